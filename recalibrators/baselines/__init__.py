@@ -1,0 +1,1 @@
+"""The calibrators that Brenier isotonic regression is compared with."""

@@ -1,0 +1,52 @@
+"""One-vs-rest histogram binning (Zadrozny and Elkan, 2001)."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from recalibrators.base import Calibrator
+from recalibrators.compute import Array
+from recalibrators.simplex import normalise
+from recalibrators.validation import check_choice, check_number
+
+
+class HistogramBinning(Calibrator):
+    """Per class, (positives + 1)/(rows + 2) in bins of equal width; rows are then normalised.
+
+    Parameters
+    ----------
+    n_bins : int
+        The number of bins. The outer two are open-ended.
+    span : "auto" or "observed"
+        "auto" covers [0, 1] for probabilities. Logits, and the paper's tables, use each column's range.
+    """
+
+    _state: ClassVar = {"edges_": "d e", "values_": "d b"}
+
+    def __init__(self, n_bins: int = 15, *, span: str = "auto", input_kind: str = "probabilities") -> None:
+        self.n_bins = n_bins
+        self.span = span
+        self.input_kind = input_kind
+
+    def _check_options(self) -> None:
+        check_number("n_bins", self.n_bins, 1, 10_000, integer=True)
+        check_choice("span", self.span, ("auto", "observed"))
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        d = scores.shape[1]
+        if self.span == "observed" or self.input_kind == "logits":
+            low, high = scores.min(axis=0), scores.max(axis=0)
+        else:
+            low, high = np.zeros(d), np.ones(d)
+        self.edges_ = np.linspace(low, high, self.n_bins + 1, axis=1)[:, 1:-1].copy()
+        self.values_ = np.empty((d, self.n_bins))
+        for c in range(d):
+            bins = self._bins(scores, c)
+            positives = np.bincount(bins, weights * (labels == c), self.n_bins)
+            self.values_[c] = (positives + 1) / (np.bincount(bins, weights, self.n_bins) + 2)
+
+    def _bins(self, scores: Array, c: int) -> Array:
+        return np.searchsorted(self.edges_[c], scores[:, c], side="right")
+
+    def _predict(self, scores: Array) -> Array:
+        return normalise(np.column_stack([row[self._bins(scores, c)] for c, row in enumerate(self.values_)]))

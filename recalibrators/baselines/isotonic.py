@@ -1,0 +1,52 @@
+"""One-vs-rest isotonic regression (Zadrozny and Elkan, 2002)."""
+
+from typing import ClassVar
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from recalibrators.base import Calibrator
+from recalibrators.compute import Array, kernel
+from recalibrators.simplex import normalise
+
+#: Scores closer than this are one point, as in scikit-learn: float64 cannot resolve them near 1.
+RESOLUTION = 1e-15
+
+
+class OneVsRestIsotonic(Calibrator):
+    """Per class, isotonic regression, linear between its knots and flat outside; rows are then normalised."""
+
+    _state: ClassVar = {"knots_": "m", "values_": "m", "ends_": "d"}
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        curves = [_isotonic_curve(scores[:, c], labels == c, weights) for c in range(scores.shape[1])]
+        self.knots_, self.values_ = np.hstack(curves)
+        self.ends_ = np.cumsum([curve.shape[1] for curve in curves])
+
+    def _predict(self, scores: Array) -> Array:
+        curves = zip(
+            np.split(self.knots_, self.ends_[:-1]), np.split(self.values_, self.ends_[:-1]), strict=True
+        )
+        return normalise(np.column_stack([np.interp(scores[:, c], *curve) for c, curve in enumerate(curves)]))
+
+
+def _isotonic_curve(scores: Array, hits: Array, weights: Array) -> Array:
+    """The knots and values at both ends of each pooled block, as two rows."""
+    order = np.argsort(scores)
+    knots, rates, masses = _merge_ties(scores[order], hits[order], weights[order])
+    fit = isotonic_regression(rates, weights=masses)
+    ends = np.union1d(fit.blocks[:-1], fit.blocks[1:] - 1)
+    return np.array([knots[ends], fit.x[ends]])
+
+
+@kernel
+def _merge_ties(scores: Array, hits: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The distinct values among sorted scores, with the hit rate and weight of each."""
+    knots, sums, masses, last = scores.copy(), np.zeros(len(scores)), np.zeros(len(scores)), 0
+    for i in range(len(scores)):
+        if scores[i] - knots[last] >= RESOLUTION:
+            last += 1
+            knots[last] = scores[i]
+        sums[last] += weights[i] * hits[i]
+        masses[last] += weights[i]
+    return knots[: last + 1], sums[: last + 1] / masses[: last + 1], masses[: last + 1]

@@ -1,0 +1,140 @@
+"""Linear maps of the logits: matrix scaling, Dirichlet calibration and structured matrix scaling."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from recalibrators.baselines.multinomial import Multinomial, fit_multinomial
+from recalibrators.baselines.temperature import LogitCalibrator, TemperatureScaling
+from recalibrators.compute import Array
+from recalibrators.selection import STRENGTHS, choose_strength
+from recalibrators.simplex import log_softmax, softmax
+from recalibrators.validation import UnsuitableError, check_number
+
+#: The solver keeps d blocks of d × d curvature.
+MAX_MATRIX_CLASSES = 300
+
+
+def _check_width(scores: Array) -> None:
+    if scores.shape[1] > MAX_MATRIX_CLASSES:
+        raise UnsuitableError(
+            f"a full matrix for {scores.shape[1]} classes is beyond the limit of {MAX_MATRIX_CLASSES} classes"
+        )
+
+
+def _with_constant(features: Array) -> Array:
+    return np.column_stack([features, np.ones(len(features))])
+
+
+def _penalty(d: int, diagonal: float, off_diagonal: float, intercept: float) -> Array:
+    return np.column_stack([np.where(np.eye(d), diagonal, off_diagonal), np.full(d, intercept)])
+
+
+class MatrixScaling(LogitCalibrator):
+    """softmax(W·x + b) on the logits, with the last row of (W, b) fixed at 0 (Guo et al., 2017).
+
+    Minimises mean log loss + λ·Σ off-diagonal W² + μ·Σ b². From probabilities, x is ln p − ln p_last.
+
+    Parameters
+    ----------
+    reg_lambda : float or "auto"
+        λ. "auto" chooses from 1e2, 1, 1e-2 and 1e-4 by cross-validated log loss.
+    reg_mu : float or None
+        μ; None takes λ.
+    """
+
+    _state: ClassVar = {"floor_": "", "coef_": "d d", "intercept_": "d", "reg_lambda_": ""}
+
+    def __init__(
+        self,
+        *,
+        reg_lambda: float | str = "auto",
+        reg_mu: float | None = None,
+        floor: float | str = "auto",
+        input_kind: str = "probabilities",
+    ) -> None:
+        self.reg_lambda = reg_lambda
+        self.reg_mu = reg_mu
+        self.floor = floor
+        self.input_kind = input_kind
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        if self.reg_lambda != "auto":
+            check_number("reg_lambda", self.reg_lambda, 0)
+        if self.reg_mu is not None:
+            check_number("reg_mu", self.reg_mu, 0)
+
+    def _features(self, scores: Array) -> Array:
+        logits = self._logits(scores)
+        return logits if self.input_kind == "logits" else logits - logits[:, -1:]
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        _check_width(scores)
+        self._fit_floor(scores, labels, weights)
+        features, d = _with_constant(self._features(scores)), scores.shape[1]
+
+        def solve(rows: Array | slice, strength: float, start: Array | None = None) -> Array:
+            penalty = _penalty(d, 0, strength, strength if self.reg_mu is None else self.reg_mu)[:-1]
+            shares = weights[rows] / weights[rows].sum()
+            problem = Multinomial(features[rows], labels[rows], shares, d, penalty, np.zeros((d - 1, d + 1)))
+            return fit_multinomial(problem, start)
+
+        def path(train: Array, test: Array) -> Iterator[Array]:
+            matrix = None
+            for strength in STRENGTHS:
+                matrix = solve(train, strength, matrix)
+                yield softmax(np.pad(features[test] @ matrix.T, ((0, 0), (0, 1))))
+
+        auto = self.reg_lambda == "auto"
+        self.reg_lambda_ = choose_strength(path, labels, weights) if auto else float(self.reg_lambda)
+        matrix = np.vstack([solve(slice(None), self.reg_lambda_), np.zeros(d + 1)])
+        self.coef_, self.intercept_ = matrix[:, :-1].copy(), matrix[:, -1].copy()
+
+    def _predict(self, scores: Array) -> Array:
+        return softmax(self._features(scores) @ self.coef_.T + self.intercept_)
+
+
+class DirichletCalibrator(MatrixScaling):
+    """softmax(W·ln p + b): matrix scaling on log-probabilities, with its options (Kull et al., 2019)."""
+
+    def _features(self, scores: Array) -> Array:
+        return log_softmax(scores) if self.input_kind == "logits" else self._logits(scores)
+
+
+class TemperedCalibrator(TemperatureScaling):
+    """A calibrator that reads x = ln(temperature scaling, mixed with the uniform vector at 1/(n + 1))."""
+
+    _state: ClassVar = {**TemperatureScaling._state, "mixing_": ""}
+
+    def _fit_tempering(self, scores: Array, labels: Array, weights: Array) -> Array:
+        super()._fit(scores, labels, weights)
+        self.mixing_ = float(1 / (weights.sum() + 1))
+        return self._tempered(scores)
+
+    def _tempered(self, scores: Array) -> Array:
+        mixed = super()._predict(scores)
+        mixed *= 1 - self.mixing_
+        mixed += self.mixing_ / scores.shape[1]
+        return np.log(mixed, out=mixed)
+
+
+class StructuredMatrixScaling(TemperedCalibrator):
+    """softmax((I + Δ)·x + b) after temperature scaling (Berta, Holzmüller, Jordan and Bach, 2026).
+
+    Minimises mean log loss + (d/n)·(Σ b² + Σ diagonal Δ²) + (d(d − 1)/n)·Σ off-diagonal Δ². Nothing is tuned.
+    """
+
+    _state: ClassVar = {**TemperedCalibrator._state, "coef_": "d d", "intercept_": "d"}
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        _check_width(scores)
+        features = _with_constant(self._fit_tempering(scores, labels, weights))
+        n, d = weights.sum(), scores.shape[1]
+        penalty = _penalty(d, d / n, d * (d - 1) / n, d / n)
+        matrix = fit_multinomial(Multinomial(features, labels, weights / n, d, penalty, np.eye(d, d + 1)))
+        self.coef_, self.intercept_ = matrix[:, :-1].copy(), matrix[:, -1].copy()
+
+    def _predict(self, scores: Array) -> Array:
+        return softmax(self._tempered(scores) @ self.coef_.T + self.intercept_)

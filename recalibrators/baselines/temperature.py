@@ -1,0 +1,125 @@
+"""Temperature scaling (Guo et al., 2017), and the floor under the logarithm that it chooses for others."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from recalibrators.base import Calibrator
+from recalibrators.compute import Array, kernel, map_blocks, row_blocks
+from recalibrators.simplex import SMALLEST_FLOAT, centre_on_max, floored_log, softmax
+from recalibrators.validation import check_number
+
+FLOORS = (SMALLEST_FLOAT, 1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2)
+
+
+def fit_temperature(
+    logits: Array, labels: Array, weights: Array, start: float | None = None, tol: float = 1e-7
+) -> tuple[float, float]:
+    """The a > 0 that minimises the log loss of softmax(a·x), and that loss.
+
+    Newton's method on a convex function, kept inside a bracket. It stops at a relative step of `tol`.
+    """
+    centred, shares = centre_on_max(logits), weights / weights.sum()
+    truth = float(shares @ centred[np.arange(len(labels)), labels])
+    spread = -float(centred.mean())
+    if spread < 1e-100:
+        return 1.0, float(np.log(logits.shape[1]))
+    a, low, high = start or min(1.0, 10 / spread), 0.0, np.inf
+
+    def moments(block: slice) -> Array:
+        return _moments(centred[block], np.exp(a * centred[block]), shares[block])
+
+    for _ in range(100):
+        log_total, mean, variance = np.sum(map_blocks(moments, row_blocks(*logits.shape)), axis=0)
+        loss, slope = log_total - a * truth, mean - truth
+        # Separable rows send a to infinity and useless scores send it to 0. Both stop gaining.
+        if abs(slope) * a < 1e-11:
+            break
+        low, high = (a, high) if slope < 0 else (low, a)
+        step = -slope / max(variance, abs(slope) / (4 * a))
+        if abs(step) < tol * a:
+            return a + step, loss + slope * step / 2
+        a = a + step if low < a + step < high else np.sqrt(low * high) or high / 8
+    return float(a), float(loss)
+
+
+@kernel
+def _moments(logits: Array, powers: Array, shares: Array) -> Array:
+    """Weighted sums of ln Σ powers, and of the mean and variance of each row's logits under its softmax."""
+    sums = np.zeros(3)
+    for i in range(len(logits)):
+        total, first, second = 0.0, 0.0, 0.0
+        for j in range(logits.shape[1]):
+            total += powers[i, j]
+            first += powers[i, j] * logits[i, j]
+            second += powers[i, j] * logits[i, j] ** 2
+        sums[0] += shares[i] * np.log(total)
+        sums[1] += shares[i] * first / total
+        sums[2] += shares[i] * (second / total - (first / total) ** 2)
+    return sums
+
+
+def choose_floor(probabilities: Array, labels: Array, weights: Array) -> tuple[float, float | None]:
+    """The floor under which temperature scaling has the lowest log loss, and about its a if one was fitted.
+
+    Floors below every score give the same fit, so only the smallest of them is tried. One near 1/d would
+    tie a row's small entries, and is left out.
+    """
+    smallest = probabilities.min()
+    floors = [
+        FLOORS[0],
+        *(floor for floor in FLOORS[1:] if smallest < floor <= 0.25 / probabilities.shape[1]),
+    ]
+    if len(floors) == 1:
+        return floors[0], None
+    logs, fits, a = floored_log(probabilities, FLOORS[0]), [], None
+    for floor in floors:
+        a, loss = fit_temperature(np.maximum(logs, np.log(floor)), labels, weights, a, tol=1e-2)
+        fits.append((round(loss, 7), floor, a))
+        a = a if 0.01 < a < 100 else None
+    return min(fits)[1:]
+
+
+class LogitCalibrator(Calibrator):
+    """A calibrator that reads logits, or else the logarithms of probabilities above a floor.
+
+    Parameters
+    ----------
+    floor : "auto" or float
+        "auto" takes the floor under which temperature scaling fits the calibration rows best.
+    """
+
+    def __init__(self, *, floor: float | str = "auto", input_kind: str = "probabilities") -> None:
+        self.floor = floor
+        self.input_kind = input_kind
+
+    def _check_options(self) -> None:
+        if self.floor != "auto":
+            check_number("floor", self.floor, SMALLEST_FLOAT, 0.5)
+
+    def _fit_floor(self, scores: Array, labels: Array, weights: Array) -> float | None:
+        """Set `floor_`. Returns a rough inverse temperature if choosing it gave one."""
+        self.floor_, rough = SMALLEST_FLOAT if self.floor == "auto" else float(self.floor), None
+        if self.floor == "auto" and self.input_kind == "probabilities":
+            self.floor_, rough = choose_floor(scores, labels, weights)
+        return rough
+
+    def _logits(self, scores: Array) -> Array:
+        return scores if self.input_kind == "logits" else floored_log(scores, self.floor_)
+
+
+class TemperatureScaling(LogitCalibrator):
+    """softmax(x / T), with the temperature T that minimises log loss.
+
+    >>> round(TemperatureScaling().fit([[0.9, 0.1]] * 10, [0] * 6 + [1] * 4).temperature_, 3)
+    5.419
+    """
+
+    _state: ClassVar = {"floor_": "", "temperature_": ""}
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        rough = self._fit_floor(scores, labels, weights)
+        self.temperature_ = float(1 / fit_temperature(self._logits(scores), labels, weights, rough)[0])
+
+    def _predict(self, scores: Array) -> Array:
+        return softmax(self._logits(scores) / self.temperature_)

@@ -1,0 +1,227 @@
+"""Brenier isotonic regression as scikit-learn estimators (Bao, Eshraghi and Wang, AISTATS 2026)."""
+
+import warnings
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import isotonic_regression
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_array, check_consistent_length, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from recalibrators.base import Calibrator
+from recalibrators.brenier import descent
+from recalibrators.brenier.laguerre import laguerre_map, semi_discrete_offset
+from recalibrators.brenier.sample import Sample, make_sample
+from recalibrators.brenier.slsqp import slsqp_support
+from recalibrators.brenier.start import spread_start
+from recalibrators.brenier.transport import central_offset
+from recalibrators.compute import Array
+from recalibrators.simplex import one_hot
+from recalibrators.validation import UnsuitableError, check_choice, check_number, check_weights
+
+#: The kernel keeps k × k tables, and centring the dual takes k³ steps.
+MAX_BINS = 2000
+
+
+def bin_count(n_bins: int | str | None, sample: Sample, n_rows: int) -> int:
+    """The number of cells: as asked, but no more than the rows. "auto" grows with the classes and rows."""
+    n_points, d = sample.points.shape
+    if n_bins == "auto":
+        n_bins = min(max(2 * d, round(np.sqrt(d) * n_points ** (1 / 3) * 1.5)), max(d, 500))
+    k = n_rows if n_bins is None else min(int(n_bins), max(n_rows, int(sample.weights.sum())))
+    if k > MAX_BINS:
+        raise UnsuitableError(f"{k:,} cells exceed the limit of {MAX_BINS:,}: set a smaller n_bins")
+    return k
+
+
+def check_bins(n_bins: Any) -> None:
+    """Refuse an `n_bins` that is not a positive integer, "auto" or None."""
+    if n_bins is not None and n_bins != "auto":
+        check_number("n_bins", n_bins, 1, integer=True)
+
+
+class LaguerreMixin:
+    """The fitted state of a Brenier map: its cells, in the centred and scaled coordinates of the fit."""
+
+    @property
+    def potential_(self) -> Array:
+        """The dual g: a score z is mapped to the u_j that minimises ‖z − u_j‖² − g_j."""
+        offset = self.scale_ * self.offset_ - self.support_ @ self.centre_
+        return 2 * offset + np.square(self.support_).sum(axis=1)
+
+    def _keep(self, sample: Sample, fit: descent.Fit) -> None:
+        self.support_, self.objective_ = fit.support, fit.objective
+        self.offset_ = central_offset(sample.points, fit.support, fit.plan)
+        self.centre_, self.scale_ = sample.centre, sample.scale
+
+    def _map(self, scores: Array) -> Array:
+        return laguerre_map((scores - self.centre_) / self.scale_, self.support_, self.offset_)
+
+
+class BrenierCalibrator(LaguerreMixin, Calibrator):
+    """Calibrate with the best cyclically monotone map that takes k values of equal mass.
+
+    Minimises J(U) = ‖Y − nPU‖²/n over k points U of the simplex, where P is the optimal transport plan
+    from the scores to U, and predicts with the Laguerre map of that transport.
+
+    Parameters
+    ----------
+    n_bins : int, "auto" or None
+        The number of cells k. "auto" is about 1.5·√d·∛n, and None is one cell a row.
+    solver : "descent" or "slsqp"
+        The fast solver, or the paper's finite differences. Both end with an exactly optimal plan.
+    potential : "transport" or "semi_discrete"
+        Take the dual from the plan, or fit it to a kernel density estimate of the scores.
+    n_init : int
+        The number of starts; the lowest J is kept.
+    max_iter, tol : int, float
+        The descent stops after `max_iter` transport solves, or when a step promises less than `tol` of J.
+
+    Attributes
+    ----------
+    support_ : k × d array, the values U
+    potential_ : k array, the dual g
+    objective_ : float, J on all training rows
+
+    >>> calibrator = BrenierCalibrator(n_bins=3).fit([[0.5, 0.5]] * 12, [0] * 9 + [1] * 3)
+    >>> calibrator.predict_proba([[0.5, 0.5]]).round(6).tolist()
+    [[0.75, 0.25]]
+    """
+
+    _state: ClassVar = {"support_": "k d", "offset_": "k", "centre_": "d", "scale_": "", "objective_": ""}
+
+    def __init__(
+        self,
+        n_bins: int | str | None = "auto",
+        *,
+        solver: str = "descent",
+        potential: str = "transport",
+        n_init: int = 1,
+        max_iter: int = 50,
+        tol: float = 1e-3,
+        input_kind: str = "probabilities",
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.n_bins = n_bins
+        self.solver = solver
+        self.potential = potential
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.input_kind = input_kind
+        self.random_state = random_state
+
+    def _check_options(self) -> None:
+        check_bins(self.n_bins)
+        check_choice("solver", self.solver, ("descent", "slsqp"))
+        check_choice("potential", self.potential, ("transport", "semi_discrete"))
+        check_number("n_init", self.n_init, 1, integer=True)
+        check_number("max_iter", self.max_iter, 1, integer=True)
+        check_number("tol", self.tol, 0)
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        d, rng = scores.shape[1], check_random_state(self.random_state)
+        sample = make_sample(scores, lambda rows: one_hot(labels[rows], d), weights)
+        k = bin_count(self.n_bins, sample, len(scores))
+        if k < d:
+            warnings.warn(f"n_bins gives {k} cells, too few to predict all {d} classes", stacklevel=3)
+        fits = (self._solve(sample, k, rng) for _ in range(self.n_init))
+        self._keep(sample, min(fits, key=lambda fit: fit.objective))
+        if self.potential == "semi_discrete":
+            self.offset_ = semi_discrete_offset(sample, self.support_, self.offset_, rng)
+
+    def _solve(self, sample: Sample, k: int, rng: np.random.RandomState) -> descent.Fit:
+        if self.solver == "slsqp":
+            return descent.evaluate(sample, descent.on_simplex(slsqp_support(sample, k, rng)))
+        start = descent.on_simplex(spread_start(sample, k, rng))
+        return descent.solve(sample, start, descent.on_simplex, max_solves=self.max_iter, tol=self.tol)
+
+    def _predict(self, scores: Array) -> Array:
+        return self._map(scores)
+
+
+class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
+    """Least squares over cyclically monotone maps, for real responses with the shape of the inputs.
+
+    The support is not confined to the simplex. In one dimension with `n_bins=None` the problem is isotonic
+    regression (the paper's Theorem 1) and is solved by pooling adjacent violators. Options and attributes
+    are those of `BrenierCalibrator`.
+
+    >>> BrenierIsotonicRegression().fit([1, 2, 3], [1, 3, 2]).predict([1, 2, 3]).tolist()
+    [1.0, 2.5, 2.5]
+    """
+
+    def __init__(
+        self,
+        n_bins: int | str | None = None,
+        *,
+        max_iter: int = 300,
+        tol: float = 1e-6,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.n_bins = n_bins
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit inputs `X` to responses `y`, both n or both n × d."""
+        check_bins(self.n_bins)
+        check_number("max_iter", self.max_iter, 1, integer=True)
+        check_number("tol", self.tol, 0)
+        inputs, responses = _real_table(X, "X"), _real_table(y, "y")
+        check_consistent_length(inputs, responses)
+        if inputs.shape != responses.shape:
+            raise ValueError(f"X and y must have the same width; got {inputs.shape} and {responses.shape}")
+        weights = check_weights(sample_weight, len(inputs))
+        inputs, responses, weights = inputs[weights > 0], responses[weights > 0], weights[weights > 0]
+        sample = make_sample(inputs, lambda rows: responses[rows], weights)
+        self.n_features_in_, self._flat, self._cuts = inputs.shape[1], np.ndim(y) == 1, None
+        if self.n_features_in_ == 1 and self.n_bins is None:
+            self._pool_adjacent_violators(sample)
+        else:
+            self._descend(sample, bin_count(self.n_bins, sample, len(inputs)))
+        return self
+
+    def _descend(self, sample: Sample, k: int) -> None:
+        # Ties between cells are judged on an absolute scale, so the responses are scaled like the points.
+        level = sample.responses.mean(axis=0)
+        self._unit = float(np.abs(sample.responses - level).max()) or 1.0
+        responses, scatter = (sample.responses - level) / self._unit, sample.scatter / self._unit**2
+        scaled = sample._replace(responses=responses, scatter=scatter)
+        start = spread_start(scaled, k, check_random_state(self.random_state))
+        self._keep(scaled, descent.solve(scaled, start, np.asarray, max_solves=self.max_iter, tol=self.tol))
+        self._level, self._scaled = level, (self.support_, self.offset_)
+        self.support_, self.offset_ = self.support_ * self._unit + level, self.offset_ * self._unit
+        self.objective_ *= self._unit**2
+
+    def _pool_adjacent_violators(self, sample: Sample) -> None:
+        order = np.argsort(sample.points[:, 0])
+        points, responses = sample.points[order, 0], sample.responses[order, 0]
+        pooled = isotonic_regression(responses, weights=sample.weights[order])
+        starts = pooled.blocks[:-1]
+        self._cuts = (points[starts[1:] - 1] + points[starts[1:]]) / 2
+        self.support_, self.centre_, self.scale_ = pooled.x[starts, None], sample.centre, sample.scale
+        self.offset_ = np.concatenate([[0], -np.cumsum(np.diff(pooled.x[starts]) * self._cuts)])
+        errors = np.square(responses - pooled.x)
+        self.objective_ = float(np.average(errors, weights=sample.weights[order])) + sample.scatter
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Apply the Laguerre map."""
+        check_is_fitted(self)
+        inputs = _real_table(X, "X")
+        if inputs.shape[1] != self.n_features_in_:
+            raise ValueError(f"X has {inputs.shape[1]} columns, but the fit had {self.n_features_in_}")
+        points = (inputs - self.centre_) / self.scale_
+        if self._cuts is None:
+            values = laguerre_map(points, *self._scaled) * self._unit + self._level
+        else:
+            values = self.support_[np.searchsorted(self._cuts, points[:, 0])]
+        return values[:, 0] if self._flat else values
+
+
+def _real_table(values: ArrayLike, name: str) -> Array:
+    table = check_array(values, ensure_2d=False, dtype=np.float64, order="C", input_name=name)
+    return table.reshape(len(table), -1)

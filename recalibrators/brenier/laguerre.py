@@ -1,0 +1,59 @@
+"""Prediction: the Laguerre map, and the semi-discrete way to its potential."""
+
+import numpy as np
+
+from recalibrators.brenier.sample import Sample
+from recalibrators.compute import Array, kernel
+
+#: Cells within this of the best, on centred and scaled scores, count as tied.
+TIE = 1e-10
+
+
+@kernel
+def laguerre_map(points: Array, support: Array, offset: Array) -> Array:
+    """The u_j with the largest z·u_j + h_j. Tied cells give their mean, which is still a subgradient."""
+    k, d = support.shape
+    columns, worth, values = np.ascontiguousarray(support.T), np.empty(k), np.zeros(points.shape)
+    for i in range(len(points)):
+        for j in range(k):
+            worth[j] = offset[j]
+        for c in range(d):
+            coordinate = points[i, c]
+            for j in range(k):
+                worth[j] += coordinate * columns[c, j]
+        top, tied = worth[0], 0
+        for j in range(k):
+            top = max(top, worth[j])
+        for j in range(k):
+            if worth[j] >= top - TIE:
+                tied += 1
+                for c in range(d):
+                    values[i, c] += support[j, c]
+        for c in range(d):
+            values[i, c] /= tied
+    return values
+
+
+def semi_discrete_offset(sample: Sample, support: Array, offset: Array, rng: np.random.RandomState) -> Array:
+    """Averaged SGD on the dual for a Gaussian kernel density estimate of the points, from `offset`."""
+    from ot.semidiscrete import solve_semidiscrete  # takes a second to import
+
+    n, d = sample.points.shape
+    bandwidth = n ** (-1 / (d + 4)) / np.sqrt(d)  # Scott's rule; the points' total variance is 1
+    cumulative = np.cumsum(sample.weights) / sample.weights.sum()
+
+    def draw(size: int) -> Array:
+        rows = np.minimum(np.searchsorted(cumulative, rng.random_sample(size)), n - 1)
+        return sample.points[rows] + bandwidth * rng.standard_normal((size, d))
+
+    # With the cost −z·u, POT's potential is the offset itself.
+    return solve_semidiscrete(
+        support,
+        draw,
+        metric=lambda points, atoms: -points @ atoms.T,
+        init_potential=offset,
+        max_iter=4000,
+        batch_size=128,
+        lr0=np.sqrt(len(support)) / 2,
+        decreasing_reg=False,
+    )

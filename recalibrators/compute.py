@@ -1,0 +1,52 @@
+"""How work is run: compiled kernels, blocks of rows, and threads over those blocks."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+BLOCK_ENTRIES = 1 << 17
+
+
+def kernel(function: Function) -> Function:
+    """Compile with numba, keeping the code on disk wherever some folder is writable.
+
+    numba refreshes that code when the kernel's own file changes, so a kernel calls only kernels of its file.
+    """
+    try:
+        compiled = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:
+        compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    return cast(Function, compiled)
+
+
+def row_blocks(n_rows: int, width: int) -> list[slice]:
+    """Cut rows into blocks that fit the processor's cache. The cut never depends on the thread count."""
+    size = max(BLOCK_ENTRIES // width, 256)
+    return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+
+
+def map_blocks(function: Callable[[slice], Result], blocks: list[slice]) -> list[Result]:
+    """Apply a kernel to each block, in order, on as many threads as BLAS is allowed."""
+    threads = _thread_count() if len(blocks) >= 4 else 1
+    if threads == 1:
+        return [function(block) for block in blocks]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, blocks))
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _thread_count() -> int:
+    return min((library["num_threads"] for library in _blas().info()), default=1)

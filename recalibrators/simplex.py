@@ -1,0 +1,71 @@
+"""Maps onto and off the probability simplex, row by row."""
+
+import numpy as np
+
+from recalibrators.compute import Array, kernel
+
+SMALLEST_FLOAT = float(np.finfo(np.float64).tiny)
+
+
+@kernel
+def centre_on_max(logits: Array) -> Array:
+    """Shift each row so that its largest entry is 0. NumPy is slow to reduce over short rows."""
+    centred = np.empty(logits.shape)
+    for i in range(len(logits)):
+        top = logits[i, 0]
+        for j in range(1, logits.shape[1]):
+            top = max(top, logits[i, j])
+        for j in range(logits.shape[1]):
+            centred[i, j] = logits[i, j] - top
+    return centred
+
+
+def softmax(logits: Array) -> Array:
+    """exp(x) / Σ exp(x) for each row of a table."""
+    powers = np.exp(centre_on_max(np.ascontiguousarray(logits)))
+    powers /= np.einsum("ij->i", powers)[:, None]
+    return powers
+
+
+def log_softmax(logits: Array) -> Array:
+    """x − ln Σ exp(x) for each row of a table."""
+    centred = centre_on_max(np.ascontiguousarray(logits))
+    centred -= np.log(np.einsum("ij->i", np.exp(centred)))[:, None]
+    return centred
+
+
+def floored_log(probabilities: Array, floor: float) -> Array:
+    """ln max(p, floor)."""
+    return np.log(np.maximum(probabilities, floor))
+
+
+def normalise(rows: Array) -> Array:
+    """Scale non-negative rows to sum to 1; a row of zeros becomes uniform."""
+    rows = np.where(rows.any(axis=1, keepdims=True), rows, 1.0)
+    return rows / rows.sum(axis=1, keepdims=True)
+
+
+@kernel
+def project(rows: Array) -> Array:
+    """The nearest point of the simplex to each row: max(v − θ, 0), with θ found by Michelot's iteration."""
+    projected = np.empty(rows.shape)
+    for i in range(len(rows)):
+        threshold, kept = -np.inf, rows.shape[1] + 1
+        while True:
+            total, count = 0.0, 0
+            for value in rows[i]:
+                if value > threshold:
+                    total, count = total + value, count + 1
+            if count >= kept or count == 0:
+                break
+            threshold, kept = (total - 1) / count, count
+        for j in range(rows.shape[1]):
+            projected[i, j] = max(rows[i, j] - threshold, 0.0)
+    return projected
+
+
+def one_hot(labels: Array, n_classes: int) -> Array:
+    """The vertex of the simplex for each label."""
+    vertices = np.zeros((len(labels), n_classes))
+    vertices[np.arange(len(labels)), labels] = 1
+    return vertices

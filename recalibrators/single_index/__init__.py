@@ -1,0 +1,1 @@
+"""Single-index models: a linear map followed by a link to the simplex."""

@@ -11,18 +11,27 @@ from recalibrators.baselines.scaling import DirichletCalibrator, MatrixScaling, 
 from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.brenier.estimators import BrenierCalibrator, BrenierIsotonicRegression
 from recalibrators.classifier import CalibratedClassifier
-from recalibrators.registry import available, make
+from recalibrators.persistence import load, save
+from recalibrators.registry import available, make, make_single_index
+from recalibrators.single_index.brenier import BrenierSingleIndex
+from recalibrators.single_index.least_squares import CalibratedLeastSquares
+from recalibrators.single_index.legendretron import LegendreTron
+from recalibrators.single_index.logistic import MultinomialLogistic
 from recalibrators.validation import UnsuitableError
 
 __all__ = [
     "BrenierCalibrator",
     "BrenierIsotonicRegression",
+    "BrenierSingleIndex",
     "CalibratedClassifier",
+    "CalibratedLeastSquares",
     "Calibrator",
     "ClassPrior",
     "DirichletCalibrator",
     "HistogramBinning",
+    "LegendreTron",
     "MatrixScaling",
+    "MultinomialLogistic",
     "OneVsRestIsotonic",
     "OrderInvariantNetwork",
     "RecursivePartitioning",
@@ -31,6 +40,9 @@ __all__ = [
     "Uncalibrated",
     "UnsuitableError",
     "available",
+    "load",
     "make",
+    "make_single_index",
     "metrics",
+    "save",
 ]

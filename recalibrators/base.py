@@ -45,7 +45,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         Integer labels within 0..d-1 index the columns. Other labels are matched through `classes`, given
         in column order, or in sorted order when all d occur.
         """
-        self._check_options()
+        self.check_options()
         table = score_table(X)
         scores = clean_scores(table, self.input_kind)
         labels, names = encode_labels(y, table, classes)
@@ -90,8 +90,11 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     def _probabilities(self, scores: Array) -> Array:
         return softmax(scores) if self.input_kind == "logits" else scores
 
-    def _check_options(self) -> None:
+    def check_options(self) -> None:
         """Refuse bad options by name."""
+
+    def _check_state(self) -> None:
+        """Refuse a loaded state that has the declared shapes and still cannot be used."""
 
     @abstractmethod
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:

@@ -20,30 +20,35 @@ def score_kind(model: Any) -> str:
     return "probabilities" if hasattr(model, "predict_proba") else "logits"
 
 
-def model_scores(model: Any, X: Any, n_classes: int, kind: str) -> Array:
+def model_scores(model: Any, X: Any, n_classes: int, kind: str = "probabilities") -> Array:
     """The scores of a model trained on labels 0..d-1, with a column also for classes that it never saw."""
     if kind == "probabilities":
-        known, absent = model.predict_proba(X), 0.0
+        known, absent = np.asarray(model.predict_proba(X), dtype=np.float64), 0.0
     else:
         known = model.decision_function(X)
         known = np.column_stack([-known / 2, known / 2]) if known.ndim == 1 else known
         absent = -np.inf
+    columns = getattr(model, "classes_", range(n_classes))
+    if known.shape[1:] == (n_classes,):
+        return known
+    if known.shape[1:] != (len(columns),):
+        raise ValueError(f"{type(model).__name__} gave scores of shape {known.shape} for {n_classes} classes")
     scores = np.full((len(known), n_classes), absent)
-    scores[:, model.classes_] = known
+    scores[:, columns] = known
     return scores
 
 
 def fit_calibrator(calibrator: Any, scores: Array, labels: Array) -> Any:
     """Fit a copy of any scikit-learn style calibrator on labels that index the score columns."""
     classes = {"classes": np.arange(scores.shape[1])} if has_fit_parameter(calibrator, "classes") else {}
-    fitted = clone(calibrator)
+    fitted = clone(calibrator, safe=False)
     fitted.fit(scores, labels, **classes)
     return fitted
 
 
 def mean_probabilities(members: Iterable[tuple[Any, Array]]) -> Array:
     """The mean output of fitted calibrators, each on its own base model's scores."""
-    return np.mean([calibrator.predict_proba(scores) for calibrator, scores in members], axis=0)
+    return np.mean([model_scores(fitted, scores, scores.shape[1]) for fitted, scores in members], axis=0)
 
 
 class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):

@@ -14,6 +14,10 @@ from recalibrators.baselines.partition import RecursivePartitioning
 from recalibrators.baselines.scaling import DirichletCalibrator, MatrixScaling, StructuredMatrixScaling
 from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.brenier.estimators import BrenierCalibrator
+from recalibrators.single_index.brenier import BrenierSingleIndex
+from recalibrators.single_index.least_squares import CalibratedLeastSquares
+from recalibrators.single_index.legendretron import LegendreTron
+from recalibrators.single_index.logistic import MultinomialLogistic
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,12 @@ EXTRAS = {
     f"dirichletcal-{kind}": Method(dirichletcal.Dirichletcal, f"dirichletcal's own {kind}", {"kind": kind})
     for kind in ("dir", "ms", "ts")
 }
+SINGLE_INDEX = {
+    "log": Method(MultinomialLogistic, "Multinomial logistic regression"),
+    "cls": Method(CalibratedLeastSquares, "Calibrated least squares"),
+    "lt": Method(LegendreTron, "LegendreTron"),
+    "bir30": _brenier(30, BrenierSingleIndex),
+}
 
 
 def available() -> list[str]:
@@ -74,3 +84,8 @@ def make(name: str, **options: Any) -> Any:
     BrenierCalibrator(input_kind='logits', n_bins=30)
     """
     return find(name).make(**options)
+
+
+def make_single_index(name: str, **options: Any) -> Any:
+    """A new single-index classifier by its id: `log`, `cls`, `lt` or `bir<k>`."""
+    return find(name, SINGLE_INDEX).make(**options)

@@ -28,7 +28,7 @@ class HistogramBinning(Calibrator):
         self.span = span
         self.input_kind = input_kind
 
-    def _check_options(self) -> None:
+    def check_options(self) -> None:
         check_number("n_bins", self.n_bins, 1, 10_000, integer=True)
         check_choice("span", self.span, ("auto", "observed"))
 
@@ -44,6 +44,10 @@ class HistogramBinning(Calibrator):
             bins = self._bins(scores, c)
             positives = np.bincount(bins, weights * (labels == c), self.n_bins)
             self.values_[c] = (positives + 1) / (np.bincount(bins, weights, self.n_bins) + 2)
+
+    def _check_state(self) -> None:
+        if self.values_.shape[1] != self.edges_.shape[1] + 1 or (self.values_ <= 0).any():
+            raise ValueError("values_ must hold a positive number for each bin")
 
     def _bins(self, scores: Array, c: int) -> Array:
         return np.searchsorted(self.edges_[c], scores[:, c], side="right")

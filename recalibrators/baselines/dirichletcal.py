@@ -41,7 +41,7 @@ class Dirichletcal(Calibrator):
         self.reg_mu = reg_mu
         self.input_kind = input_kind
 
-    def _check_options(self) -> None:
+    def check_options(self) -> None:
         check_choice("kind", self.kind, ("dir", "ms", "ts"))
         check_number("reg_lambda", self.reg_lambda, 0)
         check_number("reg_mu", self.reg_mu, 0)

@@ -115,8 +115,8 @@ class OrderInvariantNetwork(LogitCalibrator):
         self.input_kind = input_kind
         self.random_state = random_state
 
-    def _check_options(self) -> None:
-        super()._check_options()
+    def check_options(self) -> None:
+        super().check_options()
         check_number("n_hidden", self.n_hidden, 1, 10_000, integer=True)
         if self.reg_lambda != "auto":
             check_number("reg_lambda", self.reg_lambda, 0)
@@ -140,6 +140,11 @@ class OrderInvariantNetwork(LogitCalibrator):
         auto = self.reg_lambda == "auto"
         self.reg_lambda_ = choose_strength(path, labels, weights) if auto else float(self.reg_lambda)
         self.parameters_ = solve(slice(None), self.reg_lambda_)
+
+    def _check_state(self) -> None:
+        d = len(self.classes_)
+        if len(self.parameters_) != 2 * d * self.n_hidden + d - 1:
+            raise ValueError("parameters_ does not fit n_hidden")
 
     def _predict(self, scores: Array) -> Array:
         return _probabilities(self.parameters_, *_sort(self._logits(scores)))

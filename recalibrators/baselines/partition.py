@@ -217,7 +217,7 @@ class RecursivePartitioning(Calibrator):
         self.skip_first_point = skip_first_point
         self.input_kind = input_kind
 
-    def _check_options(self) -> None:
+    def check_options(self) -> None:
         check_number("resolution", self.resolution, 1, MAX_GRID, integer=True)
         check_choice("raw_logits", self.raw_logits, (False, True))
         check_choice("skip_first_point", self.skip_first_point, (False, True))
@@ -246,6 +246,10 @@ class RecursivePartitioning(Calibrator):
         if (leaf < 0).all():
             leaf[0], self.values_ = 0, partition.frequencies[None]
         self.grid_, self.leaf_, self.n_splits_ = grid[leaf >= 0], leaf[leaf >= 0], len(partition.accepted)
+
+    def _check_state(self) -> None:
+        if not np.isin(self.leaf_, np.arange(len(self.values_))).all():
+            raise ValueError("leaf_ must index the rows of values_")
 
     def _predict(self, scores: Array) -> Array:
         return self.values_[self.leaf_[_nearest(self._points(scores), self.grid_.T.copy())]]

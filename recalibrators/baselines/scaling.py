@@ -59,8 +59,8 @@ class MatrixScaling(LogitCalibrator):
         self.floor = floor
         self.input_kind = input_kind
 
-    def _check_options(self) -> None:
-        super()._check_options()
+    def check_options(self) -> None:
+        super().check_options()
         if self.reg_lambda != "auto":
             check_number("reg_lambda", self.reg_lambda, 0)
         if self.reg_mu is not None:

@@ -93,7 +93,7 @@ class LogitCalibrator(Calibrator):
         self.floor = floor
         self.input_kind = input_kind
 
-    def _check_options(self) -> None:
+    def check_options(self) -> None:
         if self.floor != "auto":
             check_number("floor", self.floor, SMALLEST_FLOAT, 0.5)
 

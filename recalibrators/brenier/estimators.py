@@ -113,7 +113,7 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
         self.input_kind = input_kind
         self.random_state = random_state
 
-    def _check_options(self) -> None:
+    def check_options(self) -> None:
         check_bins(self.n_bins)
         check_choice("solver", self.solver, ("descent", "slsqp"))
         check_choice("potential", self.potential, ("transport", "semi_discrete"))

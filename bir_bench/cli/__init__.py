@@ -1,0 +1,71 @@
+"""The `bir-bench` command. Commands import what they need when they run, so that `--help` is instant."""
+
+import logging
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from bir_bench.cli import listings, studies
+from bir_bench.messages import InputError, RunError, one_line
+
+
+class Failure(click.ClickException):
+    """One line on standard error, and an exit status."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(" ".join("".join(c if c.isprintable() else " " for c in message).split()))
+        self.exit_code = status  # type: ignore[misc]
+
+
+class Notices(logging.Handler):
+    """Writes to whatever standard error is now."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(record.getMessage(), err=True)
+
+
+class Commands(click.Group):
+    """Lists commands in the order they were added, and turns errors into lines and statuses."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        logger = logging.getLogger("bir_bench")
+        logger.handlers, logger.propagate = [Notices()], False
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return super().invoke(ctx)
+        except click.UsageError as error:
+            raise Failure(error.format_message(), 2) from None
+        except InputError as error:
+            raise Failure(str(error), 2) from None
+        except RunError as error:
+            raise Failure(str(error), 1) from None
+        except MemoryError:
+            raise Failure("not enough memory for this input", 1) from None
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(1)
+        except OSError as error:
+            raise Failure(one_line(error), 1) from None
+        except KeyboardInterrupt:
+            resumes = ctx.invoked_subcommand in ("calibrate", "sim", "tables")
+            click.echo(
+                "\nStopped." + " Finished work is cached: run the same command to go on." * resumes, err=True
+            )
+            ctx.exit(130)
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="bir-bench")
+def main() -> None:
+    """Multiclass probability calibration with Brenier isotonic regression."""
+
+
+for module in (studies, listings):
+    for command in module.COMMANDS:
+        main.add_command(command)

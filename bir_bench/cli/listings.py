@@ -1,0 +1,89 @@
+"""`datasets`, `methods`, `cache` and `contract`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from bir_bench.cache import KINDS, Cache
+from bir_bench.cli import options
+from bir_bench.data.catalogue import CATALOGUE
+from bir_bench.messages import RunError
+
+if TYPE_CHECKING:
+    from bir_bench.data.sources import Sources
+
+
+@click.command()
+@options.data
+def datasets(sources: "Sources") -> None:
+    """List the data sets, and where each would come from."""
+    click.echo(f"{'name':<14}{'OpenML':>7}{'rows':>6}{'features':>10}{'classes':>9}  source")
+    for name, entry in CATALOGUE.items():
+        sizes = f"{entry.openml_id:>7}{entry.rows:>6}{entry.features:>10}{entry.classes:>9}"
+        click.echo(f"{name:<14}{sizes}  {sources.origin(name)}")
+    click.echo("\nThe bundled copies equal OpenML's files, except:")
+    for name, entry in CATALOGUE.items():
+        if entry.bundled_differs:
+            click.echo(f"  {name}: {entry.bundled_differs}")
+    click.echo("--dataset also takes any OpenML id, or an ARFF, CSV or Parquet file.")
+
+
+@click.command()
+def methods() -> None:
+    """List the calibrators, single-index models and base models."""
+    from bir_bench.experiments.recipes import ROLES, plug_ins
+    from recalibrators.baselines.dirichletcal import is_installed
+    from recalibrators.registry import EXTRAS
+
+    for role, title in {
+        "calibrate": "Calibrators",
+        "sim": "Single-index models",
+        "model": "Base models",
+    }.items():
+        click.secho(title, bold=True)
+        for name, method in ROLES[role][0].items():
+            absent = name in EXTRAS and not is_installed()
+            click.echo(f"  {name:<18}{method.summary}{' (extra not installed)' * absent}")
+        for name, target in plug_ins(role).items():
+            click.echo(f"  {name:<18}plug-in {target}")
+        click.echo()
+    click.echo("Any bir<k> works, and module:Class adds your own.")
+
+
+@click.command()
+@click.argument("action", type=click.Choice(["show", "clear"]), default="show")
+@click.option("--keep-downloads", is_flag=True, help="Clear all but the data sets.")
+@options.cache_dir
+def cache(action: str, keep_downloads: bool, cache_dir: Path | None) -> None:
+    """Show or clear the cache."""
+    store = Cache.at(cache_dir)
+    click.echo(f"Cache in {store.folder}")
+    for kind, meaning in KINDS.items():
+        if action == "clear" and not (keep_downloads and kind == "downloads"):
+            store.clear(kind)
+        count, size = store.usage(kind)
+        click.echo(f"{count:>8,} entries {size / 1e6:>9.1f} MB  {meaning}")
+
+
+@click.command()
+@click.argument("method")
+@click.option("--config", type=options.FILE, help="A TOML file with the method's options.")
+def contract(method: str, config: Path | None) -> None:
+    """Run the calibrator contract on a method, such as my_module:MyCalibrator."""
+    from recalibrators.contract import run_contract
+
+    from bir_bench.experiments.recipes import find_recipe
+    from bir_bench.experiments.settings import make_settings
+
+    recipe = find_recipe("calibrate", method, make_settings("calibrate", config).options.get(method))
+    verdicts = run_contract(recipe.build(random_state=0))
+    for name, status, detail in verdicts:
+        click.echo(f"{status:<8}{name}{f': {detail}' if detail else ''}")
+    if failed := sum(status == "failed" for _, status, _ in verdicts):
+        raise RunError(
+            f"{failed} of {len(verdicts)} checks failed; subclassing recalibrators.Calibrator handles most"
+        )
+
+
+COMMANDS = (datasets, methods, cache, contract)

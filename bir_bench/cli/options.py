@@ -1,0 +1,86 @@
+"""Options that several commands share, and what they turn into."""
+
+from collections.abc import Callable
+from functools import reduce, wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from bir_bench.cache import Cache
+
+if TYPE_CHECKING:
+    from bir_bench.data.sources import Sources
+
+Decorator = Callable[[Any], Any]
+FILE, FOLDER = click.Path(dir_okay=False, path_type=Path), click.Path(file_okay=False, path_type=Path)
+
+
+def stack(*decorators: Decorator) -> Decorator:
+    """Several decorators as one, in the order that `--help` shows."""
+    return lambda command: reduce(lambda inner, outer: outer(inner), reversed(decorators), command)
+
+
+cache_dir = click.option(
+    "--cache-dir", type=FOLDER, envvar="BIR_BENCH_CACHE", show_envvar=True, help="The cache folder."
+)
+jobs = click.option("--jobs", type=click.IntRange(1, 1024), help="Worker processes.  [default: every core]")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+output = click.option("--output", type=FILE, help="Write here instead of to standard output.")
+output_format = click.option(
+    "--format",
+    "output_format",
+    type=click.Choice(["text", "markdown", "latex", "csv", "json"]),
+    help="[default: text, or by the ending of --output]",
+)
+dialect = stack(
+    click.option("--encoding", help="The file's text encoding, if it is not found."),
+    click.option(
+        "--decimal", type=click.Choice([".", ","]), help="The file's decimal mark, if it is unclear."
+    ),
+)
+
+
+def data(command: Callable[..., None]) -> Any:
+    """Add the options that say where data comes from; the command gets them as `sources`."""
+
+    @wraps(command)
+    def with_sources(cache_dir: Path | None, data_dir: Path | None, source: str, **others: Any) -> None:
+        command(sources=_sources(cache_dir, data_dir, source), **others)
+
+    return stack(
+        click.option(
+            "--data-dir",
+            type=FOLDER,
+            envvar="BIR_BENCH_DATA",
+            show_envvar=True,
+            help="A folder of NAME.arff files to use instead of downloading.",
+        ),
+        click.option(
+            "--source",
+            type=click.Choice(["auto", "openml", "bundled"]),
+            default="auto",
+            envvar="BIR_BENCH_SOURCE",
+            show_envvar=True,
+            help="Force one source of data.",
+        ),
+        cache_dir,
+    )(with_sources)
+
+
+def _sources(cache_dir: Path | None, data_dir: Path | None, source: str) -> "Sources":
+    from bir_bench.data.sources import Sources
+
+    origin = click.get_current_context().get_parameter_source
+    if origin("data_dir") == ParameterSource.COMMANDLINE and origin("source") == ParameterSource.ENVIRONMENT:
+        source = "auto"  # what was typed beats the environment
+    if data_dir and source == "auto" and not data_dir.is_dir():
+        raise click.UsageError(f"the data folder {data_dir} does not exist")
+    return Sources(Cache.at(cache_dir), data_dir, source)
+
+
+def format_for(chosen: str | None, path: Path | None) -> str:
+    """The format asked for, else the one that the output's ending stands for, else text."""
+    endings = {".md": "markdown", ".tex": "latex", ".csv": "csv", ".json": "json"}
+    return chosen or endings.get(path.suffix.lower() if path else "", "text")

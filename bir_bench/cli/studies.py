@@ -1,0 +1,144 @@
+"""`calibrate`, `sim` and `timing`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bir_bench.cli import options
+from bir_bench.experiments.settings import METRICS, PROTOCOLS, TESTS
+from bir_bench.messages import RunError, notice
+
+if TYPE_CHECKING:
+    from bir_bench.data.sources import Sources
+    from bir_bench.results import Results
+
+datasets = click.option(
+    "--dataset",
+    "datasets",
+    multiple=True,
+    help="A name, an OpenML id or a file. Repeats.  [default: the paper's]",
+)
+models = click.option(
+    "--model", "models", multiple=True, help="mlp, svm, nb or module:Class. Repeats.  [default: mlp, svm]"
+)
+methods = click.option(
+    "--method", "methods", multiple=True, help="An id or module:Class. Repeats.  [default: all]"
+)
+trials = click.option("--trials", type=int, help="[default: 10]")
+study_options = options.stack(
+    methods,
+    click.option(
+        "--metric",
+        "metrics",
+        multiple=True,
+        metavar="NAME",
+        help=f"{', '.join(METRICS)}. Repeats.  [default: all]",
+    ),
+    trials,
+    click.option("--protocol", type=click.Choice(PROTOCOLS), help="[default: averaged]"),
+    click.option("--config", type=options.FILE, help="A TOML file of settings; options given here win."),
+    click.option("--seed", type=int, help="Trial t uses seed + t.  [default: 0]"),
+    click.option(
+        "--test", type=click.Choice(TESTS), help="The test behind the marks.  [default: mannwhitney]"
+    ),
+    click.option("--target", metavar="COLUMN", help="The class column of your own data sets."),
+    options.dialect,
+    options.jobs,
+    options.scheduler,
+    options.output_format,
+    options.output,
+    options.data,
+)
+
+
+@click.command()
+@datasets
+@models
+@study_options
+def calibrate(**arguments: Any) -> None:
+    """Benchmark calibrators on data sets."""
+    _study("calibrate", **arguments)
+
+
+@click.command()
+@datasets
+@study_options
+def sim(**arguments: Any) -> None:
+    """Benchmark single-index models on data sets."""
+    _study("sim", **arguments)
+
+
+def _study(
+    experiment: str,
+    sources: "Sources",
+    config: Path | None,
+    encoding: str | None,
+    decimal: str | None,
+    jobs: int | None,
+    scheduler: str | None,
+    output_format: str | None,
+    output: Path | None,
+    **chosen: Any,
+) -> None:
+    from bir_bench.experiments.runner import Study, run_study
+    from bir_bench.experiments.settings import make_settings
+    from bir_bench.experiments.workers import Workers
+    from bir_bench.files.output import check_output
+    from bir_bench.files.table import Dialect
+
+    settings = make_settings(experiment, config, **chosen)
+    check_output(output, [config, *settings.datasets, *map(sources.in_folder, settings.datasets)])
+    sources.dialect = Dialect(encoding, decimal)
+    study = Study.prepare(settings, sources)
+    with Workers(jobs, scheduler).start() as pool:
+        results = run_study(study, pool, sources.cache)
+    sources.cache.put("runs", "latest", results.to_json().encode())
+    _emit(results, options.format_for(output_format, output), output)
+
+
+@click.command()
+@datasets
+@click.option("--method", "methods", multiple=True, help="Repeats.  [default: bir15, bir30, bir50, irp]")
+@trials
+@options.jobs
+@options.output_format
+@options.output
+@options.data
+def timing(
+    sources: "Sources", jobs: int | None, output_format: str | None, output: Path | None, **chosen: Any
+) -> None:
+    """Time Brenier and IRP on all eight data sets, as the paper does."""
+    from bir_bench.experiments.runner import Study
+    from bir_bench.experiments.timing import run_timing, timing_settings
+    from bir_bench.experiments.workers import Workers
+    from bir_bench.files.output import check_output
+
+    check_output(output, chosen["datasets"])
+    study = Study.prepare(timing_settings(**chosen), sources)
+    with Workers(jobs).start() as pool:
+        results = run_timing(study, pool, sources.cache)
+    _emit(results, options.format_for(output_format, output), output)
+
+
+def _emit(results: "Results", output_format: str, output: Path | None) -> None:
+    from bir_bench.files.output import is_stdout, write_text
+    from bir_bench.report.formats import render
+    from bir_bench.report.grids import gap_notes
+
+    write_text(output, render(results, output_format))
+    if output_format == "csv":  # its columns are fixed, and have no room for these
+        notice(f"Data: {results.sources}.")
+    if output_format != "text" or not is_stdout(output):
+        for line in gap_notes(results):
+            notice(line)
+    require_success(results)
+
+
+def require_success(results: "Results") -> None:
+    """End with status 1 if any method failed. A skipped one is no failure."""
+    if failed := [*dict.fromkeys(gap.method for gap in results.gaps if gap.status == "failed")]:
+        raise RunError(f"{', '.join(failed)} failed; the other results are complete")
+
+
+COMMANDS = (calibrate, sim, timing)

@@ -1,0 +1,1 @@
+"""Data sets to benchmark on: the catalogue, OpenML, the bundled copies and people's own files."""

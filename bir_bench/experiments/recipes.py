@@ -1,0 +1,118 @@
+"""Finding methods and base models by name: built in, `module:Class`, or from an entry point."""
+
+import inspect
+import os
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from pkgutil import resolve_name
+from typing import Any
+
+from sklearn.naive_bayes import GaussianNB
+from sklearn.neural_network import MLPClassifier
+from sklearn.svm import SVC
+
+from bir_bench.experiments.fingerprint import code_fingerprint, ship_local_code
+from bir_bench.messages import InputError, listing, one_line
+from recalibrators import registry
+from recalibrators.baselines import dirichletcal
+from recalibrators.registry import Method
+
+MODELS = {
+    "mlp": Method(MLPClassifier, "scikit-learn's perceptron with 100 hidden units"),
+    "svm": Method(
+        SVC, "Linear support vector machine, read by its margins", {"kernel": "linear", "C": 0.025}
+    ),
+    "nb": Method(GaussianNB, "Gaussian naive Bayes"),
+}
+#: For each role: what is built in, and the entry-point group that adds to it.
+ROLES: dict[str, tuple[Mapping[str, Method], str]] = {
+    "calibrate": (registry.CALIBRATORS | registry.EXTRAS, "bir_bench.methods"),
+    "sim": (registry.SINGLE_INDEX, "bir_bench.single_index"),
+    "model": (MODELS, "bir_bench.models"),
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to build an estimator, and the fingerprint of the code behind it."""
+
+    name: str
+    estimator: Any
+    options: Mapping[str, Any]
+    accepts: frozenset[str]
+    code: str
+
+    def build(self, **context: Any) -> Any:
+        """A new estimator. It gets those of `random_state` and `input_kind` that it accepts."""
+        return self.estimator(**self._arguments(context))
+
+    def key(self, **context: Any) -> list[Any]:
+        """Everything that decides what `build` returns."""
+        return [self.estimator.__module__, self.estimator.__qualname__, self._arguments(context), self.code]
+
+    def _arguments(self, context: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in context.items() if key in self.accepts} | dict(self.options)
+
+
+def plug_ins(role: str) -> dict[str, str]:
+    """The names that installed packages add, with the `module:Class` of each."""
+    return {point.name: point.value for point in entry_points(group=ROLES[role][1])}
+
+
+def find_recipe(role: str, name: str, options: Mapping[str, Any] | None = None) -> Recipe:
+    """Look a name up, and try its options out."""
+    method, options = _find(role, name), options or {}
+    if method.estimator is dirichletcal.Dirichletcal and not dirichletcal.is_installed():
+        raise InputError(f"{name} needs the dirichletcal extra, on Python 3.12 or newer")
+    if "input_kind" in options:
+        raise InputError(f"{name}: input_kind follows from the scores, and cannot be set")
+    accepts = frozenset(inspect.signature(method.estimator).parameters)
+    code = code_fingerprint(method.estimator.__module__)
+    recipe = Recipe(name, method.estimator, {**method.options, **options}, accepts, code)
+    try:
+        estimator = recipe.build()
+        getattr(estimator, "check_options", lambda: None)()
+    except Exception as error:
+        unknown = [key for key in options if key not in accepts]
+        cause = (
+            f"unknown option {unknown[0]!r}; choose from {listing(sorted(accepts))}"
+            if unknown
+            else one_line(error)
+        )
+        raise InputError(f"{name}: {cause}") from None
+    scorers = ("predict_proba", "decision_function") if role == "model" else ("predict_proba",)
+    if not (hasattr(estimator, "fit") and any(hasattr(estimator, scorer) for scorer in scorers)):
+        raise InputError(f"{name} needs the methods fit and {' or '.join(scorers)}")
+    return recipe
+
+
+def _find(role: str, name: str) -> Method:
+    built_in = ROLES[role][0]
+    if name in built_in:
+        return built_in[name]
+    if target := name if ":" in name else plug_ins(role).get(name):
+        return _import(name, target)
+    try:
+        if role != "model":
+            return registry.find(name, built_in)
+    except ValueError:
+        pass
+    kind, more = ("model", "") if role == "model" else ("method", ", any bir<k>")
+    raise InputError(
+        f"unknown {kind} {name!r}; choose from {listing([*built_in, *plug_ins(role)], 40)}{more} or module:Class"
+    )
+
+
+def _import(name: str, target: str) -> Method:
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # last, so that a file here cannot shadow a library
+    try:
+        estimator = resolve_name(target)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"cannot load {name}: {type(error).__name__}: {one_line(error)}") from None
+    if not (inspect.isclass(estimator) or inspect.isfunction(estimator)):
+        raise InputError(f"{name} must name a class, or a function that returns an estimator")
+    ship_local_code(estimator.__module__)
+    return Method(estimator, target)

@@ -1,0 +1,101 @@
+"""From a data set to a base model's scores: the split, the preprocessing and the folds."""
+
+import io
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.impute import SimpleImputer
+from sklearn.model_selection import StratifiedKFold, train_test_split
+from sklearn.preprocessing import StandardScaler
+
+from bir_bench.data.dataset import Dataset
+from bir_bench.experiments.recipes import Recipe
+from bir_bench.experiments.settings import Pipeline
+from recalibrators.classifier import model_scores, score_kind
+
+N_FOLDS, TEST_SHARE = 3, 0.2
+
+
+@dataclass(frozen=True)
+class Scores:
+    """What all methods of a trial share.
+
+    Calibrator m is fitted on the `calibration` rows whose `member` is m, and applied to `test[m]`.
+    `platt` holds libsvm's own test probabilities where the protocol asks for them, and is else empty.
+    """
+
+    kind: str
+    calibration: np.ndarray
+    labels: np.ndarray
+    member: np.ndarray
+    test: np.ndarray
+    test_labels: np.ndarray
+    platt: np.ndarray
+
+    def to_bytes(self) -> bytes:
+        """For the cache."""
+        np.savez(stream := io.BytesIO(), **vars(self))
+        return stream.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "Scores":
+        """From the cache."""
+        arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+        return cls(str(arrays.pop("kind")), **arrays)
+
+
+def split(dataset: Dataset, seed: int) -> list[np.ndarray]:
+    """The training and test rows of the stratified 80/20 split."""
+    rows = np.arange(len(dataset.labels))
+    return train_test_split(rows, test_size=TEST_SHARE, stratify=dataset.labels, random_state=seed)
+
+
+def features(dataset: Dataset, train: np.ndarray, pipeline: Pipeline) -> np.ndarray:
+    """All rows, preprocessed as learnt from `train`: numeric columns, one-hot columns, then standardised.
+
+    The order of the columns changes the MLP's result. Levels are sorted, with "missing" last and the first
+    dropped; a level that was not seen encodes like the first.
+    """
+    seen, parts = slice(None) if pipeline.encode_all_rows else train, []
+    if dataset.numeric.shape[1]:
+        parts.append(
+            SimpleImputer(keep_empty_features=True).fit(dataset.numeric[seen]).transform(dataset.numeric)
+        )
+    for codes in dataset.nominal.T:
+        levels = sorted(np.unique(codes[seen]), key=lambda code: (code < 0, code))
+        parts.append(codes[:, None] == np.array(levels[1:]))
+    encoded = np.hstack(parts, dtype=np.float64)
+    return StandardScaler().fit(encoded[train]).transform(encoded)
+
+
+def base_scores(dataset: Dataset, model: Recipe, pipeline: Pipeline, seed: int) -> Scores:
+    """Train the base models of one trial, and score the calibration and test rows."""
+    (train, test), labels, d = split(dataset, seed), dataset.labels, len(dataset.classes)
+    kind = score_kind(model.build())
+
+    def trained(rows: np.ndarray, estimator: Any) -> tuple[Any, np.ndarray]:
+        # The paper's authors fitted the scaler once, on the whole training part.
+        X = features(dataset, train if pipeline.encode_all_rows else rows, pipeline)
+        estimator.fit(X[rows], labels[rows])
+        return estimator, X
+
+    folds = StratifiedKFold(
+        N_FOLDS, shuffle=pipeline.shuffle_folds, random_state=seed if pipeline.shuffle_folds else None
+    )
+    calibration, member, members = np.empty((len(train), d)), np.zeros(len(train), dtype=int), []
+    for fold, (rest, held_out) in enumerate(folds.split(train, labels[train])):
+        estimator, X = trained(train[rest], model.build(random_state=seed))
+        calibration[held_out] = model_scores(estimator, X[train[held_out]], d, kind)
+        if pipeline.ensemble:
+            member[held_out] = fold
+            members.append((estimator, X[test]))
+    if not pipeline.ensemble:
+        estimator, X = trained(train, model.build(random_state=seed))
+        members.append((estimator, X[test]))
+    platt = np.empty(0)
+    if pipeline.platt_svm and model.name == "svm" and "probability" in model.accepts:
+        estimator, X = trained(train, model.build(random_state=seed, probability=True))
+        platt = model_scores(estimator, X[test], d)
+    scores = np.array([model_scores(estimator, X, d, kind) for estimator, X in members])
+    return Scores(kind, calibration, labels[train], member, scores, labels[test], platt)

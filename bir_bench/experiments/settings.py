@@ -1,0 +1,135 @@
+"""The settings of a study: a protocol's, then a config file's, then the command line's."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from bir_bench.data.catalogue import CALIBRATION_SETS, SINGLE_INDEX_SETS
+from bir_bench.messages import InputError, require_known
+
+PROTOCOLS = ("averaged", "pooled", "paper")
+METRICS = ("l1_ce", "classwise_ce", "confidence_ce", "accuracy", "brier", "log_loss")
+TESTS = ("mannwhitney", "wilcoxon")
+MAX_SEED, MAX_TRIALS = 2**31, 10_000
+
+Options = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """How rows are split and scored. The protocols differ only in this and in the methods' options."""
+
+    #: Average one calibrated model a fold, or fit one calibrator on the pooled folds.
+    ensemble: bool = True
+    #: The seed of the split and the base model in every trial, in place of seed + trial.
+    fixed_seed: int | None = None
+    shuffle_folds: bool = True
+    #: Fit the imputer and the encoder on all rows, test rows included, as the paper's authors did.
+    encode_all_rows: bool = False
+    #: Score the uncalibrated SVM by libsvm's own probabilities, not by the softmax of its margins.
+    platt_svm: bool = False
+    bins: str = "equal"
+
+    def __post_init__(self) -> None:
+        for name in ("ensemble", "shuffle_folds", "encode_all_rows", "platt_svm"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false; got {getattr(self, name)!r}")
+        if self.fixed_seed is not None:
+            _check_integer("fixed_seed", self.fixed_seed, 0, MAX_SEED)
+        require_known("bins", self.bins, ("equal", "paper"))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that decides a study's results. `experiment` is "calibrate" or "sim"."""
+
+    experiment: str
+    datasets: tuple[str, ...]
+    models: tuple[str, ...]
+    methods: tuple[str, ...]
+    metrics: tuple[str, ...] = METRICS
+    trials: int = 10
+    seed: int = 0
+    protocol: str = "averaged"
+    test: str = "mannwhitney"
+    target: str | None = None
+    pipeline: Pipeline = Pipeline()
+    options: Options = field(default_factory=dict)
+    model_options: Options = field(default_factory=dict)
+    dataset_options: dict[str, Options] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _check_integer("trials", self.trials, 1, MAX_TRIALS)
+        _check_integer("seed", self.seed, 0, MAX_SEED)
+        require_known("test", self.test, TESTS)
+        for metric in self.metrics:
+            require_known("metric", metric, METRICS)
+        if not isinstance(self.target, str | None):
+            raise InputError(f"target must be a column's name; got {self.target!r}")
+
+    def options_of(self, method: str, dataset: str) -> dict[str, Any]:
+        """A method's options on one data set."""
+        return self.options.get(method, {}) | self.dataset_options.get(dataset, {}).get(method, {})
+
+
+def make_settings(experiment: str, config: Path | None = None, **chosen: Any) -> Settings:
+    """Lay the command line's choices over a config file, and that over the protocol and the defaults."""
+    from recalibrators.registry import CALIBRATORS, SINGLE_INDEX
+
+    given = _read_config(config) if config else {}
+    given |= {key: value for key, value in chosen.items() if value not in (None, ())}
+    protocol = given.get("protocol", "averaged")
+    require_known("protocol", protocol, PROTOCOLS)
+    preset = tomllib.loads(files(__package__).joinpath("protocols", f"{protocol}.toml").read_text())
+    if experiment == "sim":
+        defaults = {"datasets": SINGLE_INDEX_SETS, "models": ("",), "methods": tuple(SINGLE_INDEX)}
+        if "models" in given:
+            raise InputError("single-index models have no base model; remove `models` from the config")
+    else:
+        defaults = {"datasets": CALIBRATION_SETS, "models": ("mlp", "svm"), "methods": tuple(CALIBRATORS)}
+    base = {"pipeline": preset["pipeline"], **preset.get(experiment, {})}
+    # The user's option for a method also beats the protocol's option for one data set.
+    for per_method in base.get("dataset_options", {}).values():
+        for method in per_method.keys() & given.get("options", {}).keys():
+            per_method[method] |= given["options"][method]
+    values = _merge(defaults | base, given)
+    values |= {key: tuple(dict.fromkeys(values[key])) for key in (*defaults, "metrics") if key in values}
+    return Settings(experiment, **values | {"pipeline": Pipeline(**values["pipeline"])})
+
+
+def _merge(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
+    both = {key for key in above if isinstance(below.get(key), dict) and isinstance(above[key], dict)}
+    return {**below, **above} | {key: _merge(below[key], above[key]) for key in both}
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    try:
+        config = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read the config {path}: {getattr(error, 'strerror', error)}") from None
+    for key in config:
+        require_known(f"setting in {path}:", key, [item.name for item in fields(Settings)][1:])
+    for key in config.keys() & {"datasets", "models", "methods", "metrics"}:
+        if not (config[key] and isinstance(config[key], list) and {*map(type, config[key])} <= {str, int}):
+            raise InputError(f'{path}: {key} must be a list of names, such as ["a", "b"]')
+        config[key] = [str(name) for name in config[key]]
+    for key, depth in {"pipeline": 1, "options": 2, "model_options": 2, "dataset_options": 3}.items():
+        if not _is_nested(config.get(key, {}), depth):
+            raise InputError(
+                f"{path}: {key} must be a table, such as [{'.'.join([key] + ['NAME'] * (depth - 1))}]"
+            )
+    for key in config.get("pipeline", {}):
+        require_known(f"pipeline setting in {path}:", key, [item.name for item in fields(Pipeline)])
+    return config
+
+
+def _is_nested(value: Any, depth: int) -> bool:
+    return depth == 0 or (isinstance(value, dict) and all(_is_nested(v, depth - 1) for v in value.values()))
+
+
+def _check_integer(name: str, value: Any, low: int, high: int) -> None:
+    if type(value) is not int or not low <= value <= high:
+        raise InputError(f"{name} must be an integer from {low} to {high:,}; got {value!r}")

@@ -1,0 +1,57 @@
+"""Units of work: one method in one trial, giving the six metrics."""
+
+from typing import Any
+
+import numpy as np
+
+from bir_bench.data.dataset import Dataset
+from bir_bench.experiments.recipes import Recipe
+from bir_bench.experiments.scores import Scores, features, split
+from bir_bench.experiments.settings import Pipeline
+from recalibrators import metrics
+from recalibrators.classifier import fit_calibrator, mean_probabilities, model_scores
+from recalibrators.simplex import softmax
+
+
+def readable(method: Recipe, scores: np.ndarray, kind: str) -> np.ndarray:
+    """The scores as a method can read them: one without `input_kind` gets probabilities."""
+    return softmax(scores) if kind == "logits" and "input_kind" not in method.accepts else scores
+
+
+def fitted_members(scores: Scores, method: Recipe, seed: int) -> list[Any]:
+    """One fitted calibrator for each base model."""
+    calibrator = method.build(random_state=seed, input_kind=scores.kind)
+    inputs = readable(method, scores.calibration, scores.kind)
+    rows = (scores.member == member for member in range(len(scores.test)))
+    return [fit_calibrator(calibrator, inputs[own], scores.labels[own]) for own in rows]
+
+
+def calibrated(scores: Scores, method: Recipe, seed: int) -> np.ndarray:
+    """The calibrated probabilities of the test rows."""
+    tests = (readable(method, test, scores.kind) for test in scores.test)
+    return mean_probabilities(zip(fitted_members(scores, method, seed), tests, strict=True))
+
+
+def calibration_unit(scores: Scores, method: Recipe, seed: int, bins: str, platt: bool) -> dict[str, float]:
+    """Calibrate and score. With `platt`, all but the accuracy comes from libsvm's probabilities, if any."""
+    d = scores.test.shape[2]
+    values = _metrics(scores.test_labels, calibrated(scores, method, seed), d, bins)
+    if not platt:
+        return values
+    errors = _metrics(scores.test_labels, scores.platt, d, bins) if scores.platt.size else {}
+    return errors | {"accuracy": values["accuracy"]}
+
+
+def single_index_unit(dataset: Dataset, method: Recipe, pipeline: Pipeline, seed: int) -> dict[str, float]:
+    """Fit a classifier on the training rows, and score it on the test rows."""
+    train, test = split(dataset, seed)
+    X, d, model = features(dataset, train, pipeline), len(dataset.classes), method.build(random_state=seed)
+    model.fit(X[train], dataset.labels[train])
+    return _metrics(dataset.labels[test], model_scores(model, X[test], d), d, pipeline.bins)
+
+
+def _metrics(labels: np.ndarray, probabilities: np.ndarray, d: int, bins: str) -> dict[str, float]:
+    # The metrics forgive rounded rows; a method gets no such help.
+    if not (probabilities.min() >= 0 and np.abs(probabilities.sum(axis=1) - 1).max() < 1e-4):
+        raise ValueError("predict_proba must give finite, non-negative rows that sum to 1")
+    return metrics.evaluate(labels, probabilities, classes=np.arange(d), bins=bins)

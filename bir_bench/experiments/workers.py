@@ -1,0 +1,205 @@
+"""Running tasks here, on the local cores, or on a Dask cluster, always with one BLAS thread each."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass
+from functools import cache
+from itertools import islice
+from typing import Any, TypeVar
+
+import cloudpickle
+from joblib import cpu_count
+from joblib.externals.loky import ProcessPoolExecutor
+from threadpoolctl import threadpool_limits
+
+from bir_bench.experiments.fingerprint import installation
+from bir_bench.messages import InputError, RunError, notice, one_line
+from bir_bench.progress import progress
+from recalibrators import UnsuitableError
+
+Key = TypeVar("Key", bound=Hashable)
+Task = Callable[[], Any]
+
+CONNECT_SECONDS = 5
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Why a task gave no result: "skipped" if the method cannot run on it, else "failed"."""
+
+    status: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where tasks run. `jobs=None` uses every core."""
+
+    jobs: int | None = None
+    scheduler: str | None = None
+
+    @contextmanager
+    def start(self) -> Iterator["Pool"]:
+        """Connect or prepare; local processes start only when there is work for them."""
+        pool = DaskPool(self.scheduler) if self.scheduler else LocalPool(self.jobs or cpu_count())
+        try:
+            yield pool
+        finally:
+            pool.close()
+
+
+class Pool:
+    """Runs tasks. Each travels as a pickle, even to this process, so none can alter another's input."""
+
+    def run(self, title: str, tasks: Mapping[Key, Task]) -> Iterator[tuple[Key, Any]]:
+        """Each task's key with its result or `Problem`, as they finish."""
+        if tasks:
+            with progress(title, len(tasks)) as advance:
+                for finished in self._run(tasks):
+                    yield finished
+                    advance()
+
+    def _run(self, tasks: Mapping[Key, Task]) -> Iterator[tuple[Key, Any]]:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Stop whatever still runs."""
+
+
+class LocalPool(Pool):
+    """Worker processes on this machine, or this process alone for one job."""
+
+    def __init__(self, jobs: int) -> None:
+        self.jobs = jobs
+        self.executor: Any = None
+
+    def _run(self, tasks: Mapping[Key, Task]) -> Iterator[tuple[Key, Any]]:
+        if self.jobs == 1:
+            with threadpool_limits(1), warnings.catch_warnings(action="ignore"), redirect_stdout(sys.stderr):
+                yield from ((key, _attempt(cloudpickle.dumps(task))) for key, task in tasks.items())
+            return
+        waiting = iter(tasks)
+        running: dict[Future[Any], Key] = {}
+        while running := running | {
+            self._submit(tasks[key]): key for key in islice(waiting, 2 * self.jobs - len(running))
+        }:
+            done = wait(running, return_when=FIRST_COMPLETED).done
+            if any(isinstance(future.exception(), BrokenExecutor) for future in done):
+                # A worker died and took the pool along. Running the suspects one by one finds the cause.
+                self.close()
+                yield from ((key, self._alone(tasks[key])) for key in running.values())
+                running = {}
+            else:
+                yield from ((running.pop(future), future.result()) for future in done)
+
+    def _submit(self, task: Task) -> Future[Any]:
+        if self.executor is None:
+            self.executor = ProcessPoolExecutor(
+                self.jobs,
+                initializer=_serve,
+                initargs=(os.getpid(),),
+                env=dict.fromkeys(THREAD_VARIABLES, "1"),
+            )
+        try:
+            return self.executor.submit(_execute, cloudpickle.dumps(task), installation())
+        except BrokenExecutor as error:
+            (broken := Future[Any]()).set_exception(error)
+            return broken
+
+    def _alone(self, task: Task) -> Any:
+        try:
+            return self._submit(task).result()
+        except BrokenExecutor:
+            self.close()
+            return Problem("failed", "the worker process died: a crash, or too little memory")
+
+    def close(self) -> None:
+        if self.executor is not None:
+            self.executor.shutdown(kill_workers=True)
+            self.executor = None
+
+
+class DaskPool(Pool):
+    """A Dask cluster. Tasks carry their data, so workers need no shared file system."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError("--scheduler needs the cluster extra: pip install '.[cluster]'") from None
+        for name in ("distributed", "tornado", "asyncio"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
+        try:
+            self.client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, AssertionError) as error:
+            raise InputError(f"cannot reach the Dask scheduler at {address}: {one_line(error)}") from None
+
+    def _run(self, tasks: Mapping[Key, Task]) -> Iterator[tuple[Key, Any]]:
+        from distributed import KilledWorker, as_completed
+
+        if not self.client.nthreads():
+            notice("The cluster has no workers yet; waiting for one.")
+        running = {
+            self.client.submit(_execute, cloudpickle.dumps(task), installation(), pure=False): key
+            for key, task in tasks.items()
+        }
+        for future in as_completed(list(running), loop=self.client.loop):
+            try:
+                outcome = future.result()
+            except KilledWorker:
+                outcome = Problem("failed", "it killed several workers: a crash, or too little memory")
+            except RunError:
+                raise
+            except Exception as error:
+                raise RunError(f"the cluster failed ({one_line(error)}); run again to go on") from None
+            yield running.pop(future), outcome
+
+    def close(self) -> None:
+        self.client.close(timeout=CONNECT_SECONDS)
+
+
+def _attempt(pickled: bytes) -> Any:
+    try:
+        return cloudpickle.loads(pickled)()
+    except UnsuitableError as error:
+        return Problem("skipped", one_line(error))
+    except (Exception, SystemExit) as error:
+        return Problem("failed", f"{type(error).__name__}: {one_line(error)}")
+
+
+def _execute(pickled: bytes, expected: str) -> Any:
+    if installation() != expected:
+        raise RunError(
+            "a worker has other code or library versions than this command; install the same and restart it"
+        )
+    _settle_worker()
+    return _attempt(pickled)
+
+
+@cache
+def _settle_worker() -> None:
+    """Once and for good, as restoring the limit would change it under the worker's other threads."""
+    threadpool_limits(1)
+    warnings.simplefilter("ignore")
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C and standard output to the parent, and do not outlive it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.dup2(2, 1)
+    threading.Thread(target=watch, daemon=True).start()

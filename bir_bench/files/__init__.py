@@ -1,0 +1,1 @@
+"""People's files: every table is read and written here, whatever its format."""

@@ -1,0 +1,141 @@
+"""Reading cells as numbers and as names, the way people write them."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bir_bench.files.table import Table, tidy
+
+#: What stands for a missing number. As a *label*, only an empty cell is missing: a class may be called NA.
+MISSING = {"", "?", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+#: One separator before exactly three digits: 1,234 is either 1234 or 1.234.
+AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}%?")
+NUMBER = {
+    mark: re.compile(
+        rf"([+-]?(?:[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|\d+|(?=[{mark}]\d)))"
+        rf"(?:[{mark}](\d*))?(?:e([+-]?\d{{1,4}}))? ?(%?)",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def _spelling(text: str) -> str:
+    text = tidy(text).lower().replace("−", "-")
+    # Accountants write -5 as (5) or 5-.
+    signed = re.fullmatch(r"\((.+)\)|(.+)-", text)
+    return f"-{signed[1] or signed[2]}" if signed else text
+
+
+def _marks_seen(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks that some cell cannot be read without."""
+    seen = set()
+    for text in (_spelling(cell) for cell in cells if isinstance(cell, str)):
+        fitting = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(text)]
+        if len(fitting) == 1 and not AMBIGUOUS.fullmatch(text):
+            seen.add(fitting[0])
+    return seen
+
+
+def parse_number(cell: Any, mark: str | None) -> float:
+    """A cell's value, NaN if it is missing. With no known decimal `mark`, the cell must speak for itself."""
+    if not isinstance(cell, str):
+        if cell is None or cell is pd.NA:
+            return math.nan
+        with suppress(TypeError, OverflowError):
+            return float(cell)
+        raise ValueError(f"{cell!r} is not a number")
+    text = _spelling(cell)
+    if text in MISSING:
+        return math.nan
+    if re.fullmatch("[+-]?inf(inity)?", text):
+        return float(text)
+    if mark is None and "," in text and AMBIGUOUS.fullmatch(text):
+        raise ValueError(f"{cell!r} may have a decimal comma or a thousands comma; pass --decimal")
+    for candidate in mark or ".,":
+        if parts := NUMBER[candidate].fullmatch(text):
+            whole, exponent = re.sub("[., ']", "", parts[1]), int(parts[3] or 0) - 2 * len(parts[4])
+            return float(f"{whole}.{parts[2] or 0}e{exponent}")
+    other = any(pattern.fullmatch(text) for pattern in NUMBER.values())
+    raise ValueError(f"{cell[:40]!r} is not a number" + (f" with the decimal mark {mark!r}" if other else ""))
+
+
+class Numbers:
+    """Reads a table's columns as numbers. A column's decimal mark is settled once, on the first rows."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self._marks: dict[int, str | None] = {}
+
+    @cached_property
+    def _file_marks(self) -> set[str]:
+        return _marks_seen(self.table.head.iloc[:200].to_numpy().ravel()[:20_000])
+
+    def mark(self, column: int) -> str | None:
+        """The column's decimal mark, else the file's, or None if nothing shows it."""
+        if column not in self._marks:
+            cells = self.table.head[column]
+            seen = _marks_seen(cells.iloc[:200].tolist()) or self._file_marks
+            self._marks[column] = self.table.dialect.decimal or (min(seen) if len(seen) == 1 else None)
+        return self._marks[column]
+
+    def read(self, cells: pd.Series, column: int) -> np.ndarray:
+        """The values, with NaN for missing ones. Anything else is an error that names its place."""
+        if pd.api.types.is_numeric_dtype(cells.dtype):
+            return cells.to_numpy(dtype=np.float64, na_value=np.nan)
+        mark, values = self.mark(column), cells.tolist()
+        with suppress(TypeError, ValueError):
+            # Plain numbers, the usual case, need no pattern. Python alone would read 1_0 as 10.
+            joined = "\0".join(values)
+            if "_" not in joined and not (mark == "," and "." in joined):
+                return np.array(joined.replace(",", ".").split("\0") if mark == "," else values, dtype=float)
+        numbers = np.empty(len(values))
+        for place, cell in enumerate(values):
+            try:
+                numbers[place] = parse_number(cell, mark)
+            except ValueError as error:
+                raise self.table.fault(cells.index[place], column, str(error)) from None
+        return numbers
+
+
+def is_number(cell: Any) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    for mark in ".,":
+        with suppress(ValueError):
+            return not math.isnan(parse_number(cell, mark))
+    return False
+
+
+def as_name(cell: Any) -> str:
+    """A cell as the name of a class or level: without stray spaces, 1.0 as 1, and "" if it is missing."""
+    if cell is None or cell is pd.NA or cell is pd.NaT or (isinstance(cell, Real) and cell != cell):
+        return ""
+    text = tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell))
+    if re.fullmatch(r"-?\d+(\.\d+)?[eE]\+\d\d", text) and float(text).is_integer():  # as numpy.savetxt writes
+        return str(int(float(text)))
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
+
+
+def read_names(cells: pd.Series) -> pd.Categorical:
+    """A column of names."""
+    try:
+        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    except (TypeError, NotImplementedError):  # lists in the cells of a Parquet file
+        codes, distinct = pd.factorize(np.array([str(cell) for cell in cells], dtype=object))
+    merged, names = pd.factorize(np.array([as_name(cell) for cell in distinct], dtype=object))
+    return pd.Categorical.from_codes(merged[codes], pd.Index(names, dtype=object))
+
+
+def commonest_spellings(names: pd.Categorical) -> dict[str, str]:
+    """For each name, the most frequent one that differs from it in letter case at most."""
+    counts = Counter(dict(zip(names.categories, np.bincount(names.codes), strict=True)))
+    usual = {name.casefold(): name for name, _ in reversed(counts.most_common())}
+    return {name: usual[name.casefold()] for name in counts}

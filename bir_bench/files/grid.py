@@ -1,0 +1,74 @@
+"""Finding the table in a grid of cells, as text files and spreadsheets have them."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bir_bench.files.table import BLOCK_CELLS, check_width, name_key
+from bir_bench.messages import InputError, notice
+
+#: A row's number in the file, and its cells.
+Record = tuple[int, Sequence[Any]]
+HEAD_RECORDS = 200
+
+
+def is_filled(cell: Any) -> bool:
+    """Whether a cell holds more than spaces."""
+    return cell is not None and (not isinstance(cell, str) or bool(cell.strip()))
+
+
+def names_any(cells: Sequence[Any], expected: Collection[str]) -> bool:
+    """Whether one of the cells is one of the expected column names."""
+    keys = {name_key(name) for name in expected}
+    return any(is_filled(cell) and name_key(str(cell)) in keys for cell in cells)
+
+
+def find_header(name: str, head: list[Record], expected: Collection[str]) -> tuple[int, list[str]]:
+    """The header's line and column names: the first row that spans the table, or that and an expected name.
+
+    `head` holds the first rows that are not blank. What stands above the header is a title.
+    """
+    if not head:
+        raise InputError(f"{name} is empty")
+    check_width(name, max(len(cells) for _, cells in head))
+    filled = [sum(map(is_filled, cells)) for _, cells in head]
+    counts = Counter(filled[len(filled) // 2 :])
+    usual = max(counts, key=lambda count: (counts[count], count))
+    # A header may leave the row numbers' column nameless. A title fills only the first cell or two.
+    spanning = [
+        place
+        for place, (_, cells) in enumerate(head)
+        if filled[place] >= usual
+        or filled[place] > max(2, usual // 2)
+        or (filled[place] == usual - 1 and len(cells) >= usual and not is_filled(cells[0]))
+    ]
+    place = next((place for place in spanning if names_any(head[place][1], expected)), spanning[0])
+    line, cells = head[place]
+    if place:
+        notice(f"{name}: the header is on line {line}; the {place} above it are taken as a title.")
+    width = max(index + 1 for _, row in head[place:] for index, cell in enumerate(row) if is_filled(cell))
+    return line, ["" if cell is None else str(cell) for cell in cells[:width]]
+
+
+def record_blocks(
+    name: str, records: Iterable[Record], header_line: int, width: int
+) -> Iterator[pd.DataFrame]:
+    """The rows below the header, in blocks. A row of another width is an error."""
+    lines: list[int] = []
+    rows: list[Sequence[Any]] = []
+    for line, cells in records:
+        if line <= header_line:
+            continue
+        if len(cells) != width:
+            if len(cells) < width or any(map(is_filled, cells[width:])):
+                raise InputError(f"{name}, line {line}: {len(cells)} cells, but the header has {width}")
+            cells = cells[:width]
+        lines.append(line)
+        rows.append(cells)
+        if len(rows) * width >= BLOCK_CELLS:
+            yield pd.DataFrame(rows, index=lines, dtype=object)
+            lines, rows = [], []
+    if rows:
+        yield pd.DataFrame(rows, index=lines, dtype=object)

@@ -1,0 +1,65 @@
+"""Where a command's output goes: checked before the work, and written whole or not at all."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import click
+
+from bir_bench.messages import InputError, RunError
+from recalibrators.atomic import atomic_write
+
+
+def is_stdout(path: Path | None) -> bool:
+    """No path, or "-", means standard output."""
+    return path is None or str(path) == "-"
+
+
+def check_output(path: Path | None, inputs: Iterable[str | Path | None] = ()) -> None:
+    """Refuse an output that cannot be written, or that is one of the inputs."""
+    if path is None or is_stdout(path):
+        return
+    try:
+        if path.exists():
+            if any(source and os.path.isfile(source) and path.samefile(source) for source in inputs):
+                raise InputError(f"the output {path} is also an input; choose another name")
+            if path.is_dir() or not os.access(path, os.W_OK):
+                raise InputError(f"cannot write {path}: it is a folder or read-only")
+        if path.is_file() or not path.exists():
+            tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def make_folder(path: Path) -> None:
+    """Make sure of a folder that files can be written to."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise InputError(f"cannot write to {path}: {error.strerror}") from None
+
+
+@contextmanager
+def open_output(path: Path | None) -> Iterator[BinaryIO]:
+    """A stream to a file that appears only when all went well, or to standard output."""
+    if path is None or is_stdout(path):
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    try:
+        with atomic_write(path) as stream:
+            yield stream
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def write_text(path: Path | None, text: str) -> None:
+    """Write UTF-8. Bold type is kept only for a terminal."""
+    keep_style = is_stdout(path) and sys.stdout.isatty() and not os.environ.get("NO_COLOR")
+    with open_output(path) as stream:
+        stream.write((text if keep_style else click.unstyle(text)).encode(errors="replace"))

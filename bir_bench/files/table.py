@@ -1,0 +1,120 @@
+"""A table in a file, seen the same way whatever the format."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+
+from bir_bench.messages import InputError, listing
+
+MAX_COLUMNS = 60_000
+#: Rows × columns that a command holds in memory at once; `apply` streams, and has no such limit.
+MAX_CELLS = 300_000_000
+BLOCK_CELLS = 200_000
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user says about a file that does not say it itself."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+
+
+@dataclass
+class Table:
+    """Column names, and blocks of untouched cells.
+
+    A block's columns are numbered from 0, and its index holds each row's line or row number in the file.
+    """
+
+    name: str
+    path: Path
+    format: str
+    columns: list[str]
+    blocks: Callable[[], Iterator[pd.DataFrame]]
+    most_rows: int
+    dialect: Dialect = field(default_factory=Dialect)
+    delimiter: str = ","
+
+    def __post_init__(self) -> None:
+        check_width(self.name, len(self.columns))
+
+    @cached_property
+    def head(self) -> pd.DataFrame:
+        """The first block."""
+        block = next(self.blocks(), None)
+        if block is None:
+            raise InputError(f"{self.name} has a header but no rows")
+        return block
+
+    @cached_property
+    def _by_key(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for index, column in enumerate(self.columns):
+            found.setdefault(name_key(column), []).append(index)
+        return found
+
+    def matches(self, name: str) -> list[int]:
+        """The columns of that name: spelt exactly so, or else but for case, spaces and underscores."""
+        loose = self._by_key.get(name_key(name), [])
+        return [index for index in loose if self.columns[index].strip() == name.strip()] or loose
+
+    def find(self, name: str) -> int:
+        """The one column of that name."""
+        found = self.matches(name)
+        if not found:
+            raise InputError(f"{self.name} has no column {name!r}; its columns are {listing(self.columns)}")
+        if len(found) > 1:
+            raise InputError(f"{self.name} has {len(found)} columns called {name!r}; rename all but one")
+        return found[0]
+
+    def is_index(self, column: int) -> bool:
+        """Whether this is the nameless row number that pandas and R write."""
+        return re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", self.columns[column].strip()) is not None
+
+    def fault(self, line: int, column: int | None, cause: str) -> InputError:
+        """An error that names its place."""
+        place = f"{'line' if self.format == 'text' else 'row'} {line}"
+        if column is not None:
+            place += f", column {self.columns[column].strip() or column + 1!r}"
+        return InputError(f"{self.name}, {place}: {cause}")
+
+    def check_size(self) -> None:
+        """Refuse, before reading it, a table that is too large to hold in memory."""
+        check_cells(self.name, self.most_rows * len(self.columns))
+
+
+def check_width(name: str, n_columns: int) -> None:
+    """Refuse more than `MAX_COLUMNS`."""
+    if n_columns > MAX_COLUMNS:
+        raise InputError(f"{name} has {n_columns:,} columns; the limit is {MAX_COLUMNS:,}")
+
+
+def check_cells(name: str, n_cells: int) -> None:
+    """Refuse more than `MAX_CELLS`."""
+    if n_cells > MAX_CELLS:
+        raise InputError(
+            f"{name} has about {n_cells:,} cells; the limit is {MAX_CELLS:,}. Use a sample of it"
+        )
+
+
+def tidy(text: str) -> str:
+    """Text without stray spaces, in one Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", text).split())
+
+
+def name_key(text: str) -> str:
+    """What a column name is compared by."""
+    return tidy(text.replace("_", " ")).casefold()
+
+
+def frame_blocks(frame: pd.DataFrame) -> Callable[[], Iterator[pd.DataFrame]]:
+    """The blocks of a table that is already in memory, with rows counted from 1."""
+    frame = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
+    size = max(1, BLOCK_CELLS // max(1, frame.shape[1]))
+    return lambda: (frame.iloc[start : start + size] for start in range(0, len(frame), size))

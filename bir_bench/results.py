@@ -1,0 +1,113 @@
+"""A study's results, and their stored form. `docs/formats.md` describes it."""
+
+import json
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from bir_bench.messages import InputError, one_line
+
+FORMAT, VERSION = "bir-bench results", 1
+
+
+class Row(NamedTuple):
+    """A metric's value in each trial, for one method on one task. Single-index models have no `model`."""
+
+    dataset: str
+    model: str
+    method: str
+    metric: str
+    values: list[float]
+
+
+class Gap(NamedTuple):
+    """A method that gave no numbers on a task: its `status` is "skipped" or "failed"."""
+
+    dataset: str
+    model: str
+    method: str
+    status: str
+    reason: str
+
+
+@dataclass
+class Results:
+    """The rows, and what made them. `datasets` gives each one's source, size and fingerprint."""
+
+    settings: dict[str, Any]
+    datasets: dict[str, dict[str, Any]]
+    versions: dict[str, str]
+    rows: list[Row] = field(default_factory=list)
+    gaps: list[Gap] = field(default_factory=list)
+
+    @property
+    def experiment(self) -> str:
+        """Which command made it: "calibrate", "sim" or "timing"."""
+        return self.settings["experiment"]
+
+    @property
+    def sources(self) -> str:
+        """Where the data came from, in words."""
+        names = {
+            "data-dir": "the data folder",
+            "openml": "OpenML",
+            "bundled": "bundled copy",
+            "file": "own file",
+        }
+        groups: dict[str, list[str]] = {}
+        for name, about in self.datasets.items():
+            groups.setdefault(names.get(about["source"], about["source"]), []).append(name)
+        return "; ".join(f"{source} ({', '.join(members)})" for source, members in groups.items())
+
+    def to_json(self, summary: list[dict[str, Any]] | None = None) -> str:
+        """The stored form, with a row on each line. `summary` adds fields to the rows, for other readers."""
+        head = {
+            "format": FORMAT,
+            "version": VERSION,
+            **vars(self),
+            "gaps": [gap._asdict() for gap in self.gaps],
+        }
+        del head["rows"]
+        extras = summary or [{}] * len(self.rows)
+        rows = [json.dumps(row._asdict() | extra) for row, extra in zip(self.rows, extras, strict=True)]
+        opening = json.dumps(head, indent=1, default=str).removesuffix("\n}")
+        return opening + ',\n "rows": [\n  ' + ",\n  ".join(rows) + "\n ]\n}\n"
+
+    @classmethod
+    def from_json(cls, name: str, content: bytes) -> "Results":
+        """Read the stored form."""
+        try:
+            stored = json.loads(content)
+            if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+                raise InputError(f"{name} is not a result file; write one with --format json")
+            if stored["version"] != VERSION:
+                raise InputError(
+                    f"{name} has format version {stored['version']!r:.20}; this release reads {VERSION}. Upgrade bir-bench"
+                )
+            rows = [Row(*(row[key] for key in Row._fields)) for row in stored["rows"]]
+            results = cls(
+                stored["settings"],
+                stored["datasets"],
+                dict(stored["versions"]),
+                rows,
+                [Gap(**gap) for gap in stored["gaps"]],
+            )
+            results._check()
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else one_line(error)
+            raise InputError(f"{name} is damaged: {cause}") from None
+        return results
+
+    def _check(self) -> None:
+        settings = self.settings
+        names = [self.sources, self.experiment, settings["protocol"], settings["test"], *settings["models"]]
+        if not all(isinstance(name, str) for name in [*names, *settings["methods"], *settings["metrics"]]):
+            raise ValueError("its settings hold a name that is not text")
+        for row in self.rows:
+            known = row.dataset in self.datasets and all(
+                getattr(row, key) in settings[f"{key}s"] for key in ("model", "method", "metric")
+            )
+            if not (
+                known and 0 < len(row.values) == settings["trials"] and all(map(math.isfinite, row.values))
+            ):
+                raise ValueError(f"the row {row[:4]} does not fit its settings")

@@ -1,0 +1,157 @@
+"""Saving calibrators as versioned JSON. `docs/formats.md` describes the format.
+
+Loading runs no code and imports nothing: a file can only name a class of the registry, and fill in the
+attributes that the class declares, with the shapes that it declares.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from recalibrators.atomic import atomic_write
+from recalibrators.base import Calibrator
+from recalibrators.registry import CALIBRATORS, EXTRAS
+from recalibrators.validation import INPUT_KINDS, MAX_CLASSES, check_choice, check_number
+
+FORMAT, VERSION = "recalibrators", 1
+MAX_BYTES = 200_000_000
+MAX_DEPTH = 4
+INDEX_ARRAYS = ("ends_", "leaf_")
+CLASSES = {method.estimator.__name__: method.estimator for method in (CALIBRATORS | EXTRAS).values()}
+
+Location = str | os.PathLike[str]
+
+
+def save(calibrator: Calibrator, path: Location, *, metadata: Mapping[str, Any] | None = None) -> None:
+    """Write a fitted calibrator, with any JSON `metadata`. A failed write leaves the old file whole."""
+    content = dumps(calibrator, metadata)
+    with atomic_write(path) as stream:
+        stream.write(content)
+
+
+def load(path: Location) -> Any:
+    """Read a calibrator that predicts bit for bit as the saved one. A bad file raises ValueError."""
+    return load_with_metadata(path)[0]
+
+
+def load_with_metadata(path: Location) -> tuple[Any, dict[str, Any]]:
+    """Read a calibrator and the metadata saved with it."""
+    with open(path, "rb") as stream:
+        if os.fstat(stream.fileno()).st_size > MAX_BYTES:
+            raise ValueError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes for a saved calibrator")
+        return loads(stream.read(MAX_BYTES), str(path))
+
+
+def dumps(calibrator: Calibrator, metadata: Mapping[str, Any] | None = None) -> bytes:
+    """The content of the file."""
+    body = {"calibrator": _describe(calibrator), "metadata": dict(metadata or {})}
+    content = json.dumps({"format": FORMAT, "version": VERSION, "sha256": checksum(body), **body}).encode()
+    if len(content) >= MAX_BYTES:
+        raise ValueError(f"the calibrator takes {len(content):,} bytes; the limit is {MAX_BYTES:,}")
+    return content + b"\n"
+
+
+def loads(content: bytes, name: str = "the content") -> tuple[Any, dict[str, Any]]:
+    """The calibrator and metadata in a file's content."""
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{name} is not a saved calibrator, or is damaged: bad JSON ({error})") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f"{name} is not a saved calibrator")
+    if document.get("version") != VERSION:
+        raise ValueError(
+            f"{name} has format version {document.get('version')!r:.20}, and this release reads version "
+            f"{VERSION}; if a newer release wrote it, upgrade bir-bench"
+        )
+    try:
+        body = {"calibrator": document["calibrator"], "metadata": dict(document["metadata"])}
+        if document["sha256"] != checksum(body):
+            raise ValueError("its checksum does not match")
+        calibrator = _rebuild(body["calibrator"], MAX_DEPTH)
+        _try_out(calibrator)
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:300]
+        raise ValueError(f"{name} is damaged: {cause}") from None
+    return calibrator, body["metadata"]
+
+
+def checksum(body: Mapping[str, Any]) -> str:
+    """SHA-256 of the compact JSON with sorted keys, so that reformatting a file does no harm."""
+    text = json.dumps(body, sort_keys=True, separators=(",", ":"), allow_nan=False)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _describe(calibrator: Calibrator) -> dict[str, Any]:
+    name = type(calibrator).__name__
+    if CLASSES.get(name) is not type(calibrator):
+        raise TypeError(
+            f"only the calibrators of this package can be saved, not {name}; use pickle for others"
+        )
+    if not hasattr(calibrator, "classes_"):
+        raise ValueError(f"this {name} is not fitted yet")
+    state = {
+        key: [*map(_describe, getattr(calibrator, key))]
+        if axes == "calibrators"
+        else np.asarray(getattr(calibrator, key)).tolist()
+        for key, axes in calibrator._state.items()
+    }
+    # A generator's state is of no use after the fit.
+    options = {
+        key: None if isinstance(value, np.random.RandomState) else np.asarray(value).tolist()
+        for key, value in calibrator.get_params(deep=False).items()
+    }
+    classes, n_inputs = calibrator.classes_.tolist(), calibrator.n_features_in_
+    return {"class": name, "options": options, "classes": classes, "n_inputs": n_inputs, "state": state}
+
+
+def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
+    if depth == 0:
+        raise ValueError(f"calibrators are nested deeper than the limit of {MAX_DEPTH}")
+    check_choice("the class", description["class"], CLASSES)
+    calibrator = CLASSES[description["class"]](**description["options"])
+    calibrator.check_options()
+    check_choice("input_kind", calibrator.input_kind, INPUT_KINDS)
+    classes = description["classes"]
+    if not isinstance(classes, list) or not 2 <= len(set(classes)) == len(classes) <= MAX_CLASSES:
+        raise ValueError("the classes must be a list of at least two distinct names")
+    if len({type(name) for name in classes}) > 1 or (
+        isinstance(classes[0], str) and max(map(len, classes)) > 1000
+    ):
+        raise ValueError("the classes must be all numbers or all names of at most 1,000 characters")
+    check_number("n_inputs", description["n_inputs"], 1, len(classes), integer=True)
+    sizes = {"d": len(classes)}
+    for key, axes in calibrator._state.items():
+        stored = description["state"][key]
+        value = (
+            [_rebuild(member, depth - 1) for member in stored]
+            if axes == "calibrators"
+            else _numbers(key, stored, axes, sizes)
+        )
+        setattr(calibrator, key, value)
+    calibrator.classes_, calibrator.n_features_in_ = np.array(classes), description["n_inputs"]
+    calibrator._check_state()
+    return calibrator
+
+
+def _numbers(key: str, stored: Any, axes: str, sizes: dict[str, int]) -> Any:
+    """A finite number or array whose axes agree with those seen so far. Kernels do not check bounds."""
+    array = np.array(stored, dtype=object)
+    if not set(map(type, array.ravel())) <= {int, float} or array.ndim != len(axes.split()):
+        raise ValueError(f"{key} must be {f'an array ({axes}) of numbers' if axes else 'a number'}")
+    for axis, size in zip(axes.split(), array.shape, strict=True):
+        if sizes.setdefault(axis, size) != size:
+            raise ValueError(f"{key} has the wrong shape, {array.shape}")
+    return array.astype(np.int64 if key in INDEX_ARRAYS else np.float64) if axes else stored
+
+
+def _try_out(calibrator: Calibrator) -> None:
+    d = len(calibrator.classes_)
+    with np.errstate(all="ignore"):
+        output = calibrator.predict_proba(np.vstack([np.full(d, 1 / d), np.eye(2, d)]))
+        if not ((output >= 0).all() and np.allclose(output.sum(axis=1), 1)):
+            raise ValueError("it does not give probabilities")

@@ -1,0 +1,55 @@
+"""Calibrated least squares, CLS (Agarwal et al., 2014, Algorithm 2)."""
+
+import numpy as np
+
+from recalibrators.compute import Array
+from recalibrators.simplex import one_hot, project
+from recalibrators.single_index.base import SingleIndexModel
+from recalibrators.validation import check_choice, check_number
+
+
+def _basis(index: Array) -> Array:
+    squares = index * index
+    return np.hstack([index, squares, squares * index])
+
+
+class CalibratedLeastSquares(SingleIndexModel):
+    """Alternate a linear fit of the residual with a fit of the link in the basis {z, z², z³}.
+
+    Parameters
+    ----------
+    n_rounds : int
+    ridge : float
+        The penalty on the link's coefficients, against a sum over rows.
+    prediction : "replay" or "last_round"
+        Replaying every round is the method. The last round alone predicts almost the uniform vector,
+        which gives the calibration errors in the paper's table.
+    """
+
+    def __init__(self, *, n_rounds: int = 2000, ridge: float = 1e-6, prediction: str = "replay") -> None:
+        self.n_rounds = n_rounds
+        self.ridge = ridge
+        self.prediction = prediction
+
+    def check_options(self) -> None:
+        check_number("n_rounds", self.n_rounds, 1, integer=True)
+        check_number("ridge", self.ridge, 1e-12)
+        check_choice("prediction", self.prediction, ("replay", "last_round"))
+
+    def _fit(self, features: Array, labels: Array, n_classes: int) -> None:
+        targets, inverse = one_hot(labels, n_classes), np.linalg.pinv(features, rtol=1e-12)
+        fitted, penalty = np.zeros_like(targets), self.ridge * np.eye(3 * n_classes)
+        self.coefs_ = np.empty((self.n_rounds, features.shape[1], n_classes))
+        self.links_ = np.empty((self.n_rounds, 3 * n_classes, n_classes))
+        for coef, link in zip(self.coefs_, self.links_, strict=True):
+            coef[:] = inverse @ (targets - fitted)
+            basis = _basis(fitted + features @ coef)
+            link[:] = np.linalg.solve(basis.T @ basis + penalty, basis.T @ targets)
+            fitted = project(basis @ link)
+
+    def _predict(self, features: Array) -> Array:
+        rounds = slice(None) if self.prediction == "replay" else slice(-1, None)
+        fitted = np.zeros((len(features), len(self.classes_)))
+        for coef, link in zip(self.coefs_[rounds], self.links_[rounds], strict=True):
+            fitted = project(_basis(fitted + features @ coef) @ link)
+        return fitted

@@ -1,0 +1,26 @@
+"""Multinomial logistic regression: the single-index model whose link is the softmax."""
+
+from sklearn.linear_model import LogisticRegression
+
+from recalibrators.compute import Array
+from recalibrators.single_index.base import SingleIndexModel
+from recalibrators.validation import check_choice, check_number
+
+
+class MultinomialLogistic(SingleIndexModel):
+    """scikit-learn's logistic regression. The paper's table is approached with `fit_intercept=False`."""
+
+    def __init__(self, *, C: float = 1.0, fit_intercept: bool = True) -> None:
+        self.C = C
+        self.fit_intercept = fit_intercept
+
+    def check_options(self) -> None:
+        check_number("C", self.C, 1e-12)
+        check_choice("fit_intercept", self.fit_intercept, (True, False))
+
+    def _fit(self, features: Array, labels: Array, n_classes: int) -> None:
+        self.model_ = LogisticRegression(C=self.C, fit_intercept=self.fit_intercept, max_iter=1000)
+        self.model_.fit(features, labels)
+
+    def _predict(self, features: Array) -> Array:
+        return self.model_.predict_proba(features)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,16 +16,21 @@ Result = TypeVar("Result")
 BLOCK_ENTRIES = 1 << 17
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: bool) -> Function:
     """Compile with numba, keeping the code on disk wherever some folder is writable.
 
     numba refreshes that code when the kernel's own file changes, so a kernel calls only kernels of its file.
     """
+    compile_with = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     try:
-        compiled = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        return cast(Function, compile_with(cache=True)(function))
     except RuntimeError:
-        compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    return cast(Function, compiled)
+        return cast(Function, compile_with()(function))
+
+
+def inner_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing and that only kernels call, so it need not count references."""
+    return kernel(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
 
 
 def row_blocks(n_rows: int, width: int) -> list[slice]:

@@ -40,15 +40,20 @@ def classwise_ce(
     return float(np.abs(sums).sum() / n / (len(sums) / N_INTERVALS))
 
 
-def confidence_ce(y: ArrayLike, p: ArrayLike, *, classes: ArrayLike | None = None) -> float:
+def confidence_ce(
+    y: ArrayLike, p: ArrayLike, *, classes: ArrayLike | None = None, bins: str = "equal"
+) -> float:
     """The sum of gaps between the largest probability and its hit rate, over right-closed intervals."""
+    check_choice("bins", bins, EDGES)
     n, blocks = _read(y, p, classes)
-    sums = np.zeros(N_INTERVALS)
+    steps, sums = np.arange(N_INTERVALS)[:, None], np.zeros(N_INTERVALS)
+    lower = steps / N_INTERVALS
+    # The paper's tables fit ends computed as start + 1/15, whose rounding leaves exactly 0.8 in no interval.
+    upper = lower + 1 / N_INTERVALS if bins == "paper" else (steps + 1) / N_INTERVALS
     for labels, q in blocks:
         best = q.argmax(axis=1)
         confidence = q[np.arange(len(q)), best]
-        groups = np.searchsorted(EDGES["equal"], confidence, side="left")
-        sums += np.bincount(groups, confidence - (best == labels), N_INTERVALS)
+        sums += ((confidence > lower) & (confidence <= upper)) @ (confidence - (best == labels))
     return float(np.abs(sums).sum() / n)
 
 
@@ -86,7 +91,7 @@ def evaluate(
 ) -> dict[str, float]:
     """All six metrics by name."""
     return {
-        name: metric(y, p, classes=classes, **({"bins": bins} if metric in (l1_ce, classwise_ce) else {}))
+        name: metric(y, p, classes=classes, **({"bins": bins} if name.endswith("_ce") else {}))
         for name, metric in METRICS.items()
     }
 

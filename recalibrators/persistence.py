@@ -102,7 +102,9 @@ def _describe(calibrator: Calibrator) -> dict[str, Any]:
     }
     # A generator's state is of no use after the fit.
     options = {
-        key: None if isinstance(value, np.random.RandomState) else np.asarray(value).tolist()
+        key: None
+        if isinstance(value, np.random.RandomState | np.random.Generator)
+        else np.asarray(value).tolist()
         for key, value in calibrator.get_params(deep=False).items()
     }
     classes, n_inputs = calibrator.classes_.tolist(), calibrator.n_features_in_

@@ -13,7 +13,7 @@ STRENGTHS = (1e2, 1.0, 1e-2, 1e-4)
 SELECTION_ROWS = 50_000
 
 
-def stratified_folds(labels: Array, n_folds: int, rng: np.random.RandomState | None = None) -> list[Array]:
+def stratified_folds(labels: Array, n_folds: int, rng: np.random.Generator | None = None) -> list[Array]:
     """A mask of the held-out rows for each fold. Unlike scikit-learn's, it takes classes of any size."""
     order = np.arange(len(labels)) if rng is None else rng.permutation(len(labels))
     fold = np.empty(len(labels), dtype=np.intp)

@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import minimize
-from sklearn.utils import check_random_state
 
 from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.compute import Array, kernel
@@ -126,7 +125,7 @@ class OrderInvariantNetwork(LogitCalibrator):
         ordered, places = _sort(self._logits(scores))
         ranks, d = places[np.arange(len(labels)), labels], scores.shape[1]
         fan_in = np.repeat([d, self.n_hidden], [(d + 1) * self.n_hidden, (self.n_hidden + 1) * (d - 1)])
-        start = check_random_state(self.random_state).uniform(-1, 1, len(fan_in)) / np.sqrt(fan_in)
+        start = np.random.default_rng(self.random_state).uniform(-1, 1, len(fan_in)) / np.sqrt(fan_in)
 
         def solve(rows: Array | slice, strength: float) -> Array:
             data = (ordered[rows], ranks[rows], weights[rows] / weights[rows].sum(), strength)

@@ -19,6 +19,8 @@ Constraint = Callable[[Array], Array]
 #: Beyond this many points a cell, the descent runs on a subsample and only finishes on all points.
 SUBSAMPLE_PER_CELL = 250
 FINISHING_SOLVES = 4
+#: A step that worked is hardly lengthened: near a minimum, the next long one usually fails.
+GROW, SHRINK = 1.3, 0.4
 
 
 class Fit(NamedTuple):
@@ -91,10 +93,10 @@ def descend(sample: Sample, fit: Fit, constrain: Constraint, *, max_solves: int,
         trial = step(length)
         promised = np.square(trial.support - fit.support).sum() / (length * len(fit.support))
         if trial.objective < fit.objective:
-            fit, length = trial, min(1.0, 2 * length)
+            fit, length = trial, min(1.0, GROW * length)
             step = steps_from(sample, fit, constrain)
         else:
-            length /= 2
+            length *= SHRINK
         if promised <= tol * fit.objective:
             break
     return fit

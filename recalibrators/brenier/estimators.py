@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import isotonic_regression
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_array, check_consistent_length, check_random_state
+from sklearn.utils import check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted
 
 from recalibrators.base import Calibrator
@@ -122,7 +122,7 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
         check_number("tol", self.tol, 0)
 
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
-        d, rng = scores.shape[1], check_random_state(self.random_state)
+        d, rng = scores.shape[1], np.random.default_rng(self.random_state)
         sample = make_sample(scores, lambda rows: one_hot(labels[rows], d), weights)
         k = bin_count(self.n_bins, sample, len(scores))
         if k < d:
@@ -132,7 +132,7 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
         if self.potential == "semi_discrete":
             self.offset_ = semi_discrete_offset(sample, self.support_, self.offset_, rng)
 
-    def _solve(self, sample: Sample, k: int, rng: np.random.RandomState) -> descent.Fit:
+    def _solve(self, sample: Sample, k: int, rng: np.random.Generator) -> descent.Fit:
         if self.solver == "slsqp":
             return descent.evaluate(sample, descent.on_simplex(slsqp_support(sample, k, rng)))
         start = descent.on_simplex(spread_start(sample, k, rng))
@@ -191,7 +191,9 @@ class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
         self._unit = float(np.abs(sample.responses - level).max()) or 1.0
         responses, scatter = (sample.responses - level) / self._unit, sample.scatter / self._unit**2
         scaled = sample._replace(responses=responses, scatter=scatter)
-        start = spread_start(scaled, k, check_random_state(self.random_state))
+        start = spread_start(
+            scaled._replace(centre=np.zeros_like(level)), k, np.random.default_rng(self.random_state)
+        )
         self._keep(scaled, descent.solve(scaled, start, np.asarray, max_solves=self.max_iter, tol=self.tol))
         self._level, self._scaled = level, (self.support_, self.offset_)
         self.support_, self.offset_ = self.support_ * self._unit + level, self.offset_ * self._unit

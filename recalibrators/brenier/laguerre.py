@@ -34,7 +34,7 @@ def laguerre_map(points: Array, support: Array, offset: Array) -> Array:
     return values
 
 
-def semi_discrete_offset(sample: Sample, support: Array, offset: Array, rng: np.random.RandomState) -> Array:
+def semi_discrete_offset(sample: Sample, support: Array, offset: Array, rng: np.random.Generator) -> Array:
     """Averaged SGD on the dual for a Gaussian kernel density estimate of the points, from `offset`."""
     from ot.semidiscrete import solve_semidiscrete  # takes a second to import
 
@@ -43,7 +43,7 @@ def semi_discrete_offset(sample: Sample, support: Array, offset: Array, rng: np.
     cumulative = np.cumsum(sample.weights) / sample.weights.sum()
 
     def draw(size: int) -> Array:
-        rows = np.minimum(np.searchsorted(cumulative, rng.random_sample(size)), n - 1)
+        rows = np.minimum(np.searchsorted(cumulative, rng.random(size)), n - 1)
         return sample.points[rows] + bandwidth * rng.standard_normal((size, d))
 
     # With the cost −z·u, POT's potential is the offset itself.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recalibrators.compute import Array, kernel
+from recalibrators.compute import Array, inner_kernel, kernel
 
 NONE = -1
 
@@ -42,7 +42,27 @@ class Edges(NamedTuple):
     pieces: Array
 
 
-@kernel
+class Problem(NamedTuple):
+    """The points and support (also by columns), and each cell's offset and load beyond its demand."""
+
+    points: Array
+    support: Array
+    columns: Array
+    offset: Array
+    excess: Array
+
+
+class Search(NamedTuple):
+    """Scratch space, one entry a cell. `pending` is the distance of cells not yet settled, else infinite."""
+
+    distance: Array
+    pending: Array
+    parent: Array
+    moving: Array
+    products: Array
+
+
+@inner_kernel
 def _products(points: Array, i: int, columns: Array, out: Array) -> None:
     """out[j] = z_i·u_j, with the support given by columns so that the inner loop is vectorised."""
     for j in range(len(out)):
@@ -84,37 +104,29 @@ def plan_gaps(points: Array, columns: Array, rows: Array, cells: Array) -> Array
     return gap
 
 
-@kernel
+@inner_kernel
 def _link(pieces: Pieces, piece: int, point: int, cell: int, mass: float) -> None:
     pieces.point[piece], pieces.cell[piece], pieces.mass[piece] = point, cell, mass
     pieces.next_in_cell[piece], pieces.first_in_cell[cell] = pieces.first_in_cell[cell], piece
     pieces.next_of_point[piece], pieces.first_of_point[point] = pieces.first_of_point[point], piece
 
 
-@kernel
-def _first_pieces(supply: Array, cells: Array, k: int, room: int) -> Pieces:
+@inner_kernel
+def _first_pieces(pieces: Pieces, supply: Array, cells: Array, place: Array) -> None:
     """One piece a point, stored cell by cell so that walking a cell reads memory in order."""
-    pieces = Pieces(
-        np.empty(room, np.int32),
-        np.empty(room, np.int32),
-        np.empty(room),
-        np.full(k, NONE, np.int32),
-        np.empty(room, np.int32),
-        np.full(len(supply), NONE, np.int32),
-        np.empty(room, np.int32),
-    )
-    place = np.zeros(k + 1, np.int64)
+    for j in range(len(place)):
+        place[j], pieces.first_in_cell[j] = 0, NONE
     for cell in cells:
-        place[cell + 1] += 1
-    for cell in range(k):
-        place[cell + 1] += place[cell]
+        place[cell] += 1
+    for j in range(1, len(place)):
+        place[j] += place[j - 1]
     for i in range(len(supply)):
+        place[cells[i]] -= 1
+        pieces.first_of_point[i] = NONE
         _link(pieces, place[cells[i]], i, cells[i], supply[i])
-        place[cells[i]] += 1
-    return pieces
 
 
-@kernel
+@inner_kernel
 def _enlist(edges: Edges, source: int, target: int, key: float, piece: int) -> None:
     """Insert a piece whose gap is below the edge's `rest`. A full list drops its dearest into the rest."""
     keys, listed, place = edges.keys, edges.pieces, edges.count[source, target]
@@ -137,10 +149,10 @@ def _enlist(edges: Edges, source: int, target: int, key: float, piece: int) -> N
     edges.gap[source, target] = min(edges.gap[source, target], key)
 
 
-@kernel
-def _refresh(edges: Edges, pieces: Pieces, points: Array, support: Array, source: int, target: int) -> None:
+@inner_kernel
+def _refresh(problem: Problem, edges: Edges, pieces: Pieces, source: int, target: int) -> None:
     """Make an edge's gap exact: drop emptied pieces, and walk the cell again if the list runs out."""
-    count = edges.count[source, target]
+    points, support, count = problem.points, problem.support, edges.count[source, target]
     while count > 0 and pieces.mass[edges.pieces[source, target, count - 1]] == 0:
         count -= 1
     edges.count[source, target] = count
@@ -159,81 +171,99 @@ def _refresh(edges: Edges, pieces: Pieces, points: Array, support: Array, source
     edges.gap[source, target] = edges.keys[source, target, count - 1] if count else np.inf
 
 
-@kernel
+@inner_kernel
 def _shortest_path(
-    edges: Edges,
-    pieces: Pieces,
-    points: Array,
-    support: Array,
-    offset: Array,
-    excess: Array,
-    source: int,
-    least: float,
-    parent: Array,
+    problem: Problem, edges: Edges, pieces: Pieces, search: Search, source: int, least: float
 ) -> int:
-    """Dijkstra from `source` to the nearest cell short of `least`, which is returned (or NONE).
+    """Dijkstra from `source` to the nearest cell that lacks at least `least`, which is returned.
 
     Lowering each settled cell's offset by its lead over that cell keeps the invariant, and leaves the
     points along the path tied between their two cells.
     """
-    k = len(offset)
-    distance, settled = np.full(k, np.inf), np.zeros(k, np.bool_)
-    distance[source], cell = 0.0, source
-    while excess[cell] > -least:
-        settled[cell] = True
-        reach = distance[cell] + offset[cell]
+    offset, distance, pending, parent = problem.offset, search.distance, search.pending, search.parent
+    k, cell, nearest = len(offset), source, 0.0
+    for j in range(k):
+        distance[j], pending[j] = np.inf, np.inf
+    while problem.excess[cell] > -least:
+        distance[cell], pending[cell], reach = nearest, np.inf, nearest + offset[cell]
         for j in range(k):
             through = reach + edges.gap[cell, j] - offset[j]
-            if through < distance[j] and not settled[j]:
-                distance[j], parent[j] = through, cell
+            better = (through < pending[j]) & (distance[j] == np.inf)
+            pending[j], parent[j] = through if better else pending[j], cell if better else parent[j]
         while True:
-            cell, nearest = NONE, np.inf
+            nearest = np.inf
             for j in range(k):
-                if distance[j] < nearest and not settled[j]:
-                    cell, nearest = j, distance[j]
-            if cell == NONE:
+                cell, nearest = j if pending[j] < nearest else cell, min(pending[j], nearest)
+            if nearest == np.inf:
                 return NONE
             before, count = parent[cell], edges.count[parent[cell], cell]
             if count > 0 and pieces.mass[edges.pieces[before, cell, count - 1]] > 0:
                 break
-            # The edge was only a bound. Make it exact, and see how near the cell really is.
-            _refresh(edges, pieces, points, support, before, cell)
-            distance[cell] = np.inf
+            # The edge was only a bound. Make it exact, and if it grew, see how near the cell really is.
+            bound = edges.gap[before, cell]
+            _refresh(problem, edges, pieces, before, cell)
+            if edges.gap[before, cell] <= bound:
+                break
+            best = np.inf
             for j in range(k):
                 through = distance[j] + offset[j] + edges.gap[j, cell] - offset[cell]
-                if settled[j] and through < distance[cell]:
-                    distance[cell], parent[cell] = through, j
+                before, best = j if through < best else before, min(through, best)
+            pending[cell], parent[cell] = best, before
     for j in range(k):
-        if settled[j]:
-            offset[j] -= distance[cell] - distance[j]
+        offset[j] -= max(nearest - distance[j], 0.0)
     return cell
 
 
-@kernel
-def _receive(
-    edges: Edges,
-    pieces: Pieces,
-    points: Array,
-    columns: Array,
-    products: Array,
-    used: int,
-    point: int,
-    cell: int,
-    mass: float,
+@inner_kernel
+def _push(
+    problem: Problem, edges: Edges, pieces: Pieces, search: Search, source: int, sink: int, used: int
 ) -> int:
-    """Give a cell some of a point's mass, and return the number of pieces now in use."""
-    piece = pieces.first_of_point[point]
-    while piece != NONE:
-        if pieces.cell[piece] == cell and pieces.mass[piece] > 0:
+    """Move all the mass that the path allows, and return the number of pieces now in use."""
+    parent, moving, products = search.parent, search.moving, search.products
+    mass, cell = min(problem.excess[source], -problem.excess[sink]), sink
+    while cell != source:
+        moving[cell] = edges.pieces[parent[cell], cell, edges.count[parent[cell], cell] - 1]
+        mass, cell = min(mass, pieces.mass[moving[cell]]), parent[cell]
+    problem.excess[source] -= mass
+    problem.excess[sink] += mass
+    cell = sink
+    while cell != source:
+        pieces.mass[moving[cell]] -= mass
+        point = pieces.point[moving[cell]]
+        piece = pieces.first_of_point[point]
+        while piece != NONE and not (pieces.cell[piece] == cell and pieces.mass[piece] > 0):
+            piece = pieces.next_of_point[piece]
+        if piece != NONE:
             pieces.mass[piece] += mass
-            return used
-        piece = pieces.next_of_point[piece]
-    _link(pieces, used, point, cell, mass)
-    _products(points, point, columns, products)
-    for j in range(len(products)):
-        if products[cell] - products[j] < edges.rest[cell, j] and j != cell:
-            _enlist(edges, cell, j, products[cell] - products[j], used)
-    return used + 1
+        else:
+            _link(pieces, used, point, cell, mass)
+            _products(problem.points, point, problem.columns, products)
+            for j in range(len(products)):
+                if products[cell] - products[j] < edges.rest[cell, j] and j != cell:
+                    _enlist(edges, cell, j, products[cell] - products[j], used)
+            used += 1
+        cell = parent[cell]
+    return used
+
+
+@inner_kernel
+def _even_out(problem: Problem, edges: Edges, pieces: Pieces, search: Search, least: float, used: int) -> int:
+    """Push until no cell has `least` to spare or none lacks it. Returns the pieces in use, NONE if too many."""
+    excess = problem.excess
+    for source in range(len(excess)):
+        while excess[source] >= least:
+            lowest = 0.0
+            for load in excess:
+                lowest = min(lowest, load)
+            if lowest > -least:
+                return used
+            if used + len(excess) > len(pieces.mass):
+                return NONE
+            sink = _shortest_path(problem, edges, pieces, search, source, least)
+            if sink == NONE:  # only scores that are not finite can do this
+                return used
+            used = _push(problem, edges, pieces, search, source, sink, used)
+    return used
 
 
 @kernel
@@ -241,44 +271,45 @@ def balance(
     points: Array,
     supply: Array,
     support: Array,
+    columns: Array,
     demand: Array,
     offset: Array,
     cells: Array,
     gap: Array,
     room: int,
-) -> tuple[bool, Array, Array, Array]:
+) -> tuple[int, Array, Array, Array]:
     """Even out the loads that `best_cells` produced, updating `offset` in place.
 
-    Returns whether that took at most `room` pieces, and the point, cell and mass of each piece, some empty.
+    Returns the number of pieces (NONE if `room` was too small), and their points, cells and masses.
     """
-    k, used = len(offset), len(points)
-    pieces, columns = _first_pieces(supply, cells, k, room), np.ascontiguousarray(support.T)
-    shape = (k, k, min(2 + used // (48 * k), 64))
-    edges = Edges(gap, gap.copy(), np.zeros((k, k), np.int32), np.empty(shape), np.empty(shape, np.int32))
-    parent, moving, products = np.empty(k, np.int64), np.empty(k, np.int64), np.empty(k)
-    excess, total = -demand, 0.0
-    for i in range(len(supply)):
-        excess[cells[i]] += supply[i]
+    n, k = len(points), len(offset)
+    links, by_cell, scratch = np.empty((5, room), np.int32), np.empty((3, k), np.int32), np.empty((4, k))
+    pieces = Pieces(links[0], links[1], np.empty(room), by_cell[0], links[2], links[3], links[4])
+    search = Search(scratch[0], scratch[1], by_cell[1], by_cell[2], scratch[2])
+    problem, total = Problem(points, support, columns, offset, scratch[3]), 0.0
+    shape = (k, k, min(2 + n // (24 * k), 64))
+    edges = Edges(
+        gap, np.empty((k, k)), np.empty((k, k), np.int32), np.empty(shape), np.empty(shape, np.int32)
+    )
+    _first_pieces(pieces, supply, cells, search.moving)
+    for j in range(k):
+        problem.excess[j] = -demand[j]
+        for other in range(k):
+            edges.rest[j, other], edges.count[j, other] = gap[j, other], 0
+    for i in range(n):
+        problem.excess[cells[i]] += supply[i]
         total += supply[i]
     # Whole points go first: a split point would throttle every later path through it.
-    for least in (total / len(supply), 1e-14 * total):
-        for source in range(k):
-            while excess[source] >= least and excess.min() <= -least:
-                if used + k > room:
-                    return False, pieces.point, pieces.cell, pieces.mass
-                sink = _shortest_path(edges, pieces, points, support, offset, excess, source, least, parent)
-                if sink == NONE:
-                    break
-                mass, cell = min(excess[source], -excess[sink]), sink
-                while cell != source:
-                    moving[cell] = edges.pieces[parent[cell], cell, edges.count[parent[cell], cell] - 1]
-                    mass, cell = min(mass, pieces.mass[moving[cell]]), parent[cell]
-                cell = sink
-                while cell != source:
-                    pieces.mass[moving[cell]] -= mass
-                    point = pieces.point[moving[cell]]
-                    used = _receive(edges, pieces, points, columns, products, used, point, cell, mass)
-                    cell = parent[cell]
-                excess[source] -= mass
-                excess[sink] += mass
-    return True, pieces.point[:used], pieces.cell[:used], pieces.mass[:used]
+    used = _even_out(problem, edges, pieces, search, total / n, n)
+    if used != NONE:
+        used = _even_out(problem, edges, pieces, search, 1e-14 * total, used)
+    kept = 0
+    for piece in range(used):
+        if pieces.mass[piece] > 0:
+            links[0, kept], links[1, kept], pieces.mass[kept] = (
+                links[0, piece],
+                links[1, piece],
+                pieces.mass[piece],
+            )
+            kept += 1
+    return NONE if used == NONE else kept, pieces.point, pieces.cell, pieces.mass

@@ -22,7 +22,7 @@ def pot_objective(points: Array, responses: Array, support: Array, weights: Arra
     return float(masses @ np.square(responses - plan @ support / masses[:, None]).sum(axis=1))
 
 
-def slsqp_support(sample: Sample, k: int, rng: np.random.RandomState) -> Array:
+def slsqp_support(sample: Sample, k: int, rng: np.random.Generator) -> Array:
     """Minimise J over k points of the simplex, from a random start."""
     d = sample.points.shape[1]
     scores = sample.points * sample.scale + sample.centre

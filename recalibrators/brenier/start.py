@@ -6,23 +6,21 @@ from recalibrators.brenier.descent import SUBSAMPLE_PER_CELL
 from recalibrators.brenier.sample import Sample
 from recalibrators.compute import Array
 
-JITTER = 0.02
+PULL, JITTER = 0.05, 0.01
 
 
-def spread_start(sample: Sample, k: int, rng: np.random.RandomState) -> Array:
-    """The mean responses of k groups of equal mass, spread over the leading coordinates and their sizes.
+def spread_start(sample: Sample, k: int, rng: np.random.Generator) -> Array:
+    """The mean responses of k groups of equal mass, spread over the predicted classes and confidences.
 
     Each is pulled a little toward its group's mean point and jittered, so that no two cells start equal.
     """
     points, weights, responses = sample.head(SUBSAMPLE_PER_CELL * k)[:3]
-    order = np.lexsort((points.max(axis=1), points.argmax(axis=1)))
+    scores = points + sample.centre / sample.scale
+    order = np.lexsort((-scores.max(axis=1), scores.argmax(axis=1)))
     means = _quantile_means(np.hstack([responses, points])[order], weights[order], k)
     levels, places = means[:, : points.shape[1]], means[:, points.shape[1] :]
     spread = np.sqrt(np.square(levels - levels.mean(axis=0)).sum() / k)
     return levels + spread * (PULL * places + JITTER * rng.standard_normal(levels.shape))
-
-
-PULL = 0.2
 
 
 def _quantile_means(values: Array, weights: Array, k: int) -> Array:

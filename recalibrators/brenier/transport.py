@@ -4,11 +4,12 @@ Minimising Σ P_ij ‖z_i − u_j‖² is maximising Σ P_ij z_i·u_j, so the du
 belongs to the cell with the largest z·u_j + h_j. The paper's potential is g_j = 2·h_j + ‖u_j‖².
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from recalibrators.brenier.paths import balance, best_cells, plan_gaps
+from recalibrators.brenier.paths import NONE, balance, best_cells, plan_gaps
 from recalibrators.compute import Array, kernel, map_blocks, row_blocks
 
 #: With more points a cell than this, the offsets are first solved on a quarter of the points.
@@ -53,12 +54,11 @@ def _solve(points: Array, supply: Array, support: Array, demand: Array, offset: 
             lambda block: best_cells(points[block], columns, offset, cells[block]),
             _blocks(len(points), len(support)),
         )
-        done, rows, owners, mass = balance(
-            points, supply, support, demand, offset, cells, np.minimum.reduce(gaps), room
-        )
-        if done:
-            kept = mass > 0
-            return Plan(rows[kept], owners[kept], mass[kept], offset)
+        gap = reduce(np.minimum, gaps)
+        size, *pieces = balance(points, supply, support, columns, demand, offset, cells, gap, room)
+        if size != NONE:
+            rows, owners, mass = (part[:size].copy() for part in pieces)
+            return Plan(rows, owners, mass, offset)
         room *= 2  # the offsets reached so far are a better start
 
 
@@ -134,7 +134,7 @@ def central_offset(points: Array, support: Array, plan: Plan) -> Array:
     )
     # On reduced costs, rounding cannot make a cycle negative, which the shortest paths would amplify.
     offset = plan.offset[leaders]
-    paths = _all_shortest_paths(np.maximum(np.minimum.reduce(gaps) + offset[:, None] - offset, 0))
+    paths = _all_shortest_paths(np.maximum(reduce(np.minimum, gaps) + offset[:, None] - offset, 0))
     return (offset - offset.mean() + (paths - paths.T).mean(axis=0) / 2)[group]
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 from sklearn.linear_model import LogisticRegression
-from sklearn.utils import check_random_state
 
 from recalibrators.brenier import descent
 from recalibrators.brenier.estimators import LaguerreMixin, bin_count, check_bins
@@ -60,7 +59,7 @@ class BrenierSingleIndex(LaguerreMixin, SingleIndexModel):
         check_choice("init", self.init, ("logistic", "random"))
 
     def _fit(self, features: Array, labels: Array, n_classes: int) -> None:
-        rng, targets = check_random_state(self.random_state), one_hot(labels, n_classes)
+        rng, targets = np.random.default_rng(self.random_state), one_hot(labels, n_classes)
         (n, width), centred = features.shape, features - features.mean(axis=0)
         preconditioned = np.linalg.solve(centred.T @ centred / n + self.ridge * np.eye(width), centred.T / n)
         coef, support, best = self._first_coef(centred, labels, n_classes, rng), None, np.inf
@@ -82,7 +81,7 @@ class BrenierSingleIndex(LaguerreMixin, SingleIndexModel):
             fitted = laguerre_map((scores - sample.centre) / sample.scale, support, offset)
             coef = coef + self.step * preconditioned @ (targets - fitted)
 
-    def _first_coef(self, centred: Array, labels: Array, n_classes: int, rng: np.random.RandomState) -> Array:
+    def _first_coef(self, centred: Array, labels: Array, n_classes: int, rng: np.random.Generator) -> Array:
         if self.init == "random":
             return rng.standard_normal((centred.shape[1], n_classes))
         coef = LogisticRegression(max_iter=1000).fit(centred, labels).coef_

@@ -16,7 +16,7 @@ BIAS, MIXED_BIAS, SHIFT, LOG_SCALE = -4, -3, -2, -1
 OUTPUT = 4
 
 
-def random_block(n_inputs: int, width: int, rng: np.random.RandomState) -> Array:
+def random_block(n_inputs: int, width: int, rng: np.random.Generator) -> Array:
     """Weights uniform on ±1/√(fan-in); w₀ and w₁ standard normal. Shifts and scales come from data."""
     bound, half = np.zeros((OUTPUT + 1, width, n_inputs + width + 4)), width // 2
     bound[:OUTPUT, :, :n_inputs] = bound[:OUTPUT, :, BIAS] = bound[OUTPUT, 0, :n_inputs] = n_inputs**-0.5

@@ -1,7 +1,6 @@
 """LegendreTron, LT (Lam et al., 2023): a linear map, then two gradients of convex networks, then a softmax."""
 
 import numpy as np
-from sklearn.utils import check_random_state
 
 from recalibrators.compute import Array
 from recalibrators.simplex import one_hot, softmax
@@ -57,7 +56,7 @@ class LegendreTron(SingleIndexModel):
     def _fit(self, features: Array, labels: Array, n_classes: int) -> None:
         if (features == features[0]).all():
             raise ValueError("LegendreTron needs at least two distinct rows")
-        rng, targets = check_random_state(self.random_state), one_hot(labels, n_classes)
+        rng, targets = np.random.default_rng(self.random_state), one_hot(labels, n_classes)
         linear = rng.uniform(-1, 1, (features.shape[1] + 1, n_classes - 1)) / np.sqrt(features.shape[1])
         blocks = np.array([random_block(n_classes - 1, self.width, rng) for _ in range(2)])
         flat = np.concatenate([linear.ravel(), blocks.ravel()])

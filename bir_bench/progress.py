@@ -14,8 +14,8 @@ SECONDS_BETWEEN_LINES = 10
 
 
 @contextmanager
-def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
-    """Gives a function to call after each step."""
+def progress(title: str, total: int, quiet_start: bool = False) -> Iterator[Callable[[], None]]:
+    """Gives a function to call after each step. `quiet_start` is for work that is usually brief."""
     columns = (TextColumn(title, markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
     if sys.stderr.isatty():
@@ -32,5 +32,6 @@ def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
             notice(f"{title}: {done}/{total}")
             last = time.monotonic()
 
-    notice(f"{title}: 0/{total}")
+    if not quiet_start:
+        notice(f"{title}: 0/{total}")
     yield advance

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from bir_bench.cli import listings, studies
+from bir_bench.cli import listings, paper, predictions, studies
 from bir_bench.messages import InputError, RunError, one_line
 
 
@@ -66,6 +66,6 @@ def main() -> None:
     """Multiclass probability calibration with Brenier isotonic regression."""
 
 
-for module in (studies, listings):
+for module in (studies, predictions, paper, listings):
     for command in module.COMMANDS:
         main.add_command(command)

@@ -59,7 +59,8 @@ def from_file(path: Path, target: str | None, dialect: Dialect) -> Dataset:
             )
         target_column = table.find(target)
         table.check_size()
-        frame, numbers = pd.concat([table.head.iloc[:0], *table.blocks()]), Numbers(table)
+        table.require_rows()
+        frame, numbers = pd.concat(table.blocks()), Numbers(table)
         columns = []
         for index, column in enumerate(table.columns):
             if index != target_column and table.is_index(index):

@@ -50,8 +50,12 @@ def single_index_unit(dataset: Dataset, method: Recipe, pipeline: Pipeline, seed
     return _metrics(dataset.labels[test], model_scores(model, X[test], d), d, pipeline.bins)
 
 
-def _metrics(labels: np.ndarray, probabilities: np.ndarray, d: int, bins: str) -> dict[str, float]:
-    # The metrics forgive rounded rows; a method gets no such help.
-    if not (probabilities.min() >= 0 and np.abs(probabilities.sum(axis=1) - 1).max() < 1e-4):
+def require_probabilities(rows: np.ndarray) -> np.ndarray:
+    """The metrics forgive rounded rows; a method gets no such help."""
+    if not (rows.min() >= 0 and np.abs(rows.sum(axis=1) - 1).max() < 1e-4):
         raise ValueError("predict_proba must give finite, non-negative rows that sum to 1")
-    return metrics.evaluate(labels, probabilities, classes=np.arange(d), bins=bins)
+    return rows
+
+
+def _metrics(labels: np.ndarray, probabilities: np.ndarray, d: int, bins: str) -> dict[str, float]:
+    return metrics.evaluate(labels, require_probabilities(probabilities), classes=np.arange(d), bins=bins)

@@ -47,10 +47,12 @@ class Table:
     @cached_property
     def head(self) -> pd.DataFrame:
         """The first block."""
-        block = next(self.blocks(), None)
-        if block is None:
+        return next(self.blocks(), pd.DataFrame(columns=range(len(self.columns))))
+
+    def require_rows(self) -> None:
+        """Refuse a table that is only a header."""
+        if self.head.empty:
             raise InputError(f"{self.name} has a header but no rows")
-        return block
 
     @cached_property
     def _by_key(self) -> dict[str, list[int]]:

@@ -1,0 +1,107 @@
+"""The paper's cells, and what is expected of each. `docs/reproduction.md` gives the evidence."""
+
+import csv
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+
+from bir_bench.check.cells import Checked, Key, is_covered, is_other_copy, means, study_name, without_value
+from bir_bench.results import Results
+
+#: Half a unit of the third decimal, which is all that the paper prints.
+PRINTED = 0.000501
+#: Another solver from other random starts, on one split of 43 to 346 test rows.
+BRENIER = {"l1_ce": 0.1, "classwise_ce": 0.02, "confidence_ce": 0.08, "accuracy": 0.08}
+#: Over all 36 Brenier cells, how much worse than the paper's the mean may be.
+BRENIER_MEANS = {"l1_ce": 0.005, "accuracy": -0.012}
+#: The paper does not give the seeds of its single-index splits.
+OTHER_SPLITS = 0.05
+
+CLIPPED = "the paper seems to clip negative SVM margins as if they were probabilities"
+CAR = {("car", "svm", "none", "l1_ce"), ("car", "svm", "ir", "l1_ce"), ("car", "svm", "ir", "confidence_ce")}
+
+
+@cache
+def paper_values(experiment: str) -> dict[Key, float]:
+    """The numbers in the paper's "calibrate", "sim" or "timing" tables."""
+    rows = csv.DictReader(
+        files(__package__).joinpath("reference", f"paper_{experiment}.csv").read_text().splitlines()
+    )
+    return {
+        (row["dataset"], row.get("model", ""), row["method"], row.get("metric", "seconds")): float(
+            row.get("value") or row["seconds"]
+        )
+        for row in rows
+    }
+
+
+def expectation(key: Key) -> float | str:
+    """The tolerance within which a cell must match, or the reason why it differs."""
+    dataset, model, method, metric = key
+    if not model:
+        return _single_index_expectation(dataset, method, metric)
+    if method.startswith("bir"):
+        return BRENIER[metric]
+    if model == "svm" and method in ("ts", "dir", "ms", "oi"):
+        return CLIPPED
+    if method == "oi" and metric != "accuracy":
+        return "OI's width and fitting are not stated, and no setting tried gave the paper's errors"
+    if key in CAR:
+        return "the SVM on car is slightly off; the cause was not found"
+    return PRINTED
+
+
+def _single_index_expectation(dataset: str, method: str, metric: str) -> float | str:
+    if method == "cls":
+        return (
+            PRINTED if metric == "l1_ce" else "CLS's last round predicts almost 1/d, so its argmax is noise"
+        )
+    if method == "bir30":
+        return "our W-step follows a gradient; the paper's finite differences have none to follow"
+    return OTHER_SPLITS
+
+
+def compare(results: Results) -> list[Checked]:
+    """A verdict on each of the paper's cells that the run covers. Only the protocol `paper` has any."""
+    if results.settings["protocol"] != "paper":
+        return []
+    values, name, cells = means(results), study_name(results), []
+    for key, reference in paper_values(results.experiment).items():
+        if not is_covered(results, key):
+            continue
+        value, expected = values.get(key), expectation(key)
+        if value is None:
+            cells.append(without_value(results, key, reference))
+        elif is_other_copy(results, key[0]):
+            cells.append(Checked(name, key, value, reference, "not compared", "needs OpenML's copy"))
+        elif isinstance(expected, str):
+            cells.append(Checked(name, key, value, reference, "differs", expected))
+        else:
+            status = "matched" if abs(value - reference) <= expected else "FAILED"
+            reason = "to three decimals" if expected == PRINTED else f"within {expected:g}"
+            cells.append(Checked(name, key, value, reference, status, reason))
+    return cells + _brenier_means(cells)
+
+
+def _brenier_means(cells: list[Checked]) -> list[Checked]:
+    """Single Brenier cells are noisy, so their means are held to much more."""
+    found = []
+    for metric, margin in BRENIER_MEANS.items():
+        pairs = [
+            (cell.value, cell.reference)
+            for cell in cells
+            if cell.key[1]
+            and cell.key[2].startswith("bir")
+            and cell.key[3] == metric
+            and cell.value is not None
+            and cell.status != "not compared"
+        ]
+        if len(pairs) == 36:
+            value, reference = np.array(pairs, dtype=float).mean(axis=0).tolist()
+            status = "matched" if (value - reference) / margin <= 1 else "FAILED"
+            reason = f"mean {metric} at most {abs(margin)} {'above' if margin > 0 else 'below'} the paper's"
+            found.append(
+                Checked(cells[0].study, ("all", "", "bir", metric), value, reference, status, reason)
+            )
+    return found

@@ -1,0 +1,47 @@
+"""What `check` prints."""
+
+import textwrap
+from collections import Counter
+
+from bir_bench.check.cells import Checked
+from bir_bench.results import Results
+
+MOST_FAILURES = 40
+STATUSES = ("matched", "differs", "not compared", "FAILED")
+
+
+def describe(runs: list[Results], paper: list[Checked], ours: list[Checked], verbose: bool) -> str:
+    """Counts by status and reason, and then each number that moved, with how far."""
+    groups = {
+        "The paper's calibration cells": [
+            c for c in paper if c.study == "calibrate/paper" and c.key[0] != "all"
+        ],
+        "The paper's Brenier cells on average": [c for c in paper if c.key[0] == "all"],
+        "The paper's single-index cells": [c for c in paper if c.study == "sim/paper"],
+        "Our reported numbers": ours,
+    }
+    lines = [textwrap.fill(f"Data: {runs[0].sources}.", 80, break_on_hyphens=False)]
+    for title, cells in groups.items():
+        if cells:
+            lines += ["", f"{title}: {len(cells):,}", *_counts(cells)]
+            listed = [cell for cell in cells if cell.status == "FAILED" or (verbose and cells is not ours)]
+            most = len(listed) if verbose else MOST_FAILURES
+            lines += map(_line, listed[:most])
+            lines += [f"  and {len(listed) - most:,} more; --verbose lists them"] * (len(listed) > most)
+    return "\n".join(lines)
+
+
+def _counts(cells: list[Checked]) -> list[str]:
+    counts = Counter((cell.status, "see below" if cell.status == "FAILED" else cell.reason) for cell in cells)
+    return [
+        textwrap.fill(f"{counts[status, reason]:>6,} {status}: {reason}", 80, subsequent_indent=" " * 9)
+        for status, reason in sorted(counts, key=lambda pair: STATUSES.index(pair[0]))
+    ]
+
+
+def _line(cell: Checked) -> str:
+    name = " ".join(filter(None, (cell.study, *cell.key)))
+    if cell.value is None or cell.reference is None:
+        return f"  {cell.status} {name}: {cell.reason}"
+    numbers = f"{cell.value:.6f} against {cell.reference:.6f} ({cell.value - cell.reference:+.2g})"
+    return f"  {cell.status} {name}: {numbers}" + f", not {cell.reason}" * (cell.status == "FAILED")

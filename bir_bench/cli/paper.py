@@ -1,0 +1,153 @@
+"""`tables`, `figures`, `check` and `report`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from bir_bench.cache import Cache
+from bir_bench.cli import options
+from bir_bench.cli.studies import require_success, trials
+from bir_bench.data.catalogue import CALIBRATION_SETS, CATALOGUE
+from bir_bench.messages import InputError, RunError, notice
+
+if TYPE_CHECKING:
+    from bir_bench.data.sources import Sources
+
+output_dir = click.option(
+    "--output-dir", "--output", "folder", type=options.FOLDER, default="results", show_default=True
+)
+
+
+@click.command()
+@click.option(
+    "--dataset", "datasets", type=click.Choice(list(CATALOGUE)), multiple=True, help="Only these. Repeats."
+)
+@trials
+@output_dir
+@options.jobs
+@options.scheduler
+@options.data
+def tables(
+    sources: "Sources",
+    datasets: tuple[str, ...],
+    trials: int | None,
+    folder: Path,
+    jobs: int | None,
+    scheduler: str | None,
+) -> None:
+    """Write the paper's tables, and the numbers behind them."""
+    from bir_bench.experiments.reported import reported_settings
+    from bir_bench.experiments.runner import Study, run_study
+    from bir_bench.experiments.timing import run_timing, timing_settings
+    from bir_bench.experiments.workers import Workers
+    from bir_bench.files.output import make_folder
+    from bir_bench.report.publishing import publish
+
+    make_folder(folder)
+    studies = [Study.prepare(settings, sources) for settings in reported_settings(datasets, trials=trials)]
+    timed = Study.prepare(timing_settings(datasets, trials=trials), sources)
+    with Workers(jobs, scheduler).start() as pool:
+        published = [publish(run_study(study, pool, sources.cache), folder) for study in studies]
+        published.append(publish(run_timing(timed, pool, sources.cache), folder))
+    for results in published:
+        require_success(results)
+
+
+@click.command()
+@trials
+@output_dir
+@options.jobs
+@options.data
+def figures(sources: "Sources", trials: int | None, folder: Path, jobs: int | None) -> None:
+    """Draw the paper's figures as PNG and PDF, into figures/ in the output folder."""
+    from bir_bench.experiments.workers import Workers
+    from bir_bench.figures.paper import paper_figures
+    from bir_bench.figures.style import save_figure
+    from bir_bench.files.output import make_folder
+
+    make_folder(folder / "figures")
+    with Workers(jobs).start() as pool:
+        for name, figure in paper_figures(sources, pool, trials):
+            for ending in ("png", "pdf"):
+                save_figure(figure, folder / "figures" / f"{name}.{ending}")
+            notice(f"Wrote {folder / 'figures' / name}.png and .pdf")
+
+
+@click.command()
+@click.option(
+    "--dataset", "datasets", type=click.Choice(CALIBRATION_SETS), multiple=True, help="Only these. Repeats."
+)
+@click.option("--method", "methods", multiple=True, help="Only these. Repeats.")
+@click.option("--protocol", type=click.Choice(["paper", "averaged"]), help="Only this one.")
+@click.option("--verbose", is_flag=True, help="List every cell of the paper.")
+@click.option("--refresh", is_flag=True, help="Store the recomputed numbers as our reference.")
+@options.jobs
+@options.data
+def check(
+    sources: "Sources",
+    datasets: tuple[str, ...],
+    methods: tuple[str, ...],
+    protocol: str | None,
+    verbose: bool,
+    refresh: bool,
+    jobs: int | None,
+) -> None:
+    """Recompute the reported numbers, and compare them with the paper's and with ours."""
+    from bir_bench.check import ours, paper, summary
+    from bir_bench.experiments.reported import reported_settings
+    from bir_bench.experiments.runner import Study, run_study
+    from bir_bench.experiments.workers import Workers
+
+    studies = [
+        Study.prepare(settings, sources) for settings in reported_settings(datasets, methods, protocol)
+    ]
+    if not studies:
+        raise InputError("no reported number fits that choice of --dataset and --method")
+    with Workers(jobs).start() as pool:
+        runs = [run_study(study, pool, cache=None) for study in studies]
+    if refresh:
+        for results in runs:
+            require_success(results)
+        notice(f"Stored {ours.refresh(runs):,} numbers in {ours.REFERENCE}.")
+    against_paper = [cell for results in runs for cell in paper.compare(results)]
+    against_ours = [cell for results in runs for cell in ours.compare(results)]
+    click.echo(summary.describe(runs, against_paper, against_ours, verbose))
+    if failures := sum(cell.status == "FAILED" for cell in [*against_paper, *against_ours]):
+        raise RunError(
+            f"the check failed on {failures:,} numbers. If ours moved on purpose, run `make refresh`"
+        )
+
+
+@click.command()
+@click.argument("files", nargs=-1, type=click.Path(exists=True, path_type=Path))
+@click.option("--output", type=options.FILE, default="report.html", show_default=True)
+@options.cache_dir
+def report(files: tuple[Path, ...], output: Path, cache_dir: Path | None) -> None:
+    """Write one self-contained HTML page from stored results.
+
+    FILES are results saved with --format json, or folders of them. The default is your latest run of
+    `calibrate` or `sim`, or else the folder results/.
+    """
+    from bir_bench.files.output import check_output, is_stdout, write_text
+    from bir_bench.report.page import render_page
+    from bir_bench.results import Results
+
+    latest = None if files else Cache.at(cache_dir).get("runs", "latest")
+    places = files or (() if latest else (Path("results"),))
+    paths = [
+        path for place in places for path in ([place] if place.is_file() else sorted(place.glob("*.json")))
+    ]
+    if not (latest or paths):
+        raise InputError(
+            "found no stored results; run `calibrate` first, or name files saved with --format json"
+        )
+    check_output(output, paths)
+    stored = {"the latest run": latest} if latest else {str(path): path.read_bytes() for path in paths}
+    pictures = [path for place in places if place.is_dir() for path in sorted(place.glob("figures/*.png"))]
+    write_text(output, render_page([Results.from_json(*item) for item in stored.items()], pictures))
+    if not is_stdout(output):
+        notice(f"Wrote {output} from {', '.join(stored)}.")
+
+
+COMMANDS = (tables, figures, check, report)

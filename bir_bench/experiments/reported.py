@@ -1,0 +1,29 @@
+"""The studies whose numbers this project reports: `tables` writes them, and `check` guards them."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import product
+
+from bir_bench.experiments.settings import Settings, make_settings
+from bir_bench.messages import require_known
+from recalibrators.registry import CALIBRATORS, SINGLE_INDEX
+
+
+def reported_settings(
+    datasets: Collection[str] = (),
+    methods: Collection[str] = (),
+    protocol: str | None = None,
+    trials: int | None = None,
+) -> Iterator[Settings]:
+    """Both experiments under `paper` and `averaged`, narrowed to whatever is chosen."""
+    for method in methods:
+        require_known("method", method, CALIBRATORS | SINGLE_INDEX)
+    for experiment, name in product(("calibrate", "sim"), [protocol] if protocol else ["paper", "averaged"]):
+        full = make_settings(experiment, protocol=name, trials=trials)
+        settings = replace(
+            full,
+            datasets=tuple(dataset for dataset in full.datasets if not datasets or dataset in datasets),
+            methods=tuple(method for method in full.methods if not methods or method in methods),
+        )
+        if settings.datasets and settings.methods:
+            yield settings

@@ -1,0 +1,123 @@
+"""The paper's figures."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.special import expit
+from sklearn.isotonic import IsotonicRegression
+
+from bir_bench.data.sources import Sources
+from bir_bench.experiments.runner import Study, run_study, trained_scores
+from bir_bench.experiments.settings import make_settings
+from bir_bench.experiments.units import fitted_members
+from bir_bench.experiments.workers import Pool, Problem
+from bir_bench.figures.simplex import maps_figure
+from bir_bench.figures.style import BLUE, GREY, ORANGE, styled
+from bir_bench.messages import RunError
+from bir_bench.report.grids import gap_notes
+from bir_bench.results import Results
+from recalibrators import BrenierIsotonicRegression, available
+from recalibrators.simplex import softmax
+
+DATASET = "balance-scale"
+MODELS = {"mlp": "MLP", "svm": "Linear SVM", "nb": "Naive Bayes"}
+NONPARAMETRIC = ("bir15", "bir30", "bir50", "bin", "irp", "ir", "prior")
+BIN_COUNTS = (3, 5, 8, 10, 15, 20, 25, 30, 40, 50, 70, 100)
+
+
+def paper_figures(sources: Sources, pool: Pool, trials: int | None) -> Iterator[tuple[str, Figure]]:
+    """Each figure, with its file's name."""
+    yield "isotonic-1d", one_dimension()
+    yield from _maps(sources, pool)
+    methods = ("none", *(f"bir{k}" for k in BIN_COUNTS))
+    settings = make_settings(
+        "calibrate", protocol="pooled", datasets=(DATASET,), methods=methods, trials=trials
+    )
+    results = run_study(Study.prepare(settings, sources), pool, sources.cache)
+    if results.gaps:
+        raise RunError(gap_notes(results)[0])
+    yield "trade-off", trade_off(results)
+
+
+@styled
+def one_dimension() -> Figure:
+    """Brenier regression beside PAV on a noisy sigmoid: the two coincide (the paper's Theorem 1)."""
+    rng = np.random.default_rng(0)
+    z, line = np.sort(rng.uniform(-5, 5, 60)), np.linspace(-5, 5, 1000)
+    y = expit(z) + 0.12 * rng.standard_normal(len(z))
+    figure = Figure(figsize=(6.8, 2.7))
+    pav = IsotonicRegression().fit_transform(z, y)
+    titles = {None: "One cell a row (exact)", 12: "12 cells of equal mass (transport solver)"}
+    for panel, (k, title) in zip(figure.subplots(1, 2, sharey=True), titles.items(), strict=True):
+        panel.plot(z, y, ".", color=GREY, markersize=4, label="observations")
+        panel.plot(line, expit(line), ":", color="black", linewidth=0.8, label="sigmoid")
+        panel.plot(line, BrenierIsotonicRegression(k).fit(z, y).predict(line), color=BLUE, label="Brenier")
+        panel.plot(
+            z, pav, "o", color=ORANGE, markersize=3, fillstyle="none", markeredgewidth=0.7, label="PAV"
+        )
+        panel.set(title=title, xlabel="z")
+    figure.axes[0].set_ylabel("y")
+    figure.axes[0].legend(loc="upper left")
+    return figure
+
+
+def _maps(sources: Sources, pool: Pool) -> Iterator[tuple[str, Figure]]:
+    chosen: dict[str, Any] = {
+        "datasets": (DATASET,),
+        "models": tuple(MODELS),
+        "options": {"irp": {"resolution": 200}},
+    }
+    study = Study.prepare(make_settings("calibrate", protocol="pooled", **chosen), sources)
+    units = {model: study.scores_unit(study.datasets[0], model, trial=0) for model in MODELS}
+    trained = trained_scores({unit.key: unit for unit in units.values()}, pool, sources.cache)
+    groups = {
+        "nonparametric": NONPARAMETRIC,
+        "parametric": [m for m in available() if m not in NONPARAMETRIC],
+    }
+    for model, unit in units.items():
+        scores, title = trained[unit.key], f"{MODELS[model]} on {DATASET}"
+        if isinstance(scores, Problem):
+            raise RunError(f"{model} failed: {scores.reason}")
+        if scores.kind == "logits":  # margins lie outside the simplex
+            scores = replace(scores, kind="probabilities", calibration=softmax(scores.calibration))
+            title += " (softmax of its margins)"
+        for group, methods in groups.items():
+            fitted = {
+                method: fitted_members(scores, study.methods[DATASET, method], seed=0)[0]
+                for method in methods
+            }
+            yield f"maps-{model}-{group}", maps_figure(fitted, study.datasets[0].classes, title)
+
+
+@styled
+def trade_off(results: Results) -> Figure:
+    """Log loss and calibration error against k: the mean over splits, and one standard deviation."""
+    values = {row[1:4]: row.values for row in results.rows}
+    figure = Figure(figsize=(6.8, 4.4))
+    panels = figure.subplots(2, 2, sharex=True, sharey="row")
+    for row, (metric, label) in zip(
+        panels, {"log_loss": "log loss", "l1_ce": "L1 calibration error"}.items(), strict=True
+    ):
+        for panel, model in zip(row, results.settings["models"], strict=True):
+            trials = np.array([values[model, f"bir{k}", metric] for k in BIN_COUNTS])
+            mean, spread = trials.mean(axis=1), trials.std(axis=1)
+            band = f"± 1 s.d. over {trials.shape[1]} splits"
+            panel.plot(BIN_COUNTS, mean, "o-", color=BLUE, markersize=3, label="Brenier")
+            panel.fill_between(
+                BIN_COUNTS, mean - spread, mean + spread, color=BLUE, alpha=0.2, linewidth=0, label=band
+            )
+            panel.axhline(
+                np.mean(values[model, "none", metric]), linestyle="--", color=GREY, label="uncalibrated"
+            )
+            panel.set_xscale("log")
+            panel.set_xticks([3, 5, 10, 15, 30, 50, 100], labels=["3", "5", "10", "15", "30", "50", "100"])
+            panel.minorticks_off()
+        row[0].set(ylabel=label, ylim=(0, None))
+    for column, model in enumerate(results.settings["models"]):
+        panels[0, column].set_title(f"{MODELS[model]} on {DATASET}")
+        panels[1, column].set_xlabel("number of cells k")
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure

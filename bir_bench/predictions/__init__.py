@@ -1,0 +1,1 @@
+"""People's own predictions: reading them, and evaluating, comparing and applying calibrators."""

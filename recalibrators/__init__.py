@@ -9,6 +9,7 @@ from recalibrators.baselines.order_invariant import OrderInvariantNetwork
 from recalibrators.baselines.partition import RecursivePartitioning
 from recalibrators.baselines.scaling import DirichletCalibrator, MatrixScaling, StructuredMatrixScaling
 from recalibrators.baselines.temperature import TemperatureScaling
+from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
 from recalibrators.brenier.estimators import BrenierCalibrator, BrenierIsotonicRegression
 from recalibrators.classifier import CalibratedClassifier
 from recalibrators.persistence import load, save
@@ -20,6 +21,7 @@ from recalibrators.single_index.logistic import MultinomialLogistic
 from recalibrators.validation import UnsuitableError
 
 __all__ = [
+    "AutoCalibrator",
     "BrenierCalibrator",
     "BrenierIsotonicRegression",
     "BrenierSingleIndex",
@@ -35,6 +37,7 @@ __all__ = [
     "OneVsRestIsotonic",
     "OrderInvariantNetwork",
     "RecursivePartitioning",
+    "SmoothBrenierCalibrator",
     "StructuredMatrixScaling",
     "TemperatureScaling",
     "Uncalibrated",

@@ -14,6 +14,7 @@ import numpy as np
 
 from recalibrators.atomic import atomic_write
 from recalibrators.base import Calibrator
+from recalibrators.blends import MEMBERS
 from recalibrators.registry import CALIBRATORS, EXTRAS
 from recalibrators.validation import INPUT_KINDS, MAX_CLASSES, check_choice, check_number
 
@@ -22,6 +23,7 @@ MAX_BYTES = 200_000_000
 MAX_DEPTH = 4
 INDEX_ARRAYS = ("ends_", "leaf_")
 CLASSES = {method.estimator.__name__: method.estimator for method in (CALIBRATORS | EXTRAS).values()}
+CLASSES |= {estimator.__name__: estimator for estimator, _ in MEMBERS.values()}
 
 Location = str | os.PathLike[str]
 

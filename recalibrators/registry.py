@@ -13,6 +13,7 @@ from recalibrators.baselines.order_invariant import OrderInvariantNetwork
 from recalibrators.baselines.partition import RecursivePartitioning
 from recalibrators.baselines.scaling import DirichletCalibrator, MatrixScaling, StructuredMatrixScaling
 from recalibrators.baselines.temperature import TemperatureScaling
+from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
 from recalibrators.brenier.estimators import BrenierCalibrator
 from recalibrators.single_index.brenier import BrenierSingleIndex
 from recalibrators.single_index.least_squares import CalibratedLeastSquares
@@ -49,6 +50,8 @@ CALIBRATORS = {
     "ts": Method(TemperatureScaling, "Temperature scaling"),
     "sms": Method(StructuredMatrixScaling, "Structured matrix scaling"),
     **{f"bir{k}": _brenier(k) for k in (15, 30, 50)},
+    "bir-smooth": Method(SmoothBrenierCalibrator, "A smooth, positive Brenier map with nothing to tune"),
+    "auto": Method(AutoCalibrator, "A cross-validated blend: the one to use when in doubt"),
 }
 #: Methods that run only when asked for by name.
 EXTRAS = {

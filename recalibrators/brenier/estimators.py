@@ -29,7 +29,8 @@ def bin_count(n_bins: int | str | None, sample: Sample, n_rows: int) -> int:
     """The number of cells: as asked, but no more than the rows. "auto" grows with the classes and rows."""
     n_points, d = sample.points.shape
     if n_bins == "auto":
-        n_bins = min(max(2 * d, round(np.sqrt(d) * n_points ** (1 / 3) * 1.5)), max(d, 500))
+        # A multiple of d lets cells of equal mass fit balanced classes.
+        n_bins = d * max(1, min(max(2, round(1.5 * n_points ** (1 / 3) / np.sqrt(d))), 500 // d))
     k = n_rows if n_bins is None else min(int(n_bins), max(n_rows, int(sample.weights.sum())))
     if k > MAX_BINS:
         raise UnsuitableError(f"{k:,} cells exceed the limit of {MAX_BINS:,}: set a smaller n_bins")

@@ -23,9 +23,13 @@ Blocks = Iterator[tuple[Array, Array]]
 def l1_ce(y: ArrayLike, p: ArrayLike, *, classes: ArrayLike | None = None, bins: str = "equal") -> float:
     """The sum of gaps over classes and over groups of rows that share an interval in every coordinate."""
     n, blocks = _read(y, p, classes)
-    parts = [_sum_by_cell(_intervals(q, bins), _residuals(labels, q)) for labels, q in blocks]
-    cells, sums = zip(*parts, strict=True)
-    return float(np.abs(_sum_by_cell(np.vstack(cells), np.vstack(sums))[1]).sum() / n)
+    parts: list[tuple[Array, Array]] = []
+    for labels, q in blocks:
+        parts.append(_sum_by_cell(_intervals(q, bins), _residuals(labels, q)))
+        # Merging whenever the parts have doubled keeps memory near the number of occupied cells.
+        if sum(len(cells) for cells, _ in parts) > 2 * len(parts[0][0]):
+            parts = [_merge(parts)]
+    return float(np.abs(_merge(parts)[1]).sum() / n)
 
 
 def classwise_ce(
@@ -127,3 +131,7 @@ def _sum_by_cell(intervals: Array, values: Array) -> tuple[Array, Array]:
     member = np.empty(group.max() + 1, dtype=np.intp)
     member[group] = np.arange(len(group))
     return intervals[member], np.column_stack([np.bincount(group, column) for column in values.T])
+
+
+def _merge(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return parts[0] if len(parts) == 1 else _sum_by_cell(*map(np.vstack, zip(*parts, strict=True)))

@@ -22,7 +22,8 @@ def centre_on_max(logits: Array) -> Array:
 
 def softmax(logits: Array) -> Array:
     """exp(x) / Σ exp(x) for each row of a table."""
-    powers = np.exp(centre_on_max(np.ascontiguousarray(logits)))
+    powers = centre_on_max(np.ascontiguousarray(logits))
+    np.exp(powers, out=powers)
     powers /= np.einsum("ij->i", powers)[:, None]
     return powers
 

@@ -24,50 +24,55 @@ GROW, SHRINK = 1.3, 0.4
 
 
 class Fit(NamedTuple):
-    """A support, its exactly optimal plan, the fitted values nPU and J."""
+    """A support, its exactly optimal plan, and J."""
 
     support: Array
     plan: Plan
-    fitted: Array
     objective: float
 
 
 def evaluate(sample: Sample, support: Array, offset: Array | None = None) -> Fit:
     """Solve the transport to `support` and compute J."""
     plan = transport(sample.points, sample.weights, support, offset)
-    fitted, error = _barycentric_map(sample.responses, sample.weights, support, *plan[:3])
-    return Fit(support, plan, fitted, error + sample.scatter)
+    error = _squared_error(sample.responses, sample.weights, support, *plan[:3])
+    return Fit(support, plan, error + sample.scatter)
 
 
 @kernel
-def _barycentric_map(
+def _squared_error(
     responses: Array, weights: Array, support: Array, rows: Array, cells: Array, mass: Array
-) -> tuple[Array, float]:
-    """nPU, and its weighted mean squared error."""
-    fitted = np.zeros(responses.shape)
+) -> float:
+    """The weighted mean of ‖y − nPU‖², for pieces in the points' order."""
+    k, d = support.shape
+    fitted, error, total = np.zeros(d), 0.0, 0.0
     for piece in range(len(rows)):
         i = rows[piece]
-        share = mass[piece] / (weights[i] * len(support))
-        for c in range(support.shape[1]):
-            fitted[i, c] += share * support[cells[piece], c]
-    error, total = 0.0, 0.0
-    for i in range(len(fitted)):
-        total += weights[i]
-        for c in range(support.shape[1]):
-            error += weights[i] * (responses[i, c] - fitted[i, c]) ** 2
-    return fitted, error / total
+        share = mass[piece] / (weights[i] * k)
+        for c in range(d):
+            fitted[c] += share * support[cells[piece], c]
+        if piece + 1 == len(rows) or rows[piece + 1] != i:
+            total += weights[i]
+            for c in range(d):
+                error += weights[i] * (responses[i, c] - fitted[c]) ** 2
+                fitted[c] = 0.0
+    return error / total
 
 
 @kernel
 def _cell_means(
-    points: Array, responses: Array, fitted: Array, k: int, rows: Array, cells: Array, mass: Array
+    points: Array, responses: Array, weights: Array, support: Array, rows: Array, cells: Array, mass: Array
 ) -> tuple[Array, Array]:
     """Each cell's mean residual, which is −k/2 times its gradient, and its centroid."""
-    residual, centroid = np.zeros((k, points.shape[1])), np.zeros((k, points.shape[1]))
-    capacity = mass.sum() / k
+    k, d = support.shape
+    residual, centroid, capacity = np.zeros((k, d)), np.zeros((k, d)), mass.sum() / k
+    fitted = np.zeros(responses.shape)
+    for piece in range(len(rows)):
+        i, share = rows[piece], mass[piece] / (weights[rows[piece]] * k)
+        for c in range(d):
+            fitted[i, c] += share * support[cells[piece], c]
     for piece in range(len(rows)):
         i, j, share = rows[piece], cells[piece], mass[piece] / capacity
-        for c in range(points.shape[1]):
+        for c in range(d):
             residual[j, c] += share * (responses[i, c] - fitted[i, c])
             centroid[j, c] += share * points[i, c]
     return residual, centroid
@@ -76,7 +81,7 @@ def _cell_means(
 def steps_from(sample: Sample, fit: Fit, constrain: Constraint) -> Callable[[float], Fit]:
     """The fit that a step of each length along the negative gradient leads to."""
     pieces = share_among_copies(sample.points, fit.support, *fit.plan[:3])
-    residual, centroid = _cell_means(sample.points, sample.responses, fit.fitted, len(fit.support), *pieces)
+    residual, centroid = _cell_means(sample.points, sample.responses, sample.weights, fit.support, *pieces)
 
     def step(length: float) -> Fit:
         support = constrain(fit.support + length * residual)

@@ -15,6 +15,7 @@ import numpy as np
 from recalibrators.compute import Array, inner_kernel, kernel
 
 NONE = -1
+LONGEST_LIST, LARGE_CELL = 96, 4000
 
 
 class Pieces(NamedTuple):
@@ -150,6 +151,16 @@ def _enlist(edges: Edges, source: int, target: int, key: float, piece: int) -> N
 
 
 @inner_kernel
+def _offer(problem: Problem, edges: Edges, products: Array, point: int, cell: int, piece: int) -> None:
+    """List a cell's new piece on each edge where it is among the cheapest."""
+    _products(problem.points, point, problem.columns, products)
+    own = products[cell]
+    for j in range(len(products)):
+        if own - products[j] < edges.rest[cell, j] and j != cell:
+            _enlist(edges, cell, j, own - products[j], piece)
+
+
+@inner_kernel
 def _refresh(problem: Problem, edges: Edges, pieces: Pieces, source: int, target: int) -> None:
     """Make an edge's gap exact: drop emptied pieces, and walk the cell again if the list runs out."""
     points, support, count = problem.points, problem.support, edges.count[source, target]
@@ -219,7 +230,7 @@ def _push(
     problem: Problem, edges: Edges, pieces: Pieces, search: Search, source: int, sink: int, used: int
 ) -> int:
     """Move all the mass that the path allows, and return the number of pieces now in use."""
-    parent, moving, products = search.parent, search.moving, search.products
+    parent, moving = search.parent, search.moving
     mass, cell = min(problem.excess[source], -problem.excess[sink]), sink
     while cell != source:
         moving[cell] = edges.pieces[parent[cell], cell, edges.count[parent[cell], cell] - 1]
@@ -237,10 +248,7 @@ def _push(
             pieces.mass[piece] += mass
         else:
             _link(pieces, used, point, cell, mass)
-            _products(problem.points, point, problem.columns, products)
-            for j in range(len(products)):
-                if products[cell] - products[j] < edges.rest[cell, j] and j != cell:
-                    _enlist(edges, cell, j, products[cell] - products[j], used)
+            _offer(problem, edges, search.products, point, cell, used)
             used += 1
         cell = parent[cell]
     return used
@@ -277,17 +285,18 @@ def balance(
     cells: Array,
     gap: Array,
     room: int,
-) -> tuple[int, Array, Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Even out the loads that `best_cells` produced, updating `offset` in place.
 
-    Returns the number of pieces (NONE if `room` was too small), and their points, cells and masses.
+    Returns each piece's point, cell and mass in the points' order, or no pieces if `room` was too small.
     """
     n, k = len(points), len(offset)
     links, by_cell, scratch = np.empty((5, room), np.int32), np.empty((3, k), np.int32), np.empty((4, k))
     pieces = Pieces(links[0], links[1], np.empty(room), by_cell[0], links[2], links[3], links[4])
     search = Search(scratch[0], scratch[1], by_cell[1], by_cell[2], scratch[2])
     problem, total = Problem(points, support, columns, offset, scratch[3]), 0.0
-    shape = (k, k, min(2 + n // (24 * k), 64))
+    # Walking a large cell misses the processor's cache, so its lists are filled beforehand, in one pass.
+    shape, fill_lists = (k, k, min(2 + n // (24 * k), LONGEST_LIST)), n > LARGE_CELL * k
     edges = Edges(
         gap, np.empty((k, k)), np.empty((k, k), np.int32), np.empty(shape), np.empty(shape, np.int32)
     )
@@ -295,21 +304,23 @@ def balance(
     for j in range(k):
         problem.excess[j] = -demand[j]
         for other in range(k):
-            edges.rest[j, other], edges.count[j, other] = gap[j, other], 0
+            edges.rest[j, other], edges.count[j, other] = np.inf if fill_lists else gap[j, other], 0
     for i in range(n):
         problem.excess[cells[i]] += supply[i]
         total += supply[i]
+        if fill_lists:
+            _offer(problem, edges, search.products, i, cells[i], pieces.first_of_point[i])
     # Whole points go first: a split point would throttle every later path through it.
     used = _even_out(problem, edges, pieces, search, total / n, n)
     if used != NONE:
         used = _even_out(problem, edges, pieces, search, 1e-14 * total, used)
-    kept = 0
-    for piece in range(used):
-        if pieces.mass[piece] > 0:
-            links[0, kept], links[1, kept], pieces.mass[kept] = (
-                links[0, piece],
-                links[1, piece],
-                pieces.mass[piece],
-            )
-            kept += 1
-    return NONE if used == NONE else kept, pieces.point, pieces.cell, pieces.mass
+    size = 0 if used == NONE else used
+    rows, owners, masses, kept = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), 0
+    for i in range(min(n, size)):
+        piece = pieces.first_of_point[i]
+        while piece != NONE:
+            if pieces.mass[piece] > 0:
+                rows[kept], owners[kept], masses[kept] = i, pieces.cell[piece], pieces.mass[piece]
+                kept += 1
+            piece = pieces.next_of_point[piece]
+    return rows[:kept], owners[:kept], masses[:kept]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recalibrators.brenier.paths import NONE, balance, best_cells, plan_gaps
+from recalibrators.brenier.paths import balance, best_cells, plan_gaps
 from recalibrators.compute import Array, kernel, map_blocks, row_blocks
 
 #: With more points a cell than this, the offsets are first solved on a quarter of the points.
@@ -17,7 +17,7 @@ COARSEN_ABOVE = 100
 
 
 class Plan(NamedTuple):
-    """An optimal plan as pieces, with its dual. Point i supplies k·w_i, and each cell takes Σ w."""
+    """An optimal plan as pieces in the points' order, with its dual. Point i supplies k·w_i; a cell takes Σ w."""
 
     rows: Array
     cells: Array
@@ -33,7 +33,7 @@ def transport(points: Array, weights: Array, support: Array, offset: Array | Non
 
     >>> line = np.array([[0.0], [3.0], [1.0], [2.0]])
     >>> plan = transport(line, np.ones(4), np.array([[10.0], [20.0]]))
-    >>> plan.cells[np.argsort(plan.rows)].tolist()
+    >>> plan.cells.tolist()
     [0, 1, 0, 1]
     """
     k = len(support)
@@ -55,9 +55,8 @@ def _solve(points: Array, supply: Array, support: Array, demand: Array, offset: 
             _blocks(len(points), len(support)),
         )
         gap = reduce(np.minimum, gaps)
-        size, *pieces = balance(points, supply, support, columns, demand, offset, cells, gap, room)
-        if size != NONE:
-            rows, owners, mass = (part[:size].copy() for part in pieces)
+        rows, owners, mass = balance(points, supply, support, columns, demand, offset, cells, gap, room)
+        if len(rows):
             return Plan(rows, owners, mass, offset)
         room *= 2  # the offsets reached so far are a better start
 

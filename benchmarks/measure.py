@@ -1,0 +1,38 @@
+"""Timing, and putting a benchmark's table into the docs."""
+
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The median seconds of some runs, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), result
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    """The right mean for ratios."""
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def markdown(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in [heads, ["---"] * len(heads), *rows])
+
+
+def publish(page: str, name: str, text: str) -> None:
+    """Replace what stands between <!-- name --> and <!-- end --> in a page of the docs."""
+    path = DOCS / page
+    pattern = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
+    path.write_text(re.sub(pattern, lambda _: text + "\n", path.read_text(), count=1, flags=re.DOTALL))

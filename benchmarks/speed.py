@@ -1,0 +1,258 @@
+"""Speed and memory beside the peers, as ratios within one run, on one thread, after compilation.
+
+    python benchmarks/speed.py [SECTION ...]
+
+A full run rewrites the table and the plot of docs/performance.md.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from unittest.mock import patch
+
+import numpy as np
+import ot
+from matplotlib.figure import Figure
+from measure import DOCS, geometric_mean, markdown, publish, timed
+from peers import run_peer
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.frozen import FrozenEstimator
+from solver import against_slsqp
+from tasks import overconfident, pipeline_scores
+from threadpoolctl import threadpool_limits
+
+import recalibrators as rc
+from bir_bench.check.paper import paper_values
+from bir_bench.figures.style import save_figure, styled
+from recalibrators.brenier import descent
+from recalibrators.brenier.slsqp import pot_objective
+from recalibrators.simplex import SMALLEST_FLOAT, one_hot
+
+#: The work, what it is held against, the result, and the target.
+Rows = Iterator[tuple[str, str, str, str]]
+
+
+def fit_time(
+    method: str, n: int, d: int = 10, repeats: int = 3, **options: object
+) -> tuple[float, rc.Calibrator]:
+    """Seconds to fit on the synthetic scores, and the fit."""
+    rc.make(method, **options).fit(*overconfident(300, 3))
+    return timed(partial(rc.make(method, **options).fit, *overconfident(n, d)), repeats)
+
+
+def solver() -> Rows:
+    """The paper's tasks."""
+    outcomes = {k: against_slsqp(k) for k in (15, 30)}
+    outcomes["15 and 30"] = type(outcomes[15])(*map(geometric_mean, zip(*outcomes.values(), strict=True)))
+    for k, (slow, fast, ratio, _) in outcomes.items():
+        result = f"**{slow / fast:.0f}× faster** ({1e3 * fast:.1f} ms), J × {ratio:.3f}"
+        target = {15: "150×, J × 1.005", 30: ""}.get(k, "500×, J no higher")
+        yield f"Fit at k = {k}, the paper's 12 tasks", f'`solver="slsqp"`, {slow:.2f} s', result, target
+    gap = max(outcomes[k].pot_gap for k in (15, 30))
+    yield "`objective_` of those fits", "J from POT", f"within {gap:.0e}", "equal"
+
+
+def large() -> Rows:
+    """50,000 rows against one solve by POT, and against a descent on all rows."""
+    (scores, labels), (test, test_labels) = overconfident(50_000), overconfident(200_000, seed=1)
+    seconds, fitted = fit_time("bir50", 50_000)
+    masses, costs = (np.full(50_000, 1 / 50_000), np.full(50, 1 / 50)), ot.dist(scores, fitted.support_)
+    emd = timed(partial(ot.emd, *masses, costs, numItermax=10**9))[0]
+    gap = abs(pot_objective(scores, one_hot(labels, 10), fitted.support_) - fitted.objective_)
+    result = f"**{seconds / emd:.3f}** of its time ({seconds:.2f} s); J within {gap:.0e}"
+    yield "Whole fit, 50,000 rows, k = 50", f"one `ot.emd`, {emd:.1f} s", result, "0.25"
+    with patch.object(descent, "SUBSAMPLE_PER_CELL", 10**9):
+        full = rc.make("bir50", tol=1e-5, max_iter=200).fit(scores, labels)
+    briers = [rc.metrics.brier(test_labels, fit.predict_proba(test)) for fit in (fitted, full)]
+    result = f"J {fitted.objective_:.4f}, test Brier {briers[0]:.4f}"
+    yield (
+        "Its quality",
+        f"a long descent on all rows: J {full.objective_:.4f}, test Brier {briers[1]:.4f}",
+        result,
+        "no loss",
+    )
+
+
+def _fit_alone(n: int) -> tuple[float, float]:
+    with threadpool_limits(1):
+        seconds = fit_time("bir50", n)[0]
+    # On Linux a child starts with its parent's high-water mark, except in this file.
+    with open("/proc/self/status") as status:
+        return seconds, next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+
+
+def million() -> Rows:
+    """From 100,000 to 1,000,000 rows."""
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        (small, _), (big, peak) = pool.map(_fit_alone, (100_000, 1_000_000))
+    result = f"**{big / small:.1f}×** the time ({big:.1f} s), process peak {peak:.0f} MiB"
+    yield "Fit, 1,000,000 rows, k = 50", f"100,000 rows, {small:.2f} s", result, "13×, 1 GiB"
+    (scores, labels), fitted = overconfident(1_000_000), fit_time("bir50", 10_000)[1]
+    works = {"predict_proba": lambda n: fitted.predict_proba(scores[:n])}
+    works |= {
+        name: lambda n, metric=metric: metric(labels[:n], scores[:n])
+        for name, metric in rc.metrics.METRICS.items()
+    }
+    for name, work in works.items():
+        small, big = (timed(partial(work, n), 5)[0] for n in (100_000, 1_000_000))
+        tracemalloc.start()
+        output = np.asarray(work(1_000_000))
+        working = (tracemalloc.get_traced_memory()[1] - output.nbytes) / 2**20
+        tracemalloc.stop()
+        result = f"{big / small:.1f}× the time ({big:.2f} s), {working:.0f} MiB working memory"
+        yield f"`{name}`, 1,000,000 rows (76 MiB)", "100,000 rows", result, "linear, in blocks"
+
+
+def wide() -> Rows:
+    """Many classes, and IRP's large grid."""
+    for method in ("bir200", "ts", "sms"):
+        yield f"`{method}`, 100 classes, 5,000 rows", "", f"{fit_time(method, 5000, 100)[0]:.2f} s", "seconds"
+    (yeast,) = pipeline_scores("paper", datasets=("yeast",), models=("mlp",))["yeast/mlp"]
+    seconds = timed(
+        lambda: rc.make("irp").fit(yeast.calibration, yeast.labels).predict_proba(yeast.test[0]), 3
+    )[0]
+    theirs = paper_values("timing")["yeast", "", "irp", "seconds"]
+    yield "`irp` on yeast", f"the paper's {theirs:.0f} s", f"{seconds:.1f} s", "seconds"
+
+
+def dirichlet() -> Rows:
+    """The same penalised loss, at the strengths' grid."""
+    (glass,) = pipeline_scores("paper", datasets=("glass",), models=("mlp",))["glass/mlp"]
+    for name, (scores, labels) in {
+        "glass": (glass.calibration, glass.labels),
+        "5,000 rows": overconfident(5000),
+    }.items():
+        ours, theirs, excess = [], [], []
+        for strength in (1.0, 1e-2, 1e-4):
+            (peer,) = run_peer("dirichletcal", [(scores, labels, scores)], 1, strength)
+            seconds, fitted = timed(
+                partial(rc.make("dir", reg_lambda=strength, floor=SMALLEST_FLOAT).fit, scores, labels), 5
+            )
+            matrices = np.column_stack([fitted.coef_, fitted.intercept_]), peer["matrix"]
+            losses = [
+                rc.metrics.log_loss(labels, output)
+                + strength * (np.square(matrix).sum() - np.square(matrix.diagonal()).sum())
+                for matrix, output in zip(
+                    matrices, (fitted.predict_proba(scores), peer["output"]), strict=True
+                )
+            ]
+            ours, theirs, excess = (
+                [*ours, seconds],
+                [*theirs, peer["seconds"]],
+                [*excess, losses[0] - losses[1]],
+            )
+        result = f"**{sum(theirs) / sum(ours):.0f}× faster**, loss at most {max(excess):+.0e}"
+        yield (
+            f"`dir`, {name}, three strengths",
+            f"`dirichletcal`, {sum(theirs):.1f} s",
+            result,
+            "10×, loss no higher",
+        )
+
+
+class Given(ClassifierMixin, BaseEstimator):
+    """Hands scores to scikit-learn's calibration, which wants a classifier."""
+
+    def fit(self, X: np.ndarray, y: np.ndarray) -> "Given":
+        self.classes_ = np.unique(y)
+        return self
+
+    def predict_proba(self, X: np.ndarray) -> np.ndarray:
+        return X
+
+    def predict(self, X: np.ndarray) -> np.ndarray:
+        return X.argmax(axis=1)
+
+
+def baselines() -> Rows:
+    """probmetrics and scikit-learn."""
+    test, test_labels = overconfident(100_000, seed=1)
+
+    def row(
+        method: str, n: int, peer: str, seconds: float, output: np.ndarray, target: str
+    ) -> tuple[str, ...]:
+        ours, fitted = fit_time(method, n, repeats=7)
+        losses = [rc.metrics.log_loss(test_labels, p) for p in (fitted.predict_proba(test), output)]
+        result = f"**{seconds / ours:.1f}× as fast**, test log loss {losses[0]:.4f}"
+        return f"`{method}`, {n:,} rows", f"{peer}, {1e3 * seconds:.0f} ms, {losses[1]:.4f}", result, target
+
+    for n in (5000, 50_000):
+        scores, labels = overconfident(n)
+        for method, name in {"sms": "sms", "ts": "ts-mix"}.items():
+            (peer,) = run_peer(name, [(scores, labels, test)], 5)
+            yield row(method, n, f"probmetrics `{name}`", peer["seconds"], peer["output"], "1×, same loss")
+    for method, name in {"ir": "isotonic", "ts": "temperature"}.items():
+        # One split, or scikit-learn would spend its time cutting folds that a frozen model does not need.
+        every = [(np.arange(n), np.arange(n))]
+        theirs = CalibratedClassifierCV(FrozenEstimator(Given().fit(scores, labels)), method=name, cv=every)
+        seconds = timed(partial(theirs.fit, scores, labels), 5)[0]
+        yield row(method, n, f"scikit-learn `{name}`", seconds, theirs.predict_proba(test), "")
+
+
+def command() -> Rows:
+    """The main job on every core, with no compiled code and no results cached."""
+    with tempfile.TemporaryDirectory() as folder:
+        fresh = os.environ | {
+            "BIR_BENCH_CACHE": folder,
+            "NUMBA_CACHE_DIR": folder,
+            "BIR_BENCH_SOURCE": "bundled",
+        }
+
+        def run(*words: str) -> float:
+            call = [sys.executable, "-m", "bir_bench", *words]
+            return timed(partial(subprocess.run, call, env=fresh, check=True, capture_output=True))[0]
+
+        first, again = (run("calibrate", "--dataset", "glass") for _ in range(2))
+        yield (
+            "`calibrate --dataset glass`, compiling included",
+            "",
+            f"{first:.0f} s on {os.cpu_count()} cores",
+            "a minute",
+        )
+        yield "The same again", "the first run", f"{again / first:.2f} of its time ({again:.1f} s)", "0.2"
+        yield "`--help`", "", f"{run('--help'):.2f} s", "instant"
+
+
+@styled
+def scaling_figure() -> Figure:
+    """Fit time against rows."""
+    figure, sizes = Figure(figsize=(5.6, 3.4)), [1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000]
+    panel = figure.subplots()
+    for method in ("bir50", "auto", "sms", "ir", "ts"):
+        seconds = [fit_time(method, n, repeats=3 if n < 100_000 else 1)[0] for n in sizes]
+        panel.loglog(sizes, seconds, "o-", markersize=3, label=method)
+    support, solves = fit_time("bir50", 10_000)[1].support_, []
+    for n in sizes[:4]:
+        costs = ot.dist(overconfident(n)[0], support)
+        solves.append(
+            timed(partial(ot.emd, np.full(n, 1 / n), np.full(50, 1 / 50), costs, numItermax=10**9))[0]
+        )
+    panel.loglog(sizes[:4], solves, "k--", label="one ot.emd")
+    panel.set(xlabel="rows (10 classes)", ylabel="seconds to fit, one thread")
+    panel.xaxis.set_major_formatter("{x:,.0f}")
+    panel.yaxis.set_major_formatter("{x:g}")
+    figure.legend(loc="outside right upper")
+    return figure
+
+
+SECTIONS: dict[str, Callable[[], Rows]] = {
+    section.__name__: section for section in (solver, large, million, wide, dirichlet, baselines, command)
+}
+
+if __name__ == "__main__":
+    table = []
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or SECTIONS:
+            for found in SECTIONS[name]():
+                table.append(found)
+                print(" | ".join(found), flush=True)
+        if not sys.argv[1:]:
+            publish("performance.md", "speed", markdown(["Work", "Against", "Result", "Target"], table))
+            save_figure(scaling_figure(), DOCS / "scaling.png")

@@ -1,7 +1,7 @@
 """The base class of every calibrator: it owns the public methods and validates once."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,11 +81,6 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "classes_")
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.one_d_array = True
-        return tags
 
     def _probabilities(self, scores: Array) -> Array:
         return softmax(scores) if self.input_kind == "logits" else scores

@@ -15,13 +15,13 @@ UPPER_BOUNDS = {"l1_ce": 2.0, "brier": 2.0, "log_loss": np.inf}
 
 
 class Finding(NamedTuple):
-    """A metric with its 95% interval, and its mean if the labels really followed the predictions."""
+    """A metric with its 95% interval, and for a binned error, its mean if labels followed the predictions."""
 
     metric: str
     value: float
     low: float
     high: float
-    if_calibrated: float
+    if_calibrated: float | None
 
 
 def probabilities_of(predictions: Predictions) -> np.ndarray:
@@ -52,7 +52,11 @@ def evaluate(predictions: Predictions, seed: int) -> list[Finding]:
     margins = stats.t.ppf(0.975, n_resamples - 1) * np.std(resampled, axis=0, ddof=1)
     return [
         Finding(
-            name, value, max(value - margin, 0.0), min(value + margin, UPPER_BOUNDS.get(name, 1.0)), ideal
+            name,
+            value,
+            max(value - margin, 0.0),
+            min(value + margin, UPPER_BOUNDS.get(name, 1.0)),
+            ideal if name.endswith("_ce") else None,
         )
         for name, value, margin, ideal in zip(
             metrics.METRICS, measure(y, p), margins.tolist(), np.mean(simulated, axis=0).tolist(), strict=True
@@ -68,7 +72,7 @@ def as_document(predictions: Predictions, findings: list[Finding]) -> Document:
             [
                 Entry(f"{f.value:.4f}"),
                 Entry(f"  {f.low:.4f} to {f.high:.4f}"),
-                Entry(f"{f.if_calibrated:.4f}"),
+                Entry("" if f.if_calibrated is None else f"{f.if_calibrated:.4f}"),
             ],
         )
         for f in findings

@@ -15,7 +15,7 @@ from recalibrators.brenier import descent
 from recalibrators.brenier.laguerre import laguerre_map, semi_discrete_offset
 from recalibrators.brenier.sample import Sample, make_sample
 from recalibrators.brenier.slsqp import slsqp_support
-from recalibrators.brenier.start import spread_start
+from recalibrators.brenier.start import pooled_start, spread_start
 from recalibrators.brenier.transport import central_offset
 from recalibrators.compute import Array
 from recalibrators.simplex import one_hot
@@ -70,7 +70,7 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
     Parameters
     ----------
     n_bins : int, "auto" or None
-        The number of cells k. "auto" is about 1.5·√d·∛n, and None is one cell a row.
+        The number of cells k. "auto" is a multiple of d near 1.5·√d·∛n, and None is one cell a row.
     solver : "descent" or "slsqp"
         The fast solver, or the paper's finite differences. Both end with an exactly optimal plan.
     potential : "transport" or "semi_discrete"
@@ -136,7 +136,9 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
     def _solve(self, sample: Sample, k: int, rng: np.random.Generator) -> descent.Fit:
         if self.solver == "slsqp":
             return descent.evaluate(sample, descent.on_simplex(slsqp_support(sample, k, rng)))
-        start = descent.on_simplex(spread_start(sample, k, rng))
+        start = descent.on_simplex(
+            pooled_start(sample, k) if len(sample.centre) == 2 else spread_start(sample, k, rng)
+        )
         return descent.solve(sample, start, descent.on_simplex, max_solves=self.max_iter, tol=self.tol)
 
     def _predict(self, scores: Array) -> Array:
@@ -192,9 +194,11 @@ class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
         self._unit = float(np.abs(sample.responses - level).max()) or 1.0
         responses, scatter = (sample.responses - level) / self._unit, sample.scatter / self._unit**2
         scaled = sample._replace(responses=responses, scatter=scatter)
-        start = spread_start(
-            scaled._replace(centre=np.zeros_like(level)), k, np.random.default_rng(self.random_state)
-        )
+        if len(level) == 1:
+            start = pooled_start(scaled, k)
+        else:
+            rng = np.random.default_rng(self.random_state)
+            start = spread_start(scaled._replace(centre=np.zeros_like(level)), k, rng)
         self._keep(scaled, descent.solve(scaled, start, np.asarray, max_solves=self.max_iter, tol=self.tol))
         self._level, self._scaled = level, (self.support_, self.offset_)
         self.support_, self.offset_ = self.support_ * self._unit + level, self.offset_ * self._unit

@@ -1,6 +1,7 @@
 """Where the descent starts."""
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from recalibrators.brenier.descent import SUBSAMPLE_PER_CELL
 from recalibrators.brenier.sample import Sample
@@ -21,6 +22,18 @@ def spread_start(sample: Sample, k: int, rng: np.random.Generator) -> Array:
     levels, places = means[:, : points.shape[1]], means[:, points.shape[1] :]
     spread = np.sqrt(np.square(levels - levels.mean(axis=0)).sum() / k)
     return levels + spread * (PULL * places + JITTER * rng.standard_normal(levels.shape))
+
+
+def pooled_start(sample: Sample, k: int) -> Array:
+    """For points on a line (one response, or two classes): the isotonic fit of k groups of equal mass.
+
+    A descent only zigzags toward cells that should be equal, and on a line pooling finds them at once.
+    """
+    order = np.argsort(sample.points[:, -1])
+    levels = isotonic_regression(
+        _quantile_means(sample.responses[order, -1:], sample.weights[order], k)[:, 0]
+    ).x
+    return np.column_stack([1 - levels, levels])[:, -sample.points.shape[1] :].copy()
 
 
 def _quantile_means(values: Array, weights: Array, k: int) -> Array:

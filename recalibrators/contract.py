@@ -1,0 +1,226 @@
+"""What every calibrator must do, as checks that run on any scikit-learn style calibrator.
+
+Each check takes an unfitted calibrator and raises if it falls short. `bir-bench contract METHOD` runs them
+all; with pytest, parametrise a test over `CHECKS`.
+"""
+
+import pickle
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils.validation import has_fit_parameter
+
+from recalibrators.compute import Array
+from recalibrators.simplex import softmax
+from recalibrators.validation import UnsuitableError
+
+Check = Callable[[Any], None]
+CHECKS: list[Check] = []
+
+
+def _check(function: Check) -> Check:
+    CHECKS.append(function)
+    return function
+
+
+def run_contract(calibrator: Any) -> list[tuple[str, str, str]]:
+    """Each check's name, "passed", "failed" or "skipped", and the cause."""
+    verdicts = []
+    for check in CHECKS:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                check(calibrator)
+            verdicts.append((check.__name__, "passed", ""))
+        except Exception as error:
+            status = "skipped" if isinstance(error, UnsuitableError) else "failed"
+            verdicts.append(
+                (check.__name__, status, " ".join(str(error).split())[:200] or type(error).__name__)
+            )
+    return verdicts
+
+
+def _sample(n: int = 60, d: int = 3) -> tuple[Array, Array]:
+    rng = np.random.default_rng(0)
+    labels = np.arange(n) % d
+    return softmax(2 * rng.standard_normal((n, d)) + 2 * np.eye(d)[labels]), labels
+
+
+def _output(calibrator: Any, scores: Any, labels: Any, queries: Any = None, **fit_options: Any) -> Array:
+    """Fit a copy, and return its output on `queries` or else the same scores, which must be probabilities."""
+    for name in fit_options:
+        if not has_fit_parameter(calibrator, name):
+            raise UnsuitableError(f"fit takes no {name}")
+    queries = scores if queries is None else queries
+    output = clone(calibrator).fit(scores, labels, **fit_options).predict_proba(queries)
+    shape = (len(queries), np.shape(queries)[1] if np.ndim(queries) == 2 else 2)
+    _require(output.shape == shape, f"the output has shape {output.shape}, not {shape}")
+    _require((output >= 0).all(), "the output has negative or NaN entries")
+    assert_allclose(output.sum(axis=1), 1, atol=1e-9, err_msg="rows must sum to 1")
+    return output
+
+
+def _of_logits(calibrator: Any) -> Any:
+    if "input_kind" not in calibrator.get_params():
+        raise UnsuitableError("it takes no input_kind, and will be given probabilities")
+    return clone(calibrator).set_params(input_kind="logits")
+
+
+def _require(condition: Any, message: str) -> None:
+    if not condition:
+        raise AssertionError(message)
+
+
+def _refuses(what: str, words: str, action: Callable[[], Any]) -> None:
+    try:
+        action()
+    except UnsuitableError:
+        raise
+    except ValueError as error:
+        _require(words in str(error), f"the error for {what} does not say {words!r}: {error}")
+    else:
+        raise AssertionError(f"{what} must raise a ValueError")
+
+
+@_check
+def repeats_exactly(calibrator: Any) -> None:
+    assert_array_equal(_output(calibrator, *_sample()), _output(calibrator, *_sample()))
+
+
+@_check
+def treats_rows_independently(calibrator: Any) -> None:
+    scores, labels = _sample()
+    fitted = clone(calibrator).fit(scores, labels)
+    alone = np.vstack([fitted.predict_proba(row[None]) for row in scores])
+    assert_allclose(alone, fitted.predict_proba(scores), atol=1e-9)
+
+
+@_check
+def keeps_the_column_of_an_absent_class(calibrator: Any) -> None:
+    _output(calibrator, [[0.7, 0.2, 0.1], [0.2, 0.7, 0.1], [0.5, 0.3, 0.2]], [0, 2, 0])
+    _output(calibrator, _sample()[0], np.arange(60) % 2 * 2)
+
+
+@_check
+def takes_two_classes_as_one_column_or_two(calibrator: Any) -> None:
+    scores, labels = _sample(d=2)
+    both = np.column_stack([1 - scores[:, 1], scores[:, 1]])
+    assert_allclose(_output(calibrator, both[:, 1], labels), _output(calibrator, both, labels), atol=1e-9)
+
+
+@_check
+def gives_repeated_rows_one_value_in_any_order(calibrator: Any) -> None:
+    scores, labels = np.array([[0.8, 0.2]] * 3 + [[0.4, 0.6]]), np.array([1, 1, 1, 0])
+    output = _output(calibrator, scores, labels)
+    assert_allclose(output[:3], output[[0, 0, 0]], atol=1e-12)
+    assert_allclose(_output(calibrator, scores[::-1], labels[::-1], scores), output, atol=1e-4)
+
+
+@_check
+def ends_on_degenerate_samples(calibrator: Any) -> None:
+    scores, labels = _sample()
+    _output(calibrator, scores, scores.argmax(axis=1))
+    _output(calibrator, scores, scores.argmin(axis=1))
+    _output(calibrator, np.full((10, 2), [0.9, 0.1]), [0] * 6 + [1] * 4)
+    _output(calibrator, np.full((9, 3), 1 / 3), labels[:9], scores)
+    _output(calibrator, scores, 0 * labels)
+    for n in (1, 2, 5):
+        _output(calibrator, scores[:n], labels[:n], scores)
+
+
+@_check
+def takes_extreme_probabilities(calibrator: Any) -> None:
+    scores, labels = _sample()
+    extreme = np.vstack([np.eye(3), [1, 5e-324, 1e-310], [0, 0.5, 0.5], [0, 0, 1]])
+    _output(calibrator, scores, labels, extreme)
+    _output(calibrator, np.vstack([scores, extreme]), [*labels, 1, 1, 2, 1, 0, 2])
+
+
+@_check
+def takes_extreme_logits(calibrator: Any) -> None:
+    (scores, labels), calibrator = _sample(), _of_logits(calibrator)
+    extreme = np.array([[1e4, -1e4, 0], [-1e4, 1e4, 1e4], [0, -np.inf, 1], [-np.inf, -np.inf, 3]])
+    _output(calibrator, np.log(scores), labels, extreme)
+    _output(calibrator, np.vstack([np.log(scores), extreme]), [*labels, 1, 2, 1, 2])
+    _output(calibrator, 1e4 * np.log(scores), labels)
+
+
+@_check
+def takes_rounded_probabilities(calibrator: Any) -> None:
+    scores, labels = _sample()
+    for rounded in (scores.astype(np.float32), scores.astype(np.float16), scores.round(2), scores.round(3)):
+        _output(calibrator, rounded, labels)
+
+
+@_check
+def takes_any_container_and_leaves_it_alone(calibrator: Any) -> None:
+    scores, labels = _sample()
+    expected, locked = _output(calibrator, scores, labels), np.asfortranarray(scores)
+    assert_array_equal(scores, _sample()[0], "the caller's scores were modified")
+    assert_array_equal(labels, _sample()[1], "the caller's labels were modified")
+    locked.flags.writeable = False
+    assert_allclose(_output(calibrator, locked, labels), expected, atol=1e-6)
+    assert_allclose(_output(calibrator, scores.tolist(), labels.tolist()), expected, atol=1e-6)
+
+
+@_check
+def matches_named_labels_to_columns(calibrator: Any) -> None:
+    (scores, labels), names = _sample(), np.array(["ant", "bee", "cat"])
+    expected = _output(calibrator, scores, labels)
+    assert_array_equal(
+        clone(calibrator).fit(scores, names[labels]).predict(scores), names[expected.argmax(axis=1)]
+    )
+    assert_allclose(_output(calibrator, scores, names[::-1][labels], classes=names[::-1]), expected)
+
+
+@_check
+def ignores_rows_of_zero_weight(calibrator: Any) -> None:
+    scores, labels = _sample()
+    weighted = _output(calibrator, scores, labels, sample_weight=np.arange(60) < 45)
+    assert_allclose(weighted, _output(calibrator, scores[:45], labels[:45], scores), atol=1e-6)
+
+
+@_check
+def refuses_logits_as_probabilities(calibrator: Any) -> None:
+    scores, labels = _sample()
+    _refuses("logits", "input_kind", lambda: clone(calibrator).fit(np.log(scores), labels))
+
+
+@_check
+def refuses_bad_input_by_cause_and_row(calibrator: Any) -> None:
+    (scores, labels), fresh = _sample(), clone(calibrator)
+    holed, unknown = scores.copy(), labels.copy()
+    holed[7, 1], unknown[9] = np.nan, 5
+    for words in ("NaN", "row 7"):
+        _refuses("a NaN", words, lambda: fresh.fit(holed, labels))
+    _refuses("no rows", "no rows", lambda: fresh.fit(scores[:0], labels[:0]))
+    _refuses("unequal lengths", "length", lambda: fresh.fit(scores, labels[1:]))
+    _refuses("an unknown label", "row 9", lambda: fresh.fit(scores, unknown))
+    fresh.fit(scores, labels)
+    _refuses("a NaN to predict", "row 7", lambda: fresh.predict_proba(holed))
+    _refuses("another width", "4", lambda: fresh.predict_proba(np.full((2, 4), 0.25)))
+
+
+@_check
+def refuses_bad_options_by_name(calibrator: Any) -> None:
+    _refuses("a misspelt option", "n_binz", lambda: clone(calibrator).set_params(n_binz=3))
+    for name in calibrator.get_params().keys() & {"reg_lambda", "reg_mu", "n_bins", "floor", "input_kind"}:
+        spoilt = clone(calibrator).set_params(**{name: -1})
+        _refuses(f"{name}=-1", name, lambda spoilt=spoilt: spoilt.fit(*_sample()))  # type: ignore[misc]
+
+
+@_check
+def works_with_scikit_learn(calibrator: Any) -> None:
+    scores, labels = _sample()
+    pipeline = make_pipeline(FunctionTransformer(), clone(calibrator))
+    search = GridSearchCV(pipeline, {}, scoring="neg_log_loss", cv=2, error_score="raise").fit(scores, labels)
+    _require(np.isfinite(search.best_score_), "the search's score is not finite")
+    assert_array_equal(
+        pickle.loads(pickle.dumps(search)).predict_proba(scores), _output(calibrator, scores, labels)
+    )

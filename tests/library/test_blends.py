@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
+from scipy.special import softmax
+
+import recalibrators as rc
+from recalibrators import blends
+from recalibrators.brenier import smooth
+from tests.support import central_differences, improvement_by_reassignment, overconfident
+
+
+@pytest.mark.parametrize("part", [smooth.SoftmaxMixture, smooth.SoftCells])
+def test_gradients_agree_with_central_differences(part, monkeypatch):
+    checked = []
+
+    def check(loss, start, n):
+        point = 0.3 * np.random.default_rng(0).normal(size=len(start))
+        assert_allclose(loss(point)[1], central_differences(lambda v: loss(v)[0], point), atol=1e-5)
+        checked.append(n)
+        return start
+
+    monkeypatch.setattr(smooth, "_minimise", check)
+    part().fit(*overconfident(40), np.linspace(0.5, 1.5, 40))
+    assert checked == [pytest.approx(40)]
+
+
+@pytest.mark.parametrize("kind", ["probabilities", "logits"])
+def test_bir_smooth_is_cyclically_monotone_positive_and_continuous(kind):
+    scores, labels = overconfident(400, 4)
+    queries = np.vstack([overconfident(300, 4, seed=1)[0], np.eye(4)])
+    fitted = rc.make("bir-smooth", input_kind=kind).fit(
+        np.log(scores) if kind == "logits" else scores.round(3), labels
+    )
+    logs = np.log(np.maximum(queries, fitted.floor_))
+    output = fitted.predict_proba(logs if kind == "logits" else queries)
+    assert improvement_by_reassignment(logs, output) < 1e-9
+    assert output.min() > 0
+
+    def largest_jump(steps):
+        path = np.linspace([3, 0, 0, -1], [-1, 0, 3, 0], steps)
+        return np.abs(
+            np.diff(fitted.predict_proba(path if kind == "logits" else softmax(path, axis=1)), axis=0)
+        ).max()
+
+    assert largest_jump(10_000) < 0.11 * largest_jump(1000)
+
+
+def test_bir_smooth_takes_more_cells_from_more_rows():
+    few, many = (len(rc.make("bir-smooth").fit(*overconfident(n)).members_[1].support_) for n in (30, 2000))
+    assert few < many
+
+
+def test_weights_maximise_their_objective():
+    hits, prior = np.random.default_rng(0).uniform(0.1, [[1], [0.9]], (2, 200)), np.array([0.3, 0.7])
+
+    def loss(w):
+        return -np.log([w, 1 - w] @ hits).sum() - blends.PRIOR_ROWS * prior @ np.log([w, 1 - w])
+
+    assert blends.blend_weights(hits, np.ones(200), prior)[0] == pytest.approx(
+        minimize_scalar(loss, bounds=(0, 1)).x, abs=1e-4
+    )
+
+
+def stepped(n, seed):
+    """The truth jumps where the leading class changes, which no linear map of the logits can follow."""
+    rng = np.random.default_rng(seed)
+    logits = rng.normal(size=(n, 3))
+    return softmax(logits, axis=1), np.where(
+        rng.random(n) < 0.8, logits.argmax(axis=1), rng.integers(3, size=n)
+    )
+
+
+def test_auto_leaves_sms_where_it_is_wrong_and_keeps_it_on_few_rows():
+    test, truth = stepped(5000, 1)
+    auto, sms = (rc.make(name).fit(*stepped(1500, 0)) for name in ("auto", "sms"))
+    assert rc.metrics.log_loss(truth, auto.predict_proba(test)) < 0.9 * rc.metrics.log_loss(
+        truth, sms.predict_proba(test)
+    )
+    assert auto.choice_["sms"] < 0.2
+    assert sum(auto.choice_.values()) == pytest.approx(1)
+    assert f"{auto.choice_['soft-cells']:.0%} soft-cells" in auto.describe()
+    assert rc.make("auto").fit(*stepped(20, 0)).choice_["sms"] > 0.8
+
+
+@pytest.mark.parametrize("method", ["auto", "bir-smooth"])
+@pytest.mark.parametrize(("n", "d"), [(30, 2), (30, 100), (100, 301)])
+def test_any_width(method, n, d):
+    fitted = rc.make(method).fit(*overconfident(n, d), classes=range(d))
+    test, truth = overconfident(2000, d, seed=1)
+    assert rc.metrics.log_loss(
+        truth, fitted.predict_proba(test), classes=range(d)
+    ) < 1.05 * rc.metrics.log_loss(truth, test, classes=range(d))
+
+
+def test_many_rows_are_sampled(monkeypatch):
+    monkeypatch.setattr(blends, "SELECTION_ROWS", 500)
+    monkeypatch.setattr(smooth, "MAX_ENTRIES", 10)
+    test = overconfident(500, seed=1)[0]
+    output = rc.make("auto").fit(*overconfident(8000)).predict_proba(test)
+    assert np.abs(output - softmax(np.log(test) / 2, axis=1)).mean() < 0.01
+
+
+@pytest.mark.parametrize("members", [(), "sms", ("sms", "sms"), ("sms", "tss")])
+def test_bad_members_are_refused(members):
+    with pytest.raises(ValueError, match="members"):
+        rc.make("auto", members=members).fit(*overconfident(30))

@@ -1,0 +1,128 @@
+"""One suite for every calibrator."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LogisticRegression
+from sklearn.utils.estimator_checks import check_estimator
+
+import recalibrators as rc
+from recalibrators import persistence
+from recalibrators.contract import CHECKS, run_contract
+from tests.support import overconfident
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:n_bins gives", "ignore:the labels fit both", "error::RuntimeWarning"
+)
+each_method = pytest.mark.parametrize("method", rc.available())
+
+FEATURES = "its X holds features, whose number is not that of the classes"
+NOT_APPLICABLE = {
+    **dict.fromkeys(
+        [
+            "check_estimators_overwrite_params",
+            "check_estimators_fit_returns_self",
+            "check_readonly_memmap_input",
+            "check_classifiers_classes",
+            "check_classifiers_train",
+        ],
+        FEATURES,
+    ),
+    **dict.fromkeys(
+        ["check_dtype_object", "check_estimators_empty_data_messages", "check_classifiers_regression_target"],
+        "our error names the cause and row in other words",
+    ),
+    "check_supervised_y_2d": "a column of labels is taken without a warning",
+    "check_fit2d_predict1d": "one dimension means the positive class of two",
+    "check_non_transformer_estimators_n_iter": "max_iter is a budget of transport solves",
+}
+NEED_SCORES = {"check_classifiers_one_label", "check_classifiers_one_label_sample_weights"}
+
+
+@each_method
+@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
+def test_contract(method, check):
+    check(rc.make(method))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.parametrize("method", [name for name in rc.available() if name not in ("bir30", "bir50")])
+def test_scikit_learn_checks(method):
+    excused = dict(NOT_APPLICABLE)
+    if method in ("none", "bin", "oi", "ts", "sms", "bir-smooth", "auto", "dir", "ms"):
+        excused |= dict.fromkeys(NEED_SCORES, "the output follows the scores, which are noise there")
+    if method in ("dir", "ms", "oi", "bir-smooth", "auto"):
+        excused["check_sample_weight_equivalence_on_dense_data"] = "repeats of a row fall into several folds"
+    options = {"irp": {"resolution": 2}, "oi": {"reg_lambda": 1.0}}.get(method, {})
+    results = check_estimator(
+        rc.make(method, input_kind="logits", **options), expected_failed_checks=excused, on_fail=None
+    )
+    assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
+    assert sum(r["status"] == "passed" for r in results) > 40
+
+
+@each_method
+def test_data_frames_and_string_labels(method):
+    scores, labels = overconfident(60)
+    names = pd.Series(np.array(["a", "b", "c"])[labels], dtype="category", index=range(100, 160))
+    fitted = rc.make(method).fit(pd.DataFrame(scores, columns=list("xyz")), names)
+    assert fitted.classes_.tolist() == ["a", "b", "c"]
+    assert_array_equal(
+        fitted.predict_proba(pd.DataFrame(scores)), rc.make(method).fit(scores, labels).predict_proba(scores)
+    )
+
+
+@each_method
+def test_one_column_of_logits_agrees_with_two(method):
+    scores, labels = overconfident(60, 2)
+    margin = np.log(scores[:, 1] / scores[:, 0])
+    forms = (margin, np.column_stack([0 * margin, margin]), np.column_stack([-margin, margin]) / 2)
+    first, *others = (
+        rc.make(method, input_kind="logits").fit(form, labels).predict_proba(form) for form in forms
+    )
+    for output in others:
+        assert_array_equal(output, first)
+
+
+@each_method
+@settings(max_examples=12)
+@given(
+    seed=st.integers(0, 10**6),
+    n=st.integers(1, 40),
+    d=st.integers(2, 5),
+    power=st.integers(-3, 4),
+    logits=st.booleans(),
+    coarse=st.booleans(),
+)
+def test_any_sample_gives_probabilities_that_survive_saving(method, seed, n, d, power, logits, coarse):
+    rng = np.random.default_rng(seed)
+    scores = (rng.integers(3, size=(n + 9, d)) if coarse else rng.normal(size=(n + 9, d))) * 10.0**power
+    scores = scores if logits else rc.simplex.softmax(scores)
+    calibrator = rc.make(method, input_kind="logits" if logits else "probabilities")
+    output = calibrator.fit(scores[:n], rng.integers(d, size=n), rng.lognormal(size=n)).predict_proba(scores)
+    assert output.min() >= 0
+    assert_allclose(output.sum(axis=1), 1, atol=1e-9)
+    assert_array_equal(persistence.loads(persistence.dumps(calibrator))[0].predict_proba(scores), output)
+
+
+def test_the_contract_can_fail():
+    verdicts = {name: status for name, status, _ in run_contract(LogisticRegression())}
+    assert (
+        verdicts["keeps_the_column_of_an_absent_class"]
+        == verdicts["refuses_logits_as_probabilities"]
+        == "failed"
+    )
+    assert (verdicts["repeats_exactly"], verdicts["takes_extreme_logits"]) == ("passed", "skipped")
+
+
+def test_the_registry():
+    assert rc.available()[:13] == "none prior bin dir irp ir ms oi ts sms bir15 bir30 bir50".split()
+    assert rc.make("bir7").n_bins == 7
+    for name in ("bir0", "bir", "TS"):
+        with pytest.raises(ValueError, match="choose from none, prior"):
+            rc.make(name)
+    with pytest.raises(ValueError, match="reg_lamda"):
+        rc.make("dir", reg_lamda=1)

@@ -1,0 +1,119 @@
+import json
+import os
+from copy import deepcopy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import recalibrators as rc
+from recalibrators import persistence
+from tests.support import SAMPLES, overconfident
+
+SCORES, LABELS = overconfident(60)
+
+
+@pytest.mark.parametrize("method", rc.available())
+def test_files_of_version_1_still_load(method):
+    calibrator, stored = persistence.load_with_metadata(SAMPLES / "calibrators-v1" / f"{method}.json")
+    assert calibrator.classes_.tolist() == ["bird", "cat", "dog"]
+    assert_allclose(calibrator.predict_proba(stored["queries"]), stored["outputs"], atol=1e-12)
+
+
+@pytest.mark.parametrize("classes", [["ünï", "a b", "NA"], [5, 3, 9], [0.5, 1.5, -1.0]])
+def test_everything_comes_back(classes):
+    fitted = rc.BrenierCalibrator(np.int64(9), tol=0.01).fit(
+        SCORES, np.array(classes)[LABELS], classes=classes
+    )
+    rc.save(fitted, "model.json")
+    Path("model.json").write_text(
+        json.dumps(json.loads(Path("model.json").read_text()), indent=2), encoding="utf-8-sig"
+    )
+    loaded = rc.load("model.json")
+    assert (loaded.get_params(), loaded.objective_) == (fitted.get_params(), fitted.objective_)
+    assert_array_equal(loaded.potential_, fitted.potential_)
+    assert_array_equal(loaded.predict(SCORES), fitted.predict(SCORES))
+
+
+def forged(method, path, value):
+    """A file with one value changed, and a checksum to match."""
+    document = json.loads((SAMPLES / "calibrators-v1" / f"{method}.json").read_text())
+    *parents, last = path.split(".")
+    place = document["calibrator"]
+    for key in parents:
+        place = place[key]
+    place[last] = value(deepcopy(document["calibrator"])) if callable(value) else value
+    document["sha256"] = persistence.checksum({key: document[key] for key in ("calibrator", "metadata")})
+    return json.dumps(document).encode()
+
+
+def nested(description):
+    for _ in range(5):
+        description = description | {"state": description["state"] | {"members_": [description]}}
+    return [description]
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "value", "message"),
+    [
+        ("ts", "class", "os.system", "the class must be one of"),
+        ("ts", "options.colour", 1, "colour"),
+        ("ts", "options.input_kind", "odds", "input_kind"),
+        ("ts", "classes", ["a"], "at least two"),
+        ("ts", "classes", ["a", 1, 2], "all numbers or all names"),
+        ("ts", "state", {}, "'floor_' is missing"),
+        ("ts", "state.temperature_", "1", "must be a number"),
+        ("ts", "state.temperature_", 0, "does not give probabilities"),
+        ("bir15", "state.offset_", [0.0], "wrong shape"),
+        ("bir15", "state.support_", [[1, 0], [1]], "array"),
+        ("irp", "state.leaf_", lambda c: [99] * len(c["state"]["leaf_"]), "leaf_"),
+        ("oi", "state.parameters_", [0.0] * 7, "n_hidden"),
+        ("bin", "state.edges_", [[0.5]] * 3, "each bin"),
+        ("auto", "state.weights_", [1.0], "members_"),
+        ("auto", "state.members_", nested, "nested deeper"),
+    ],
+)
+def test_a_forged_file_is_refused(method, path, value, message):
+    with pytest.raises(ValueError, match=f"is damaged: .*{message}"):
+        persistence.loads(forged(method, path, value))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text[:-20], "bad JSON"),
+        (lambda text: "", "bad JSON"),
+        (lambda text: "[" * 100_000, "bad JSON"),
+        (lambda text: "[]", "not a saved calibrator"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*upgrade"),
+        (lambda text: text.replace('"temperature_": ', '"temperature_": 1'), "checksum"),
+    ],
+)
+def test_a_damaged_or_newer_file_is_refused(change, message):
+    Path("model.json").write_text(change((SAMPLES / "calibrators-v1" / "ts.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        rc.load("model.json")
+
+
+def test_a_huge_file_is_refused_unread():
+    Path("model.json").touch()
+    os.truncate("model.json", persistence.MAX_BYTES + 1)
+    with pytest.raises(ValueError, match="limit"):
+        rc.load("model.json")
+
+
+def test_a_failed_save_leaves_the_old_file(monkeypatch, tmp_path):
+    Path("model.json").write_text("old")
+    with pytest.raises(ValueError, match="not fitted"):
+        rc.save(rc.make("ts"), "model.json")
+    with pytest.raises(TypeError, match="only the calibrators"):
+        rc.save(rc.BrenierIsotonicRegression(), "model.json")
+
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        rc.save(rc.make("ts").fit(SCORES, LABELS), "model.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

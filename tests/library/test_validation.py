@@ -1,0 +1,113 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import brentq
+
+import recalibrators as rc
+from recalibrators.simplex import project
+from recalibrators.validation import clean_scores, encode_labels
+
+TABLE = np.full((3, 3), 1 / 3)
+
+
+@pytest.mark.parametrize(
+    ("labels", "classes", "indices", "names"),
+    [
+        ([0, 2, 0], None, [0, 2, 0], [0, 1, 2]),
+        ([0.0, 2.0, 1.0], None, [0, 2, 1], [0, 1, 2]),
+        ([3, 1, 2], None, [2, 0, 1], [1, 2, 3]),
+        (["b", "NA", "a"], None, [2, 0, 1], ["NA", "a", "b"]),
+        (["b", "b", "a"], ["c", "b", "a"], [1, 1, 2], ["c", "b", "a"]),
+        ([1, 2, 1], [1, 2, 3], [0, 1, 0], [1, 2, 3]),
+    ],
+)
+def test_labels_find_their_columns(labels, classes, indices, names):
+    assert [part.tolist() for part in encode_labels(labels, TABLE, classes)] == [indices, names]
+
+
+def test_labels_that_may_count_from_one_warn_and_count_from_zero():
+    with pytest.warns(UserWarning, match=r"both 0\.\.2 and 1\.\.3"):
+        assert encode_labels([1, 2, 1], TABLE)[0].tolist() == [1, 2, 1]
+
+
+@pytest.mark.parametrize(
+    ("labels", "classes", "message"),
+    [
+        (["a", "b", "a"], None, "pass classes"),
+        ([0, 0, 3], None, "row 2: Unknown label 3"),
+        (["a", np.nan, "b"], None, "row 1: the label is missing"),
+        ([0, 1, None], None, "row 2: the label is missing"),
+        (["a", "b", 1], None, "row 2: the labels mix"),
+        (["a", "x", "b"], ["a", "b", "c"], "row 1: unknown label 'x'"),
+        ([0, 1, 2], [0, 1, 1], "once"),
+        (np.eye(3), None, "one value a row"),
+    ],
+)
+def test_bad_labels(labels, classes, message):
+    with pytest.raises(ValueError, match=message):
+        encode_labels(labels, TABLE, classes)
+
+
+@pytest.mark.parametrize(
+    ("scores", "kind", "message"),
+    [
+        ([[0.5, 0.5], [0.6, 0.6]], "probabilities", "row 1: the probabilities sum to 1.2.*input_kind"),
+        ([[0.5, 0.5], [0.5, "x"]], "probabilities", "row 1, column 1: the score .*x.* is not a number"),
+        ([[0.5, 0.5], [1.0]], "probabilities", "equal lengths"),
+        ([[0, 1], [np.inf, 0]], "logits", "row 1, column 0: the logit inf"),
+        ([[0, 1], [-np.inf, -np.inf]], "logits", "row 1.*every logit is -inf"),
+        ([[0, 1], [0, 1]], "margins", "input_kind must be one of"),
+        (np.broadcast_to(0.0, (10**9, 2)), "logits", "exceed the limit"),
+    ],
+)
+def test_bad_scores(scores, kind, message):
+    with pytest.raises(ValueError, match=message):
+        rc.make("none", input_kind=kind).fit(scores, [0, 1])
+
+
+@pytest.mark.parametrize("weights", [[1, -1, 1], [1, np.nan, 1], [0, 0, 0], [1, 1]])
+def test_bad_weights(weights):
+    with pytest.raises(ValueError, match="sample_weight"):
+        rc.make("prior").fit(TABLE, [0, 1, 2], weights)
+
+
+def test_rounded_rows_are_renormalised_and_masked_classes_get_nothing():
+    assert_allclose(clean_scores(np.array([[0.33, 0.33, 0.33]]), "probabilities"), 1 / 3)
+    logits = np.array([[0, -np.inf, 0], [5, np.finfo(np.float32).min, 5]])
+    assert_allclose(
+        rc.make("none", input_kind="logits").fit(logits, [0, 2]).predict_proba(logits),
+        [[0.5, 0, 0.5]] * 2,
+        atol=1e-40,
+    )
+
+
+def test_a_bad_row_in_a_later_block_has_its_own_number():
+    scores = np.full((200_000, 3), 1 / 3)
+    scores[150_001, 2] = np.nan
+    with pytest.raises(ValueError, match="row 150001, column 2"):
+        rc.make("none").fit(TABLE, [0, 1, 2]).predict_proba(scores)
+
+
+@given(st.lists(st.floats(-50, 50), min_size=2, max_size=8))
+def test_the_projection_agrees_with_a_root_search(row):
+    row = np.array(row)
+    threshold = brentq(lambda t: np.maximum(row - t, 0).sum() - 1, row.min() - 2, row.max(), xtol=1e-13)
+    assert_allclose(project(row[None])[0], np.maximum(row - threshold, 0), atol=1e-10)
+    assert_array_equal(project(np.array([[0.25, 0, 0.75]])), [[0.25, 0, 0.75]])
+
+
+def test_the_library_stands_alone():
+    code = "import sys, recalibrators; print(*sorted({'bir_bench', 'click', 'matplotlib', 'openml'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_kernels_run_where_no_folder_is_writable(monkeypatch):
+    monkeypatch.setattr(
+        "numba.core.caching._CacheLocator.ensure_cache_path", lambda self: open("/no/such/folder")
+    )
+    assert_allclose(rc.compute.kernel(project.py_func)(np.array([[3.0, 3.0]])), 0.5)

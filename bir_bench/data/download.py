@@ -23,10 +23,6 @@ API = "/api/v1/xml"
 DEADLINE, SILENCE = 1800, 10
 
 
-class UnreachableError(RunError):
-    """The server does not answer, so asking for another data set is pointless."""
-
-
 def download(openml_id: int, patience: float) -> dict[str, Any]:
     """The checksummed ARFF `text` of a data set, with its `name`, `target` and `ignored` attributes."""
     server = (os.environ.get("BIR_BENCH_OPENML_SERVER") or DEFAULT_SERVER).rstrip("/").removesuffix(API) + API
@@ -64,4 +60,4 @@ def _knock(url: str, patience: float) -> None:
     thread.start()
     thread.join(patience)
     for reason in outcome[:]:
-        raise UnreachableError(f"OpenML cannot be reached: {reason}")
+        raise RunError(f"OpenML cannot be reached: {reason}")

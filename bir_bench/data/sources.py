@@ -9,7 +9,7 @@ from pathlib import Path
 from bir_bench.cache import Cache
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.data.dataset import Dataset
-from bir_bench.data.download import UnreachableError, download
+from bir_bench.data.download import download
 from bir_bench.data.formats import from_arff, from_arff_file, from_file
 from bir_bench.files.table import Dialect
 from bir_bench.messages import InputError, RunError, notice, require_known
@@ -74,7 +74,7 @@ class Sources:
             try:
                 return self._from_openml(openml_id, name, None, PATIENCE_WITH_COPY)
             except RunError as error:
-                self.offline = isinstance(error.__cause__, UnreachableError)
+                self.offline = True  # one wait and one notice serve the whole command
                 notice(f"Using bundled data: {error}")
         packed = files("bir_bench.data").joinpath("bundled", f"{name}.arff.gz").read_bytes()
         return from_arff(name, "bundled", gzip.decompress(packed).decode(), None)

@@ -73,7 +73,10 @@ def find_recipe(role: str, name: str, options: Mapping[str, Any] | None = None) 
     recipe = Recipe(name, method.estimator, {**method.options, **options}, accepts, code)
     try:
         estimator = recipe.build()
-        getattr(estimator, "check_options", lambda: None)()
+        if hasattr(estimator, "check_options"):
+            estimator.check_options()
+        elif hasattr(estimator, "_parameter_constraints"):  # one of scikit-learn's
+            estimator._validate_params()
     except Exception as error:
         unknown = [key for key in options if key not in accepts]
         cause = (

@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from bir_bench.cache import Cache, digest
+from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.data.dataset import Dataset
 from bir_bench.data.sources import Sources
 from bir_bench.experiments import scores, units
@@ -16,7 +17,7 @@ from bir_bench.experiments.recipes import Recipe, find_recipe
 from bir_bench.experiments.scores import Scores
 from bir_bench.experiments.settings import Settings
 from bir_bench.experiments.workers import Pool, Problem, Task
-from bir_bench.messages import InputError
+from bir_bench.messages import InputError, require_known
 from bir_bench.results import Gap, Results, Row
 
 NO_PLATT = "this scikit-learn has no SVC(probability=True), from which the paper took these errors"
@@ -56,6 +57,8 @@ class Study:
         }
         datasets = [sources.load(name, settings.target) for name in settings.datasets]
         names = [dataset.name for dataset in datasets]
+        for name in settings.dataset_options:
+            require_known("data set in dataset_options", name, [*dict.fromkeys([*names, *CATALOGUE])])
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two data sets are called {repeated[0]!r}; rename one")
         methods = {

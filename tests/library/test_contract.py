@@ -39,7 +39,6 @@ NOT_APPLICABLE = {
     "check_fit2d_predict1d": "one dimension means the positive class of two",
     "check_non_transformer_estimators_n_iter": "max_iter is a budget of transport solves",
 }
-NEED_SCORES = {"check_classifiers_one_label", "check_classifiers_one_label_sample_weights"}
 
 
 @each_method
@@ -52,9 +51,9 @@ def test_contract(method, check):
 @pytest.mark.parametrize("method", [name for name in rc.available() if name not in ("bir30", "bir50")])
 def test_scikit_learn_checks(method):
     excused = dict(NOT_APPLICABLE)
-    if method in ("none", "bin", "oi", "ts", "sms", "bir-smooth", "auto", "dir", "ms"):
-        excused |= dict.fromkeys(NEED_SCORES, "the output follows the scores, which are noise there")
-    if method in ("dir", "ms", "oi", "bir-smooth", "auto"):
+    if method in ("none", "bin", "oi", "ts"):
+        excused["check_classifiers_one_label"] = "the output follows the scores, which are noise there"
+    if method in ("dir", "ms", "bir-smooth", "auto"):
         excused["check_sample_weight_equivalence_on_dense_data"] = "repeats of a row fall into several folds"
     options = {"irp": {"resolution": 2}, "oi": {"reg_lambda": 1.0}}.get(method, {})
     results = check_estimator(

@@ -1,0 +1,91 @@
+import gzip
+import shutil
+from importlib.resources import files
+from pathlib import Path
+
+import pytest
+
+import recalibrators as rc
+from bir_bench.check import ours, paper
+from bir_bench.results import Results
+from tests.support import ROOT
+
+QUICK = "check --dataset glass --protocol paper --method none --method ir --method ts"
+REPORTED = sorted(path for path in (ROOT / "results").glob("*-*.json"))
+
+
+def bundled(name):
+    return gzip.decompress(
+        files("bir_bench.data").joinpath("bundled", f"{name}.arff.gz").read_bytes()
+    ).decode()
+
+
+def test_the_check_passes(cli):
+    output = cli(QUICK).stdout
+    assert "20 matched: to three decimals" in output
+    assert "4 differs: the paper seems to clip" in output
+
+
+def test_a_broken_calibrator_fails(cli, monkeypatch):
+    cli("calibrate --dataset glass --protocol paper --method ir")  # a cached good result must not hide it
+    predict = rc.OneVsRestIsotonic._predict
+    monkeypatch.setattr(rc.OneVsRestIsotonic, "_predict", lambda *args: 0.98 * predict(*args) + 0.02 / 6)
+    output = cli(QUICK, status=1).stdout
+    assert "FAILED calibrate/paper glass mlp ir l1_ce: 0.6" in output
+    assert "against 0.652000" in output
+    assert "mlp ts" not in output
+
+
+def test_a_crashing_calibrator_fails(cli, monkeypatch):
+    monkeypatch.setattr(rc.OneVsRestIsotonic, "_predict", lambda *args: 1 / 0)
+    assert "ZeroDivisionError" in cli(QUICK, status=1).stdout
+
+
+def test_a_file_with_changed_labels_fails(cli):
+    Path("glass.arff").write_text(bundled("glass"))
+    cli(f"{QUICK} --data-dir .")
+    Path("glass.arff").write_text(bundled("glass").replace(",headlamps\n", ",containers\n", 3))
+    assert "FAILED" in cli(f"{QUICK} --data-dir .", status=1).stdout
+
+
+def test_only_a_bundled_copy_is_excused(cli):
+    line = "check --dataset cleveland --protocol paper --method ir"
+    assert "8 not compared: needs OpenML's copy" in cli(line).stdout
+    Path("cleveland.arff").write_text(bundled("cleveland"))
+    assert "needs OpenML" not in cli(f"{line} --data-dir .", status=1).stdout
+
+
+def test_a_moved_number_fails_until_it_is_refreshed(cli, monkeypatch):
+    monkeypatch.setattr(ours, "REFERENCE", Path(shutil.copy(ours.REFERENCE, "ours.csv")))
+    before = ours.read_reference()
+    monkeypatch.setattr(rc.ClassPrior, "_predict", lambda self, scores: 0 * scores + 1 / 6)
+    line = "check --dataset glass --protocol paper --method prior"
+    cli(line, status=1)
+    cli(f"{line} --refresh")
+    cli(line)
+    assert {place[2:5:2] for place, value in ours.read_reference().items() if value != before[place]} == {
+        ("glass", "prior")
+    }
+
+
+def test_the_committed_results_are_the_reference_and_account_for_every_cell():
+    studies = [Results.from_json(path.name, path.read_bytes()) for path in REPORTED]
+    assert len(studies) == 4
+    assert {cell.status for results in studies for cell in ours.compare(results)} == {"matched"}
+    cells = [cell for results in studies for cell in paper.compare(results)]
+    assert {cell.status for cell in cells} == {"matched", "differs"}
+    assert [
+        sum(cell.study == study and cell.key[0] != "all" for cell in cells)
+        for study in ("calibrate/paper", "sim/paper")
+    ] == [528, 32]
+
+
+@pytest.mark.parametrize("metric", paper.BRENIER_MEANS)
+def test_brenier_cells_that_all_drift_a_little_fail_on_average(metric):
+    results = Results.from_json("", (ROOT / "results" / "calibrate-paper.json").read_bytes())
+    for row in results.rows:
+        if row.metric == metric and row.method[3:].isdigit():
+            row.values[:] = [value + 4 * paper.BRENIER_MEANS[metric] for value in row.values]
+    assert ("all", "", "bir", metric) in [
+        cell.key for cell in paper.compare(results) if cell.status == "FAILED"
+    ]

@@ -1,0 +1,49 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from matplotlib.image import imread
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
+
+import recalibrators as rc
+from bir_bench.figures import paper
+from bir_bench.figures.reliability import reliability_figure
+from bir_bench.figures.simplex import draw_calibration_map
+from bir_bench.figures.style import figure_bytes
+from tests.support import overconfident
+
+
+def arrow_lengths(calibrator, d=3):
+    axes = Figure().subplots(1, 4)
+    draw_calibration_map(calibrator.fit(*overconfident(60, d)), axes)
+    return np.hypot(axes[0].collections[0].U, axes[0].collections[0].V)
+
+
+def test_a_map_takes_any_three_class_calibrator():
+    assert_allclose(arrow_lengths(rc.make("none")), 0, atol=1e-12)
+    assert_allclose(arrow_lengths(rc.make("none", input_kind="logits")), 0, atol=1e-12)
+    assert arrow_lengths(LogisticRegression()).max() > 0.1
+    with pytest.raises(ValueError, match="three classes"):
+        arrow_lengths(rc.make("ts"), d=4)
+
+
+def test_a_reliability_diagram_shows_frequencies_and_counts():
+    figure = reliability_figure(np.full((10, 2), [0.9, 0.1]), np.array([0] * 6 + [1] * 4), ["$\\bad{$", "b"])
+    curve, bars = figure.axes[:2]
+    assert_allclose(curve.lines[1].get_xydata(), [[0.9, 0.6]])
+    assert [bar.get_height() for bar in bars.patches] == [10]
+    assert figure_bytes(figure, "png").startswith(b"\x89PNG")
+
+
+def test_the_figures_command(cli, monkeypatch):
+    monkeypatch.setattr(paper, "MODELS", {"svm": "SVM", "mlp": "MLP"})
+    monkeypatch.setattr(paper, "NONPARAMETRIC", ("irp",))
+    monkeypatch.setattr(paper, "available", lambda: ["ts"])
+    cli("figures --trials 1")
+    pictures = sorted(Path("results/figures").glob("*.png"))
+    assert len(pictures) == 6
+    for picture in pictures:
+        assert imread(picture).std() > 0.05
+        assert picture.with_suffix(".pdf").read_bytes().startswith(b"%PDF")

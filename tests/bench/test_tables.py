@@ -1,0 +1,156 @@
+"""Bold marks, summaries, formats and stored results."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bir_bench.messages import InputError
+from bir_bench.report.formats import render, trials_csv
+from bir_bench.report.statistics import can_reject, marked, standings, summarise
+from bir_bench.results import Gap, Results, Row
+from tests.support import SAMPLES, csv_rows
+
+NOISE = np.linspace(0, 0.1, 10)
+NASTY = "=a_b&c|*[x]<b>\\input{no}$#%^~é猫"
+
+
+def marks(test="mannwhitney", leaders=2, metric="brier", **samples):
+    return marked(
+        [Row("d", "m", name, metric, list(values)) for name, values in samples.items()], test, leaders
+    )
+
+
+def test_the_best_two_and_those_like_them_are_marked_and_the_control_is_not():
+    samples = {
+        "prior": NOISE - 9,
+        "best": NOISE,
+        "second": NOISE + 1,
+        "close": NOISE + 1.01,
+        "far": NOISE + 2,
+    }
+    assert marks(**samples) == {"best", "second", "close"}
+    assert marks(leaders=1, **samples) == {"best"}
+    assert marks(leaders=1, metric="accuracy", **samples) == {"far"}
+    assert marks(test="wilcoxon", **samples) == {"best", "second"}  # close loses on every split
+
+
+@pytest.mark.parametrize("test", ["mannwhitney", "wilcoxon"])
+def test_identical_and_constant_samples(test):
+    assert marks(test, 1, a=[1.0] * 10, b=[1.0] * 10, c=[1 + 1e-15] * 10, d=[1.1] * 10) == {"a", "b", "c"}
+    assert marks(test, prior=NOISE) == set()
+
+
+def test_too_few_trials_mark_only_the_best():
+    assert (
+        [can_reject("mannwhitney", n) for n in (3, 4)]
+        == [can_reject("wilcoxon", n) for n in (5, 6)]
+        == [False, True]
+    )
+    assert marks(a=[1, 2, 3], b=[1, 2, 3.1], c=[1, 2, 3.2]) == {"a"}
+
+
+def results_of(losses):
+    datasets, methods = ([*dict.fromkeys(key[axis] for key in losses)] for axis in (0, 1))
+    settings = {
+        "experiment": "calibrate",
+        "protocol": "averaged",
+        "test": "mannwhitney",
+        "trials": 2,
+        "models": ["mlp"],
+        "methods": methods,
+        "metrics": ["brier"],
+    }
+    rows = [Row(data, "mlp", method, "brier", values) for (data, method), values in losses.items()]
+    return Results(settings, {name: {"source": "file"} for name in datasets}, {}, rows)
+
+
+def test_standings_by_hand():
+    losses = {
+        ("x", "none"): [2, 2],
+        ("x", "ts"): [1, 1],
+        ("y", "none"): [2, 2],
+        ("y", "ts"): [3, 2],
+        ("x", "gappy"): [0, 0],
+    }
+    ts, none = standings(results_of(losses), "brier")
+    assert (ts.method, ts.rank.value, ts.wins.value, ts.beats_none.value) == ("ts", 1.375, 0.625, 0.5)
+    assert (ts.rank.low, none.rank.high, none.beats_none) == (1, 2, None)
+
+
+@pytest.fixture
+def nasty():
+    results = results_of({(NASTY, NASTY): [0.1, 0.3], (NASTY, "ts"): [0.4, 0.4], (NASTY, "[x]"): [1, 1]})
+    results.settings["methods"].append("irp")
+    results.gaps.append(Gap(NASTY, "mlp", "irp", "failed", "\x1b[31m" + NASTY))
+    return results
+
+
+def test_names_stay_text(nasty):
+    first = csv_rows(render(nasty, "csv"))[0]
+    assert (first["method"], first["value"], float(first["std"]), first["bold"]) == (
+        f"'{NASTY}",
+        "0.2",
+        pytest.approx(0.02**0.5),
+        "1",
+    )
+    assert csv_rows(trials_csv(nasty))[1]["value"] == "0.3"
+    table = [line for line in render(nasty, "markdown").splitlines() if line.startswith("|")]
+    assert {line.replace("\\|", "").count("|") for line in table} == {3}
+    assert "**0.200**" in table[-2]
+    assert "<b>" not in render(nasty, "markdown")
+    assert "\x1b[31m" not in render(nasty, "text")
+    assert "failed" in table[3]
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles(nasty):
+    sample = Results.from_json("sample", (SAMPLES / "results-v1.json").read_bytes())
+    for results in (nasty, sample):
+        Path("table.tex").write_text(render(results, "latex"), encoding="utf-8")
+        done = subprocess.run(
+            ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"],
+            capture_output=True,
+            check=False,
+        )
+        assert done.returncode == 0, done.stdout[-800:]
+        assert b"Overfull" not in done.stdout or results is nasty
+
+
+def test_results_of_version_1_open_whole():
+    content = (SAMPLES / "results-v1.json").read_bytes()
+    results, stored = Results.from_json("sample", content), json.loads(content)
+    assert json.loads(render(results, "json")) == stored
+    assert (len(summarise(results)), len(results.gaps)) == (len(stored["rows"]), 2)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda text: text[:-40], "damaged"),
+        (lambda text: "[]", "not a result file"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2"),
+        (lambda text: text.replace('"values": [', '"values": [NaN, '), "does not fit"),
+        (lambda text: text.replace('"protocol"', '"x"'), "'protocol' is missing"),
+    ],
+)
+def test_damaged_results_are_refused(change, words):
+    with pytest.raises(InputError, match=words):
+        Results.from_json("sample", change((SAMPLES / "results-v1.json").read_text()).encode())
+
+
+def test_tables_writes_every_study_with_its_numbers(cli):
+    cli("tables --dataset glass --trials 1 --output-dir out")
+    stems = ["calibrate-averaged", "calibrate-paper", "sim-averaged", "sim-paper", "timing"]
+    assert sorted(path.name for path in Path("out").iterdir()) == [
+        f"{s}.{e}" for s in stems for e in ("csv", "json", "md", "tex")
+    ]
+    assert "| none | 0.859 |" in Path("out/calibrate-paper.md").read_text()
+    assert "| bir15 (paper) | 4.51 |" in Path("out/timing.md").read_text()
+    first, second = (
+        cli("timing --dataset glass --method bir15 --trials 1 --format csv").stdout for _ in range(2)
+    )
+    assert first != second  # measured again, not read from the cache

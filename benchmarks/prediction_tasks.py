@@ -1,4 +1,4 @@
-"""The tasks on which `auto` and `bir-smooth` are judged: the paper's, and real predictions of other models."""
+"""The tasks that `auto` and `bir-smooth` are judged on: the paper's, and other models' predictions."""
 
 import os
 from collections.abc import Iterator

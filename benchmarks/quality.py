@@ -2,7 +2,7 @@
 
     python benchmarks/quality.py [FIRST_SEED [SPLITS]]
 
-The methods were designed on the split seeds 0 to 5. The default seeds were not used for that.
+The methods were designed on the split seeds 0 to 5 and 1000 to 1004, and not on the default seeds.
 """
 
 import sys
@@ -21,12 +21,12 @@ from threadpoolctl import threadpool_limits
 import recalibrators as rc
 from recalibrators.simplex import softmax
 
-FIRST_SEED, SPLITS = 1000, 5
+FIRST_SEED, SPLITS = 2000, 5
 METHODS = {
     "auto": rc.make("auto"),
     "bir-smooth": rc.make("bir-smooth"),
-    "auto without soft cells": rc.make("auto", members=("sms", "softmax-mixture", "ir")),
-    "auto without either Brenier member": rc.make("auto", members=("sms", "ir")),
+    "auto without soft cells": rc.make("auto", members=("sms", "sms-light", "softmax-mixture", "ir")),
+    "auto without either Brenier member": rc.make("auto", members=("sms", "sms-light", "ir")),
     "our sms": rc.make("sms"),
     "bir30": rc.make("bir30"),
 }

@@ -49,6 +49,4 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         for k in map(int, sys.argv[1:] or [15]):
             slow, fast, ratio, gap = against_slsqp(k)
-            print(
-                f"k={k}: {slow / fast:.0f} times faster, J × {ratio:.4f}, objective_ within {gap:.0e} of POT's"
-            )
+            print(f"k={k}: {slow / fast:.0f} times faster, J × {ratio:.4f}, within {gap:.0e} of POT's J")

@@ -82,7 +82,8 @@ class Results:
                 raise InputError(f"{name} is not a result file; write one with --format json")
             if stored["version"] != VERSION:
                 raise InputError(
-                    f"{name} has format version {stored['version']!r:.20}; this release reads {VERSION}. Upgrade bir-bench"
+                    f"{name} has format version {stored['version']!r:.20}; this release reads {VERSION}. "
+                    "Upgrade bir-bench"
                 )
             rows = [Row(*(row[key] for key in Row._fields)) for row in stored["rows"]]
             results = cls(

@@ -52,7 +52,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         weights = check_weights(sample_weight, len(labels))
         if not weights.all():
             scores, labels, weights = scores[weights > 0], labels[weights > 0], weights[weights > 0]
-        vars(self).pop("classes_", None)  # a fit that fails must not leave half of the previous one usable
+        self.__dict__.pop("classes_", None)  # a fit that fails must not leave half of the previous one usable
         self._fit(scores, labels, weights)
         self.classes_, self.n_features_in_ = names, table.shape[1]
         return self

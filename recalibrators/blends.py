@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
+from sklearn.base import clone
 
 from recalibrators.base import Calibrator
 from recalibrators.baselines.isotonic import OneVsRestIsotonic
@@ -15,18 +16,19 @@ from recalibrators.compute import Array
 from recalibrators.selection import stratified_folds
 from recalibrators.validation import check_choice
 
-#: Each member's class, and its weight before any row is seen.
-MEMBERS: dict[str, tuple[type[Calibrator], float]] = {
-    "sms": (StructuredMatrixScaling, 5.0),
-    "softmax-mixture": (SoftmaxMixture, 2.0),
-    "soft-cells": (SoftCells, 1.5),
-    "ir": (OneVsRestIsotonic, 1.0),
+#: Each member, and its weight before any row is seen.
+MEMBERS: dict[str, tuple[Calibrator, float]] = {
+    "sms": (StructuredMatrixScaling(), 3.0),
+    "sms-light": (StructuredMatrixScaling(reg_scale=0.2), 3.0),
+    "softmax-mixture": (SoftmaxMixture(), 1.5),
+    "soft-cells": (SoftCells(), 1.0),
+    "ir": (OneVsRestIsotonic(), 0.7),
 }
 N_FOLDS = 4
 #: The weights are chosen on a random sample of at most this many rows.
 SELECTION_ROWS = 20_000
 #: The starting weights count as much as this many rows.
-PRIOR_ROWS = 10
+PRIOR_ROWS = 6
 #: With n rows, the first member gets a share of FEW_ROWS²/(FEW_ROWS² + n²) on top.
 FEW_ROWS = 40
 
@@ -64,8 +66,8 @@ class Blend(LogitCalibrator):
         shared = {"floor": self.floor_, "input_kind": self.input_kind, "random_state": seed}
 
         def fitted(name: str, own: Array | slice) -> Calibrator:
-            member = MEMBERS[name][0]()
-            member.set_params(**{key: shared[key] for key in member.get_params()})
+            member = clone(MEMBERS[name][0])
+            member.set_params(**{key: shared[key] for key in member.get_params().keys() & shared})
             return member.fit(scores[own], labels[own], weights[own], classes=np.arange(d))
 
         blend = np.array([MEMBERS[name][1] for name in names])
@@ -86,18 +88,14 @@ class Blend(LogitCalibrator):
         return np.tensordot(self.weights_, [member._predict(scores) for member in self.members_], 1)
 
     def _check_state(self) -> None:
-        fits = all(
-            (len(m.classes_), m.input_kind) == (len(self.classes_), self.input_kind) for m in self.members_
-        )
-        known = {type(member) for member in self.members_} <= {estimator for estimator, _ in MEMBERS.values()}
-        if not (fits and known) or len(self.members_) != len(self.weights_):
+        own = [(len(self.classes_), self.input_kind)] * len(self._member_names(len(self.classes_)))
+        if [(len(m.classes_), m.input_kind) for m in self.members_] != own or len(own) != len(self.weights_):
             raise ValueError("members_ does not fit the blend")
 
     @property
     def choice_(self) -> dict[str, float]:
         """What was chosen: each member's weight, by name."""
-        names = {estimator: name for name, (estimator, _) in MEMBERS.items()}
-        return {names[type(m)]: float(w) for m, w in zip(self.members_, self.weights_, strict=True)}
+        return dict(zip(self._member_names(len(self.classes_)), self.weights_.tolist(), strict=True))
 
     def describe(self) -> str:
         """What was chosen, in words."""
@@ -127,13 +125,13 @@ class SmoothBrenierCalibrator(Blend):
 
 
 class AutoCalibrator(Blend):
-    """The calibrator to use when in doubt: SMS, both parts of `bir-smooth`, and isotonic regression.
+    """The calibrator to use when in doubt: SMS at two strengths, both parts of `bir-smooth`, and IR.
 
     Parameters
     ----------
     members : sequence of str
-        Which of "sms", "softmax-mixture", "soft-cells" and "ir" to blend, the safe one first. Beyond 300
-        classes, SMS and the soft cells are left out.
+        Which of "sms", "sms-light", "softmax-mixture", "soft-cells" and "ir" to blend, the safe one first.
+        Beyond 300 classes, only the softmax mixture and IR can run.
     """
 
     def __init__(

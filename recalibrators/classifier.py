@@ -93,7 +93,8 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             held_out.append((self._scores(self.estimators_[-1], _safe_indexing(X, test)), labels[test]))
         if not self.ensemble:
             self.estimators_ = [clone(self.estimator).fit(X, labels)]
-            held_out = [tuple(np.concatenate(parts) for parts in zip(*held_out, strict=True))]
+            scores, truths = zip(*held_out, strict=True)
+            held_out = [(np.concatenate(scores), np.concatenate(truths))]
         self.calibrators_ = [fit_calibrator(calibrator, *rows) for rows in held_out]
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(self.estimators_[0], name):

@@ -1,7 +1,7 @@
 """Methods by name: one registry for the library, the command line and the contract tests."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,7 +25,7 @@ from recalibrators.single_index.logistic import MultinomialLogistic
 class Method:
     """An estimator class, a line about it, and the options that its name stands for."""
 
-    estimator: type
+    estimator: Callable[..., Any]
     summary: str
     options: Mapping[str, Any] = field(default_factory=dict)
 
@@ -34,7 +34,7 @@ class Method:
         return self.estimator(**self.options).set_params(**options)
 
 
-def _brenier(k: int, estimator: type = BrenierCalibrator) -> Method:
+def _brenier(k: int, estimator: Callable[..., Any] = BrenierCalibrator) -> Method:
     return Method(estimator, f"Brenier isotonic regression with {k} cells", {"n_bins": k})
 
 

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -177,7 +178,8 @@ def _advice(winner: str | None, about: dict[str, Any]) -> str:
     for name in ("label", "scores", "classes", "encoding", "decimal"):
         for value in about[name] if isinstance(about[name], tuple) else filter(None, [about[name]]):
             words += [f"--{name}", value]
-    return f"Next, fit and save {winner}:\n  {shlex.join([*words, '--method', winner, '--output', 'model.json'])}"
+    words += ["--method", winner, "--output", "model.json"]
+    return f"Next, fit and save {winner}:\n  {shlex.join(words)}"
 
 
 @click.command()
@@ -189,7 +191,7 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
     """Fit a calibrator on FILE and save it."""
     import numpy as np
 
-    from bir_bench.files.output import check_output, is_stdout, open_output
+    from bir_bench.files.output import check_output, open_output
     from bir_bench.predictions.loading import load_predictions
     from recalibrators import make, persistence
 
@@ -214,10 +216,8 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
         raise InputError(one_line(error)) from None
     with open_output(output) as stream:
         stream.write(content)
-    chose = f" ({calibrator.describe()})" if hasattr(calibrator, "describe") else ""
-    notice(
-        f"Fitted {method}{chose} on {len(predictions.labels):,} rows{'' if is_stdout(output) else f', and saved it as {output}'}."
-    )
+    chose = f": {calibrator.describe()}" if hasattr(calibrator, "describe") else ""
+    notice(f"Fitted {method} on {len(predictions.labels):,} rows{chose}.")
 
 
 @click.command()
@@ -242,9 +242,7 @@ def apply(model: str, output: Path | None, **about: Any) -> None:
         raise InputError("only one of MODEL and FILE can be standard input")
     try:
         if model == "-":
-            loaded = persistence.loads(
-                click.get_binary_stream("stdin").read(persistence.MAX_BYTES), "standard input"
-            )
+            loaded = persistence.loads(sys.stdin.buffer.read(persistence.MAX_BYTES), "standard input")
         else:
             loaded = persistence.load_with_metadata(model)
     except OSError as error:

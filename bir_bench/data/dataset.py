@@ -81,5 +81,6 @@ def _check_classes(subject: str, classes: list[str], counts: np.ndarray) -> None
     ]
     if rare:
         raise InputError(
-            f"{subject} has classes with fewer than {MIN_CLASS_ROWS} rows: {listing(rare)}. Merge or remove them"
+            f"{subject} has classes with fewer than {MIN_CLASS_ROWS} rows: {listing(rare)}. "
+            "Merge or remove them"
         )

@@ -45,19 +45,20 @@ def download(openml_id: int, patience: float) -> dict[str, Any]:
 
 def _knock(url: str, patience: float) -> None:
     """See that the server answers at all. In a thread, because looking up a host name has no time limit."""
-    outcome = [f"no answer in {patience:g} s"]
+    faults = [f"OpenML gave no answer in {patience:g} s"]
 
     def ask() -> None:
         try:
             urllib.request.urlopen(url, timeout=patience + 1).close()
-            outcome.clear()
-        except urllib.error.HTTPError:  # an answer, which the package will explain
-            outcome.clear()
+            faults.clear()
+        except urllib.error.HTTPError as error:
+            # With 412 OpenML sends an explanation, which the package will read.
+            faults[:] = [] if error.code == 412 else [f"OpenML answered with status {error.code}"]
         except Exception as error:
-            outcome[0] = one_line(getattr(error, "reason", error))
+            faults[:] = [f"OpenML cannot be reached: {one_line(getattr(error, 'reason', error))}"]
 
     thread = threading.Thread(target=ask, daemon=True)
     thread.start()
     thread.join(patience)
-    for reason in outcome[:]:
-        raise RunError(f"OpenML cannot be reached: {reason}")
+    for fault in faults[:]:
+        raise RunError(fault)

@@ -102,10 +102,9 @@ def _find(role: str, name: str) -> Method:
             return registry.find(name, built_in)
     except ValueError:
         pass
+    choices = listing([*built_in, *plug_ins(role)], 40)
     kind, more = ("model", "") if role == "model" else ("method", ", any bir<k>")
-    raise InputError(
-        f"unknown {kind} {name!r}; choose from {listing([*built_in, *plug_ins(role)], 40)}{more} or module:Class"
-    )
+    raise InputError(f"unknown {kind} {name!r}; choose from {choices}{more} or module:Class")
 
 
 def _import(name: str, target: str) -> Method:

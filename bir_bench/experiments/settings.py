@@ -97,7 +97,8 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
             per_method[method] |= given["options"][method]
     values = _merge(defaults | base, given)
     values |= {key: tuple(dict.fromkeys(values[key])) for key in (*defaults, "metrics") if key in values}
-    return Settings(experiment, **values | {"pipeline": Pipeline(**values["pipeline"])})
+    values["pipeline"] = Pipeline(**values["pipeline"])
+    return Settings(experiment, **values)
 
 
 def _merge(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:

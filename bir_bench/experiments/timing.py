@@ -3,6 +3,7 @@
 import time
 from functools import partial
 from itertools import product
+from typing import Any
 
 from bir_bench.cache import Cache
 from bir_bench.data.catalogue import CATALOGUE
@@ -19,7 +20,7 @@ def timing_settings(
     datasets: tuple[str, ...] = (), methods: tuple[str, ...] = (), trials: int | None = None
 ) -> Settings:
     """The paper's set-up, on the MLP's scores."""
-    chosen = {
+    chosen: dict[str, Any] = {
         "datasets": datasets or tuple(CATALOGUE),
         "methods": methods or ("bir15", "bir30", "bir50", "irp"),
     }

@@ -26,7 +26,7 @@ def _outputs(calibrator: Any, resolution: int, margin: float) -> tuple[np.ndarra
 def draw_calibration_map(
     calibrator: Any, axes: Sequence[Axes], classes: Sequence[str] = ("0", "1", "2")
 ) -> ContourSet:
-    """Draw any fitted three-class calibrator on four axes: its vector field, then each coordinate's contours."""
+    """Draw any fitted three-class calibrator on four axes: a vector field, then three contour plots."""
     if len(getattr(calibrator, "classes_", classes)) != 3:
         raise ValueError(f"a map on the simplex needs three classes, not {len(calibrator.classes_)}")
     starts, ends = (part @ CORNERS for part in _outputs(calibrator, 11, 0.025))
@@ -52,7 +52,7 @@ def draw_calibration_map(
     for panel in axes:
         panel.fill(*CORNERS.T, fill=False, linewidth=0.6)
         for name, corner, shift in zip(classes, CORNERS, [(-0.06, 0), (0.06, 0), (0, 0.06)], strict=True):
-            panel.text(*(corner + shift), name, ha="center", va="center", fontsize=7)
+            panel.annotate(name, tuple(corner + shift), ha="center", va="center", fontsize=7)
         panel.set(aspect="equal", xlim=(-0.1, 1.1), ylim=(-0.05, 0.98))
         panel.set_axis_off()
     return contours

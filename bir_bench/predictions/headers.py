@@ -39,7 +39,7 @@ def best_patterns(headers: Mapping[int, str], classes: Sequence[str]) -> dict[Pa
     for column, header in headers.items():
         for pattern, middle in _splits(name_key(header)):
             if middle in by_key:
-                exact = pattern.class_in(header)  # tells the classes "a" and "A" apart
+                exact = pattern.class_in(header) or ""  # tells the classes "a" and "A" apart
                 found[pattern][column] = (
                     exact if len(by_key) < len(classes) and exact in classes else by_key[middle]
                 )

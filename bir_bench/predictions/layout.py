@@ -17,7 +17,8 @@ from bir_bench.predictions.headers import Pattern, best_patterns, numbered_run
 SAMPLE_ROWS = 200
 #: Two labels whose second is the positive class by common use.
 NEGATIVE_POSITIVE = [
-    ("0", "1"), ("-1", "1"), ("1", "2"), ("false", "true"), ("no", "yes"), ("n", "y"), ("neg", "pos"), ("negative", "positive")
+    ("0", "1"), ("-1", "1"), ("1", "2"), ("false", "true"),
+    ("no", "yes"), ("n", "y"), ("neg", "pos"), ("negative", "positive")
 ]  # fmt: skip
 
 

@@ -102,7 +102,10 @@ def _read_labels(table: Table, column: int) -> tuple[np.ndarray, pd.Categorical]
 
 def _layout(finder: Finder, request: Request, names: pd.Categorical) -> Layout:
     if not request.classes:
-        spellings = set(commonest_spellings(names).values())
+        # Letter case tells classes apart only where it tells columns apart too.
+        headers = set(finder.headers.values())
+        cased = len({header.casefold() for header in headers}) < len(headers)
+        spellings = set(names.categories if cased else commonest_spellings(names).values())
         return finder.for_labels(
             [name for name in pd.Series(names).value_counts().index if name in spellings]
         )

@@ -100,7 +100,8 @@ def notes(results: Results) -> list[str]:
     settings = results.settings
     trials, test = settings["trials"], "Wilcoxon" if settings["test"] == "wilcoxon" else "Mann-Whitney"
     lines = [
-        f"Mean of {trials} trial{'s' * (trials > 1)}, protocol {settings['protocol']}. Data: {results.sources}."
+        f"Mean of {trials} trial{'s' * (trials > 1)}, protocol {settings['protocol']}. "
+        f"Data: {results.sources}."
     ]
     if results.experiment == "timing":
         lines.append("Seconds to fit and predict, on one thread, after compilation.")
@@ -114,7 +115,8 @@ def notes(results: Results) -> list[str]:
         )
     if results.experiment == "calibrate" and "l1_ce" in settings["metrics"]:
         lines.append(
-            "l1_ce rewards few distinct outputs: compare with prior, an unranked control that ignores the scores, and read brier and log_loss too."
+            "l1_ce rewards few distinct outputs: compare with prior, an unranked control that "
+            "ignores the scores, and read brier and log_loss too."
         )
     return lines + gap_notes(results)
 

@@ -51,7 +51,9 @@ class Multinomial:
 
         losses, gradients = zip(*map(of_block, row_blocks(*self.features.shape)), strict=True)
         pull = self.penalty * (matrix - self.centre)
-        return sum(losses) + np.vdot(pull, matrix - self.centre), sum(gradients)[: len(matrix)] + 2 * pull
+        return sum(losses) + np.vdot(pull, matrix - self.centre), np.sum(gradients, axis=0)[
+            : len(matrix)
+        ] + 2 * pull
 
     def hessian(self, matrix: Array) -> Array:
         """The Hessian as a stack of diagonal blocks: one block in all, or one for each class."""
@@ -96,7 +98,7 @@ def _newton(problem: Multinomial, matrix: Array) -> Array:
     loss, gradient = problem.loss_and_gradient(matrix)
     for _ in range(200):
         step = -np.linalg.solve(problem.hessian(matrix)[0], gradient.ravel()).reshape(matrix.shape)
-        promised = -np.vdot(gradient, step)
+        promised = -float(np.vdot(gradient, step))
         if promised < 1e-13:
             break
         for length in 0.5 ** np.arange(50):

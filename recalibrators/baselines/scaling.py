@@ -103,38 +103,45 @@ class DirichletCalibrator(MatrixScaling):
         return log_softmax(scores) if self.input_kind == "logits" else self._logits(scores)
 
 
-class TemperedCalibrator(TemperatureScaling):
-    """A calibrator that reads x = ln(temperature scaling, mixed with the uniform vector at 1/(n + 1))."""
-
-    _state: ClassVar = {**TemperatureScaling._state, "mixing_": ""}
-
-    def _fit_tempering(self, scores: Array, labels: Array, weights: Array) -> Array:
-        super()._fit(scores, labels, weights)
-        self.mixing_ = float(1 / (weights.sum() + 1))
-        return self._tempered(scores)
-
-    def _tempered(self, scores: Array) -> Array:
-        mixed = super()._predict(scores)
-        mixed *= 1 - self.mixing_
-        mixed += self.mixing_ / scores.shape[1]
-        return np.log(mixed, out=mixed)
-
-
-class StructuredMatrixScaling(TemperedCalibrator):
+class StructuredMatrixScaling(TemperatureScaling):
     """softmax((I + Δ)·x + b) after temperature scaling (Berta, Holzmüller, Jordan and Bach, 2026).
 
-    Minimises mean log loss + (d/n)·(Σ b² + Σ diagonal Δ²) + (d(d − 1)/n)·Σ off-diagonal Δ². Nothing is tuned.
+    x is the logarithm of temperature scaling's output, mixed with the uniform vector at 1/(n + 1). Minimises
+    mean log loss + (d/n)·(Σ b² + Σ diagonal Δ²) + (d(d − 1)/n)·Σ off-diagonal Δ². Nothing is tuned.
+
+    Parameters
+    ----------
+    reg_scale : float
+        A factor on all three penalties. The method as published has 1.
     """
 
-    _state: ClassVar = {**TemperedCalibrator._state, "coef_": "d d", "intercept_": "d"}
+    _state: ClassVar = {**TemperatureScaling._state, "mixing_": "", "coef_": "d d", "intercept_": "d"}
+
+    def __init__(
+        self, *, reg_scale: float = 1.0, floor: float | str = "auto", input_kind: str = "probabilities"
+    ) -> None:
+        self.reg_scale = reg_scale
+        self.floor = floor
+        self.input_kind = input_kind
+
+    def check_options(self) -> None:
+        super().check_options()
+        check_number("reg_scale", self.reg_scale, 0)
 
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
         _check_width(scores)
-        features = _with_constant(self._fit_tempering(scores, labels, weights))
+        super()._fit(scores, labels, weights)
         n, d = weights.sum(), scores.shape[1]
-        penalty = _penalty(d, d / n, d * (d - 1) / n, d / n)
+        self.mixing_ = float(1 / (n + 1))
+        features, penalty = (
+            _with_constant(self._features(scores)),
+            self.reg_scale * d / n * _penalty(d, 1, d - 1, 1),
+        )
         matrix = fit_multinomial(Multinomial(features, labels, weights / n, d, penalty, np.eye(d, d + 1)))
         self.coef_, self.intercept_ = matrix[:, :-1].copy(), matrix[:, -1].copy()
 
+    def _features(self, scores: Array) -> Array:
+        return np.log((1 - self.mixing_) * super()._predict(scores) + self.mixing_ / scores.shape[1])
+
     def _predict(self, scores: Array) -> Array:
-        return softmax(self._tempered(scores) @ self.coef_.T + self.intercept_)
+        return softmax(self._features(scores) @ self.coef_.T + self.intercept_)

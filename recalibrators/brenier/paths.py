@@ -38,7 +38,7 @@ class Edges(NamedTuple):
 
     gap: Array
     rest: Array
-    count: Array
+    length: Array
     keys: Array
     pieces: Array
 
@@ -130,9 +130,9 @@ def _first_pieces(pieces: Pieces, supply: Array, cells: Array, place: Array) -> 
 @inner_kernel
 def _enlist(edges: Edges, source: int, target: int, key: float, piece: int) -> None:
     """Insert a piece whose gap is below the edge's `rest`. A full list drops its dearest into the rest."""
-    keys, listed, place = edges.keys, edges.pieces, edges.count[source, target]
+    keys, listed, place = edges.keys, edges.pieces, edges.length[source, target]
     if place < keys.shape[2]:
-        edges.count[source, target] += 1
+        edges.length[source, target] += 1
         while place > 0 and keys[source, target, place - 1] < key:
             keys[source, target, place] = keys[source, target, place - 1]
             listed[source, target, place] = listed[source, target, place - 1]
@@ -163,10 +163,10 @@ def _offer(problem: Problem, edges: Edges, products: Array, point: int, cell: in
 @inner_kernel
 def _refresh(problem: Problem, edges: Edges, pieces: Pieces, source: int, target: int) -> None:
     """Make an edge's gap exact: drop emptied pieces, and walk the cell again if the list runs out."""
-    points, support, count = problem.points, problem.support, edges.count[source, target]
+    points, support, count = problem.points, problem.support, edges.length[source, target]
     while count > 0 and pieces.mass[edges.pieces[source, target, count - 1]] == 0:
         count -= 1
-    edges.count[source, target] = count
+    edges.length[source, target] = count
     if count == 0:
         edges.rest[source, target] = np.inf
         piece = pieces.first_in_cell[source]
@@ -178,7 +178,7 @@ def _refresh(problem: Problem, edges: Edges, pieces: Pieces, source: int, target
                 if key < edges.rest[source, target]:
                     _enlist(edges, source, target, key, piece)
             piece = pieces.next_in_cell[piece]
-        count = edges.count[source, target]
+        count = edges.length[source, target]
     edges.gap[source, target] = edges.keys[source, target, count - 1] if count else np.inf
 
 
@@ -207,7 +207,7 @@ def _shortest_path(
                 cell, nearest = j if pending[j] < nearest else cell, min(pending[j], nearest)
             if nearest == np.inf:
                 return NONE
-            before, count = parent[cell], edges.count[parent[cell], cell]
+            before, count = parent[cell], edges.length[parent[cell], cell]
             if count > 0 and pieces.mass[edges.pieces[before, cell, count - 1]] > 0:
                 break
             # The edge was only a bound. Make it exact, and if it grew, see how near the cell really is.
@@ -233,7 +233,7 @@ def _push(
     parent, moving = search.parent, search.moving
     mass, cell = min(problem.excess[source], -problem.excess[sink]), sink
     while cell != source:
-        moving[cell] = edges.pieces[parent[cell], cell, edges.count[parent[cell], cell] - 1]
+        moving[cell] = edges.pieces[parent[cell], cell, edges.length[parent[cell], cell] - 1]
         mass, cell = min(mass, pieces.mass[moving[cell]]), parent[cell]
     problem.excess[source] -= mass
     problem.excess[sink] += mass
@@ -256,7 +256,7 @@ def _push(
 
 @inner_kernel
 def _even_out(problem: Problem, edges: Edges, pieces: Pieces, search: Search, least: float, used: int) -> int:
-    """Push until no cell has `least` to spare or none lacks it. Returns the pieces in use, NONE if too many."""
+    """Push until no cell has `least` to spare or none lacks it. Returns the pieces in use, or NONE."""
     excess = problem.excess
     for source in range(len(excess)):
         while excess[source] >= least:
@@ -304,7 +304,7 @@ def balance(
     for j in range(k):
         problem.excess[j] = -demand[j]
         for other in range(k):
-            edges.rest[j, other], edges.count[j, other] = np.inf if fill_lists else gap[j, other], 0
+            edges.rest[j, other], edges.length[j, other] = np.inf if fill_lists else gap[j, other], 0
     for i in range(n):
         problem.excess[cells[i]] += supply[i]
         total += supply[i]

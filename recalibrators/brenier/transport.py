@@ -17,7 +17,10 @@ COARSEN_ABOVE = 100
 
 
 class Plan(NamedTuple):
-    """An optimal plan as pieces in the points' order, with its dual. Point i supplies k·w_i; a cell takes Σ w."""
+    """An optimal plan as pieces in the points' order, with its dual.
+
+    Point i supplies k·w_i, and each cell takes Σ w.
+    """
 
     rows: Array
     cells: Array
@@ -103,7 +106,8 @@ def share_among_copies(
             continue
         members, heirs = np.flatnonzero(cells == leaders[merged]), np.flatnonzero(group == merged)
         depth, capacity = np.zeros(len(members)), 0.0
-        for place, piece in enumerate(members):
+        for place in range(len(members)):
+            piece = members[place]
             capacity += mass[piece]
             for c in range(points.shape[1]):
                 depth[place] += points[rows[piece], c] * support[leaders[merged], c]

@@ -1,4 +1,4 @@
-"""LegendreTron, LT (Lam et al., 2023): a linear map, then two gradients of convex networks, then a softmax."""
+"""LegendreTron, LT (Lam et al., 2023): a linear map, two gradients of convex networks, and a softmax."""
 
 import numpy as np
 

@@ -45,7 +45,8 @@ def test_every_cell_is_finite(cli):
 
 @pytest.mark.parametrize("protocol", ["averaged", "pooled"])
 def test_a_protocol_is_the_calibrated_classifier(cli, glass, protocol):
-    line = f"calibrate --dataset glass --model svm --method ts --metric brier --trials 2 --seed 5 --protocol {protocol}"
+    line = "calibrate --dataset glass --model svm --method ts --metric brier --trials 2 --seed 5"
+    line += f" --protocol {protocol}"
     (row,) = json.loads(cli(f"{line} --format json").stdout)["rows"]
     for trial, value in enumerate(row["values"]):
         X, X_test, y, y_test = train_test_split(

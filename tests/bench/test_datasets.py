@@ -55,7 +55,8 @@ def test_every_format_gives_the_same_data_set(table):
     table.to_csv("german.csv", sep=";", decimal=",", encoding="utf-16", na_rep="n/a")
     table.to_parquet("pets.parquet")
     table.to_excel("pets.xlsx", index=False)
-    head = "@relation r\n@attribute name string\n@attribute size real\n@attribute colour {red,blue}\n@attribute constant real\n@attribute kind {NA,None,rare}\n@data\n"
+    head = "@relation r\n@attribute name string\n@attribute size real\n@attribute colour {red,blue}\n"
+    head += "@attribute constant real\n@attribute kind {NA,None,rare}\n@data\n"
     Path("pets.arff").write_text(
         head
         + table.assign(name=table["name"].str.replace(" ", "")).to_csv(header=False, index=False, na_rep="?")

@@ -14,7 +14,8 @@ from bir_bench.data.sources import Sources
 from bir_bench.messages import RunError
 
 ROWS = "\n".join(f"{i},{i % 2 + i / 100},{'ab'[i % 2]},{'uv'[i % 3 == 0]}" for i in range(40))
-ARFF = f"@relation r\n@attribute id numeric\n@attribute x numeric\n@attribute y {{a,b}}\n@attribute z {{u,v}}\n@data\n{ROWS}\n".encode()
+HEAD = "@relation r\n@attribute id numeric\n@attribute x numeric\n@attribute y {a,b}\n@attribute z {u,v}"
+ARFF = f"{HEAD}\n@data\n{ROWS}\n".encode()
 DESCRIPTION = """<oml:data_set_description xmlns:oml="http://openml.org/openml">
 <oml:id>{id}</oml:id><oml:name>toy</oml:name><oml:version>1</oml:version><oml:format>ARFF</oml:format>
 <oml:url>{address}/file</oml:url><oml:md5_checksum>{md5}</oml:md5_checksum>

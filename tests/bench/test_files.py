@@ -15,7 +15,8 @@ from bir_bench.files.cells import parse_number
 from bir_bench.messages import InputError
 from bir_bench.predictions.loading import Request, load_predictions
 
-CLEAN = "id,p_café,p_NA,p_None,label\n1,0.7,0.2,0.1,café\n2,0.125,0.75,0.125,NA\n3,0,0,1,None\n4,0.5,0.25,0.25,café\n"
+CLEAN = "id,p_café,p_NA,p_None,label\n1,0.7,0.2,0.1,café\n2,0.125,0.75,0.125,NA\n"
+CLEAN += "3,0,0,1,None\n4,0.5,0.25,0.25,café\n"
 FRAME = pd.read_csv(io.StringIO(CLEAN), keep_default_na=False)
 SCORES = FRAME.iloc[:, 1:4].to_numpy()
 
@@ -178,7 +179,7 @@ def test_numbers(cell, mark, value):
 def test_blocks_do_not_change_values_or_line_numbers(monkeypatch):
     monkeypatch.setattr("bir_bench.files.grid.BLOCK_CELLS", 5)
     assert load(VARIANTS["semicolons and decimal commas"]).scores.tolist() == SCORES.tolist()
-    with pytest.raises(InputError, match="line 5, column 'p_café'.*decimal mark ','"):
+    with pytest.raises(InputError, match=r"line 5, column 'p_café'.*decimal mark ','"):
         load(VARIANTS["semicolons and decimal commas"].replace("0,5;", "0.5;"))
 
 

@@ -114,7 +114,8 @@ def test_entry_points_add_methods_and_models(cli, tmp_path):
     Path("mine-1.dist-info").mkdir()
     Path("mine-1.dist-info/METADATA").write_text("Name: mine\nVersion: 1")
     Path("mine-1.dist-info/entry_points.txt").write_text(
-        "[bir_bench.methods]\nshrink = mine:Shrink\n[bir_bench.models]\ntree = sklearn.tree:DecisionTreeClassifier"
+        "[bir_bench.methods]\nshrink = mine:Shrink\n"
+        "[bir_bench.models]\ntree = sklearn.tree:DecisionTreeClassifier"
     )
     sys.path.append(str(tmp_path))
     assert "plug-in mine:Shrink" in cli("methods").stdout

@@ -77,7 +77,7 @@ def test_auto_leaves_sms_where_it_is_wrong_and_keeps_it_on_few_rows():
     assert rc.metrics.log_loss(truth, auto.predict_proba(test)) < 0.9 * rc.metrics.log_loss(
         truth, sms.predict_proba(test)
     )
-    assert auto.choice_["sms"] < 0.2
+    assert auto.choice_["sms"] + auto.choice_["sms-light"] < 0.2
     assert sum(auto.choice_.values()) == pytest.approx(1)
     assert f"{auto.choice_['soft-cells']:.0%} soft-cells" in auto.describe()
     assert rc.make("auto").fit(*stepped(20, 0)).choice_["sms"] > 0.8

@@ -118,7 +118,9 @@ def test_the_contract_can_fail():
 
 
 def test_the_registry():
-    assert rc.available()[:13] == "none prior bin dir irp ir ms oi ts sms bir15 bir30 bir50".split()
+    assert (
+        " ".join(rc.available()) == "none prior bin dir irp ir ms oi ts sms bir15 bir30 bir50 bir-smooth auto"
+    )
     assert rc.make("bir7").n_bins == 7
     for name in ("bir0", "bir", "TS"):
         with pytest.raises(ValueError, match="choose from none, prior"):

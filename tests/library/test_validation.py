@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -102,12 +103,14 @@ def test_the_projection_agrees_with_a_root_search(row):
 
 
 def test_the_library_stands_alone():
-    code = "import sys, recalibrators; print(*sorted({'bir_bench', 'click', 'matplotlib', 'openml'} & set(sys.modules)))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+    code = "import sys, recalibrators; print(*sys.modules)"
+    assert not {"bir_bench", "click", "matplotlib", "openml"} & set(
+        subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    )
 
 
 def test_kernels_run_where_no_folder_is_writable(monkeypatch):
     monkeypatch.setattr(
-        "numba.core.caching._CacheLocator.ensure_cache_path", lambda self: open("/no/such/folder")
+        "numba.core.caching._CacheLocator.ensure_cache_path", lambda self: Path("no/such/file").touch()
     )
     assert_allclose(rc.compute.kernel(project.py_func)(np.array([[3.0, 3.0]])), 0.5)

@@ -33,6 +33,7 @@ def test_ours_and_the_wrapper_agree_with_the_package(kind):
 
 
 def test_it_runs_as_a_method(cli):
-    line = "calibrate --dataset glass --model svm --method ts --method dirichletcal-ts --metric log_loss --trials 1"
+    line = "calibrate --dataset glass --model svm --method ts --method dirichletcal-ts"
+    line += " --metric log_loss --trials 1"
     ours, theirs = (float(row["value"]) for row in csv_rows(cli(f"{line} --format csv").stdout))
     assert ours == pytest.approx(theirs, abs=1e-5)

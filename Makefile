@@ -1,0 +1,57 @@
+# Every target sets up what it needs. PYTHON must be 3.11 or newer.
+PYTHON ?= python3
+PYTHON312 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.12*/bin/python) python3.12)
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: run test lint check refresh tables figures report bench quality fuzz
+
+run: $(VENV)/.installed  ## the main job
+	$(BIN)/bir-bench calibrate --dataset glass
+
+test: $(VENV)/.installed
+	$(BIN)/pytest -q -n 2
+
+lint: $(VENV)/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+check tables figures: $(VENV)/.installed
+	$(BIN)/bir-bench $@
+
+# After a change that is meant to move our numbers. The first two lines need OpenML's files.
+refresh: $(VENV)/.installed
+	$(BIN)/bir-bench check --refresh
+	$(BIN)/bir-bench tables
+	$(BIN)/bir-bench check --refresh --source bundled --dataset cleveland --dataset dermatology
+
+report: $(VENV)/.installed
+	$(BIN)/bir-bench report results
+
+bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.installed
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/files.py
+
+quality: $(VENV)/.installed .venv-probmetrics/.installed
+	$(BIN)/python benchmarks/quality.py
+
+fuzz: $(VENV)/.installed
+	$(BIN)/python scripts/fuzz.py tables 180
+	$(BIN)/python scripts/fuzz.py models 180
+
+$(VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+	touch $@
+
+# The peers never become dependencies. For a CPU build of PyTorch, point pip at one with PIP_FIND_LINKS.
+.venv-probmetrics/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q torch==2.13.0 probmetrics==1.3.0 numba
+	touch $@
+
+.venv-dirichletcal/.installed:
+	$(PYTHON312) -m venv $(@D)
+	$(@D)/bin/pip install -q dirichletcal==0.5.3
+	touch $@

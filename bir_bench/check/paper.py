@@ -19,7 +19,22 @@ BRENIER_MEANS = {"l1_ce": 0.005, "accuracy": -0.012}
 OTHER_SPLITS = 0.05
 
 CLIPPED = "the paper seems to clip negative SVM margins as if they were probabilities"
-CAR = {("car", "svm", "none", "l1_ce"), ("car", "svm", "ir", "l1_ce"), ("car", "svm", "ir", "confidence_ce")}
+CAR = "the SVM on car is slightly off; the cause was not found"
+GLASS_LT = "the paper's splits are unknown, and each has only 43 test rows of glass"
+#: Cells that miss the tolerance of their kind.
+KNOWN_DIFFERENCES = {
+    ("car", "svm", "none", "l1_ce"): CAR,
+    ("car", "svm", "ir", "l1_ce"): CAR,
+    ("car", "svm", "ir", "confidence_ce"): CAR,
+    (
+        "glass",
+        "svm",
+        "bir50",
+        "accuracy",
+    ): "another solver's cells of three rows each get four fewer of 43 right",
+    ("glass", "", "lt", "accuracy"): GLASS_LT,
+    ("glass", "", "lt", "l1_ce"): GLASS_LT,
+}
 
 
 @cache
@@ -38,21 +53,21 @@ def paper_values(experiment: str) -> dict[Key, float]:
 
 def expectation(key: Key) -> float | str:
     """The tolerance within which a cell must match, or the reason why it differs."""
-    dataset, model, method, metric = key
+    _, model, method, metric = key
+    if key in KNOWN_DIFFERENCES:
+        return KNOWN_DIFFERENCES[key]
     if not model:
-        return _single_index_expectation(dataset, method, metric)
+        return _single_index_expectation(method, metric)
     if method.startswith("bir"):
         return BRENIER[metric]
     if model == "svm" and method in ("ts", "dir", "ms", "oi"):
         return CLIPPED
     if method == "oi" and metric != "accuracy":
         return "OI's width and fitting are not stated, and no setting tried gave the paper's errors"
-    if key in CAR:
-        return "the SVM on car is slightly off; the cause was not found"
     return PRINTED
 
 
-def _single_index_expectation(dataset: str, method: str, metric: str) -> float | str:
+def _single_index_expectation(method: str, metric: str) -> float | str:
     if method == "cls":
         return (
             PRINTED if metric == "l1_ce" else "CLS's last round predicts almost 1/d, so its argmax is noise"

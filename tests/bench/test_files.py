@@ -136,6 +136,8 @@ def test_columns_find_their_classes(content, options, classes, labels, first_row
         (CLEAN.replace("\n2,", '\n"2,'), {}, "line 3"),
         (CLEAN.replace("id,", "label,"), {}, "2 columns called 'label'"),
         (CLEAN.encode().replace(b"0.75", b"0.7\xff"), {}, "line 3: not valid UTF-8"),
+        (b"\xff" + CLEAN.encode(), {}, "line 1: not valid UTF-8"),
+        (CLEAN.replace("café", "猫和狗").encode("gbk"), {}, "--encoding"),
         (CLEAN.replace("0.75", "\0"), {}, "line 3: a NUL"),
         ("a,b,c,label\n.7,.2,.1,1\n.2,.7,.1,2", {}, r"both 0\.\.2 and 1\.\.3.*--classes"),
         ("s1,s2,label\n.7,.3,cat\n.2,.8,dog", {}, "--classes"),

@@ -10,7 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from recalibrators.compute import Array, map_blocks, row_blocks
 from recalibrators.simplex import softmax
-from recalibrators.validation import check_weights, class_count, clean_scores, encode_labels, score_table
+from recalibrators.validation import (
+    check_weights,
+    class_count,
+    clean_scores,
+    column_names,
+    encode_labels,
+    score_table,
+)
 
 
 class Calibrator(ClassifierMixin, BaseEstimator, ABC):
@@ -29,6 +36,8 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     #: `d` is the number of classes, other letters only have to agree, and "calibrators" is a list of them.
     _state: ClassVar[dict[str, str]] = {}
 
+    _headers: list[str] | None = None
+
     def __init__(self, *, input_kind: str = "probabilities") -> None:
         self.input_kind = input_kind
 
@@ -43,22 +52,26 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         """Learn from scores `X` (n × d, or n for the positive class of two) and true labels `y`.
 
         Integer labels within 0..d-1 index the columns. Other labels are matched through `classes`, given
-        in column order, or in sorted order when all d occur.
+        in column order, by a data frame's column names, or in sorted order when all d occur.
         """
         self.check_options()
         table = score_table(X)
         scores = clean_scores(table, self.input_kind)
-        labels, names = encode_labels(y, table, classes)
+        labels, names = encode_labels(y, table, classes, column_names(X))
         weights = check_weights(sample_weight, len(labels))
         if not weights.all():
             scores, labels, weights = scores[weights > 0], labels[weights > 0], weights[weights > 0]
         self.__dict__.pop("classes_", None)  # a fit that fails must not leave half of the previous one usable
         self._fit(scores, labels, weights)
         self.classes_, self.n_features_in_ = names, table.shape[1]
+        self._headers = column_names(X)
         return self
 
     def predict_proba(self, X: ArrayLike) -> Array:
-        """Return calibrated probabilities, n × d, in the order of `classes_`."""
+        """Return calibrated probabilities, n × d, in the order of `classes_`.
+
+        A data frame's columns may come in any order if their names are those of the fit, or the classes.
+        """
         check_is_fitted(self, "classes_")
         table = score_table(X)
         if class_count(table) != len(self.classes_):
@@ -66,6 +79,14 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
                 f"X has {table.shape[1]} features, but {type(self).__name__} is expecting "
                 f"{self.n_features_in_} features as input: one score column for each class"
             )
+        if given := column_names(X):
+            known = (
+                names
+                for names in (self._headers, self.classes_.tolist())
+                if names and set(names) == set(given)
+            )
+            if (order := next(known, given)) != given:
+                table = table[:, [given.index(name) for name in order]]
         probabilities = np.empty((len(table), len(self.classes_)))
 
         def fill(block: slice) -> None:

@@ -10,7 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recalibrators.compute import Array, row_blocks
-from recalibrators.validation import check_choice, class_count, clean_scores, encode_labels, score_table
+from recalibrators.validation import (
+    check_choice,
+    class_count,
+    clean_scores,
+    column_names,
+    encode_labels,
+    score_table,
+)
 
 N_INTERVALS = 15
 #: Where one interval ends and the next begins. The paper's tables used 14 intervals and one for exactly 1.
@@ -102,7 +109,7 @@ def evaluate(
 
 def _read(y: ArrayLike, p: ArrayLike, classes: ArrayLike | None) -> tuple[int, Blocks]:
     table = score_table(p)
-    labels, _ = encode_labels(y, table, classes)
+    labels, _ = encode_labels(y, table, classes, column_names(p))
     blocks = row_blocks(len(table), class_count(table))
     return len(table), ((labels[b], clean_scores(table[b], "probabilities", b.start)) for b in blocks)
 

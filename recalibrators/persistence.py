@@ -110,7 +110,14 @@ def _describe(calibrator: Calibrator) -> dict[str, Any]:
         for key, value in calibrator.get_params(deep=False).items()
     }
     classes, n_inputs = calibrator.classes_.tolist(), calibrator.n_features_in_
-    return {"class": name, "options": options, "classes": classes, "n_inputs": n_inputs, "state": state}
+    return {
+        "class": name,
+        "options": options,
+        "classes": classes,
+        "n_inputs": n_inputs,
+        "headers": calibrator._headers,
+        "state": state,
+    }
 
 
 def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
@@ -138,6 +145,11 @@ def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
         )
         setattr(calibrator, key, value)
     calibrator.classes_, calibrator.n_features_in_ = np.array(classes), description["n_inputs"]
+    calibrator._headers = headers = description["headers"]
+    if headers is not None and not (
+        isinstance(headers, list) and len({*map(str, headers)} & {*headers}) == len(classes) == len(headers)
+    ):
+        raise ValueError("headers must name each score column once")
     calibrator._check_state()
     return calibrator
 

@@ -70,6 +70,12 @@ def score_table(scores: ArrayLike) -> Array:
     return table
 
 
+def column_names(scores: Any) -> list[str] | None:
+    """A data frame's column names, if they are distinct texts."""
+    names = list(getattr(scores, "columns", ()))
+    return names if len(set(names)) == len(names) > 1 and all(isinstance(n, str) for n in names) else None
+
+
 def class_count(table: Array) -> int:
     """The number of score columns; a single column is the positive class of two."""
     return max(table.shape[1], 2)
@@ -149,9 +155,13 @@ def _unmask(logits: Array, first_row: int) -> Array:
     return np.where(masked, low - np.maximum(100, logits.max(axis=1, keepdims=True) - low), logits)
 
 
-def encode_labels(y: ArrayLike | None, table: Array, classes: ArrayLike | None = None) -> tuple[Array, Array]:
-    """Return each label's score column, and the classes in column order."""
+def encode_labels(
+    y: ArrayLike | None, table: Array, classes: ArrayLike | None = None, headers: list[str] | None = None
+) -> tuple[Array, Array]:
+    """Return each label's score column, and the classes in column order. `headers` may name them."""
     labels, n_classes = _label_vector(y, len(table)), class_count(table)
+    if classes is None and headers and labels.dtype.kind == "U" and np.isin(labels, headers).all():
+        classes = headers
     if classes is not None:
         names = np.array(classes)
         if names.shape != (n_classes,) or len(set(names.tolist())) != n_classes:

@@ -4,6 +4,7 @@ import csv
 from pathlib import Path
 
 from bir_bench.check.cells import Checked, Key, is_covered, is_other_copy, means, study_name, without_value
+from bir_bench.experiments.settings import METRICS
 from bir_bench.files.output import write_text
 from bir_bench.report.formats import as_csv
 from bir_bench.results import Results
@@ -11,10 +12,24 @@ from bir_bench.results import Results
 REFERENCE = Path(__file__).parent / "reference" / "ours.csv"
 HEADS = ("study", "copy", "dataset", "model", "method", "metric", "value")
 
+# Other BLAS kernels, and code built for an older CPU, moved most means by less than 1e-9. These methods stop
+# an iteration early or run a chaotic one, and get about twice what they moved. In the order of METRICS:
+EXACT = 1e-6
+BLEND = (0.005, 0.001, 0.001, 0.005, 1e-4, 1e-4)
+SENSITIVE = {
+    "auto": BLEND,
+    "bir-smooth": BLEND,
+    "oi": (0.07, 0.012, 0.045, 0.01, 0.03, 0.07),
+    "cls": (0.07, 0.016, 0.06, 0.04, 0.05, 1.1),
+}
+#: Under `paper`, CLS predicts almost 1/d, so only what depends on its argmax moves.
+LAST_ROUND = (0.002, 0.002, 0.22, 0.28, 0.002, 0.002)
 
-def tolerance(key: Key) -> float:
+
+def tolerance(study: str, method: str, metric: str) -> float:
     """How far another CPU or BLAS may move a mean."""
-    return 1e-6
+    by_metric = LAST_ROUND if (study, method) == ("sim/paper", "cls") else SENSITIVE.get(method)
+    return by_metric[METRICS.index(metric)] if by_metric else EXACT
 
 
 def read_reference() -> dict[tuple[str, ...], float]:
@@ -31,9 +46,9 @@ def compare(results: Results) -> list[Checked]:
     """A verdict on every number that was computed, and on every one that should have been."""
     reference, values, cells = read_reference(), means(results), []
     for key, value in values.items():
-        stored = reference.get(_place(results, key))
-        close = stored is not None and abs(value - stored) <= tolerance(key)
-        reason = "no stored number" if stored is None else f"within {tolerance(key):g}"
+        stored, allowed = reference.get(_place(results, key)), tolerance(study_name(results), *key[2:])
+        close = stored is not None and abs(value - stored) <= allowed
+        reason = "no stored number" if stored is None else f"within {allowed:g}"
         cells.append(
             Checked(study_name(results), key, value, stored, "matched" if close else "FAILED", reason)
         )

@@ -23,7 +23,7 @@ def describe(runs: list[Results], paper: list[Checked], ours: list[Checked], ver
     lines = [textwrap.fill(f"Data: {runs[0].sources}.", 80, break_on_hyphens=False)]
     for title, cells in groups.items():
         if cells:
-            lines += ["", f"{title}: {len(cells):,}", *_counts(cells)]
+            lines += ["", f"{title}: {len(cells):,}", *_counts(cells, cells is ours)]
             listed = [cell for cell in cells if cell.status == "FAILED" or (verbose and cells is not ours)]
             most = len(listed) if verbose else MOST_FAILURES
             lines += map(_line, listed[:most])
@@ -31,8 +31,11 @@ def describe(runs: list[Results], paper: list[Checked], ours: list[Checked], ver
     return "\n".join(lines)
 
 
-def _counts(cells: list[Checked]) -> list[str]:
-    counts = Counter((cell.status, "see below" if cell.status == "FAILED" else cell.reason) for cell in cells)
+def _counts(cells: list[Checked], in_brief: bool) -> list[str]:
+    fixed = {"FAILED": "see below"} | (
+        {"matched": "within what another CPU may move them"} if in_brief else {}
+    )
+    counts = Counter((cell.status, fixed.get(cell.status, cell.reason)) for cell in cells)
     return [
         textwrap.fill(f"{counts[status, reason]:>6,} {status}: {reason}", 80, subsequent_indent=" " * 9)
         for status, reason in sorted(counts, key=lambda pair: STATUSES.index(pair[0]))

@@ -71,10 +71,9 @@ def cache(action: str, keep_downloads: bool, cache_dir: Path | None) -> None:
 @click.option("--config", type=options.FILE, help="A TOML file with the method's options.")
 def contract(method: str, config: Path | None) -> None:
     """Run the calibrator contract on a method, such as my_module:MyCalibrator."""
-    from recalibrators.contract import run_contract
-
     from bir_bench.experiments.recipes import find_recipe
     from bir_bench.experiments.settings import make_settings
+    from recalibrators.contract import run_contract
 
     recipe = find_recipe("calibrate", method, make_settings("calibrate", config).options.get(method))
     verdicts = run_contract(recipe.build(random_state=0))
@@ -82,7 +81,8 @@ def contract(method: str, config: Path | None) -> None:
         click.echo(f"{status:<8}{name}{f': {detail}' if detail else ''}")
     if failed := sum(status == "failed" for _, status, _ in verdicts):
         raise RunError(
-            f"{failed} of {len(verdicts)} checks failed; subclassing recalibrators.Calibrator handles most"
+            f"{failed} of {len(verdicts)} checks failed. A benchmark needs only fit and predict_proba; "
+            "subclassing recalibrators.Calibrator handles most of the rest"
         )
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bir_bench.cli import options
-from bir_bench.messages import InputError, RunError, notice, one_line
+from bir_bench.messages import InputError, RunError, listing, notice, one_line
 
 if TYPE_CHECKING:
     from bir_bench.predictions.loading import Request
@@ -190,12 +190,15 @@ def _advice(winner: str | None, about: dict[str, Any]) -> str:
 def fit(method: str, seed: int, output: Path, **about: Any) -> None:
     """Fit a calibrator on FILE and save it."""
     import numpy as np
+    import pandas as pd
 
     from bir_bench.files.output import check_output, open_output
     from bir_bench.predictions.loading import load_predictions
     from recalibrators import make, persistence
 
     check_output(output, [about["file"]])
+    if ":" in method:
+        raise InputError("fit saves only built-in methods; fit a plug-in in Python")
     try:
         calibrator, request = make(method), _request(**about)
         context = {"input_kind": request.kind, "random_state": seed}
@@ -208,9 +211,19 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
             name.isascii() and name.isdigit() and str(int(name[:9])) == name for name in predictions.classes
         ):
             classes = classes.astype(int)
-        calibrator.fit(predictions.scores, classes[predictions.labels], classes=classes)
+        named = (
+            pd.DataFrame(predictions.scores, columns=predictions.columns, copy=False)
+            if len(predictions.columns) > 1
+            else predictions.scores
+        )
+        calibrator.fit(named, classes[predictions.labels], classes=classes)
         content = persistence.dumps(
-            calibrator, {"columns": predictions.columns, "label": request.label or "labels"}
+            calibrator,
+            {
+                "columns": predictions.columns,
+                "places": predictions.places,
+                "label": request.label or "labels",
+            },
         )
     except ValueError as error:
         raise InputError(one_line(error)) from None
@@ -218,6 +231,8 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
         stream.write(content)
     chose = f": {calibrator.describe()}" if hasattr(calibrator, "describe") else ""
     notice(f"Fitted {method} on {len(predictions.labels):,} rows{chose}.")
+    if predictions.places != sorted(predictions.places):
+        notice(f"In Python, give it arrays with the classes in this order: {listing(predictions.classes)}.")
 
 
 @click.command()

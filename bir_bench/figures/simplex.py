@@ -40,7 +40,7 @@ def draw_calibration_map(
         headwidth=5,
         color="0.25",
     )
-    axes[0].plot(*ends.T, ".", color=ORANGE, markersize=2.5)
+    axes[0].plot(*ends.T, ".", color=ORANGE, markersize=3.5, zorder=0)
     points, values = _outputs(calibrator, 120, 0.001)
     mesh = Triangulation(*(points @ CORNERS).T)
     for panel, coordinate in zip(axes[1:], values.T, strict=True):

@@ -44,7 +44,9 @@ def styled(draw: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
 @styled
 def figure_bytes(figure: Figure, kind: str) -> bytes:
     """The figure as "png", "pdf" or "svg", the same each time."""
-    figure.savefig(stream := io.BytesIO(), format=kind, dpi=200, metadata=UNDATED.get(kind))
+    figure.savefig(
+        stream := io.BytesIO(), format=kind, dpi=200, bbox_inches="tight", metadata=UNDATED.get(kind)
+    )
     return stream.getvalue()
 
 

@@ -1,5 +1,6 @@
 """Finding the table in a grid of cells, as text files and spreadsheets have them."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
@@ -46,6 +47,9 @@ def find_header(name: str, head: list[Record], expected: Collection[str]) -> tup
     ]
     place = next((place for place in spanning if names_any(head[place][1], expected)), spanning[0])
     line, cells = head[place]
+    fractions = sum(bool(re.fullmatch(r"\s*-?\d*[.,]\d+(e[-+]?\d+)?\s*", str(cell))) for cell in cells)
+    if 2 * fractions >= len(cells) and not names_any(cells, expected):
+        raise InputError(f"{name}, line {line}: these are numbers, not column names; add a header line")
     if place:
         notice(f"{name}: the header is on line {line}; the {place} above it are taken as a title.")
     width = max(index + 1 for _, row in head[place:] for index, cell in enumerate(row) if is_filled(cell))

@@ -112,7 +112,7 @@ def tidy(text: str) -> str:
 
 def name_key(text: str) -> str:
     """What a column name is compared by."""
-    return tidy(text.replace("_", " ")).casefold()
+    return tidy(text.replace("_", " ")).removeprefix("# ").casefold()  # numpy.savetxt starts with "# "
 
 
 def frame_blocks(frame: pd.DataFrame) -> Callable[[], Iterator[pd.DataFrame]]:

@@ -81,11 +81,14 @@ def _write_parquet(table: Table, replaced: list[int], blocks: Blocks, stream: Bi
         )
 
     with ExitStack() as stack:
-        writer = None
+        # pandas keeps its index there.
+        writer, metadata = None, pq.read_schema(table.path).metadata if table.format == "parquet" else None
         for block, values in blocks:
             new = dict(zip(replaced, values.T, strict=True))
             part = pa.table(
-                [pa.array(new[c]) if c in new else kept(block[c]) for c in block], names=table.columns
+                [pa.array(new[c]) if c in new else kept(block[c]) for c in block],
+                names=table.columns,
+                metadata=metadata,
             )
             writer = writer or stack.enter_context(pq.ParquetWriter(stream, part.schema))
             writer.write_table(part)

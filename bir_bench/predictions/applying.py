@@ -11,6 +11,7 @@ from bir_bench.files.cells import Numbers, as_name
 from bir_bench.files.reading import open_table
 from bir_bench.files.writing import write_table
 from bir_bench.messages import InputError
+from bir_bench.predictions.headers import numbered_run
 from bir_bench.predictions.layout import Finder, Layout
 from bir_bench.predictions.loading import Request, block_scores
 
@@ -35,9 +36,15 @@ def apply_to_file(
         else:
             label = next(iter(table.matches(str(metadata.get("label", "labels")))), None)
             finder = Finder(table, numbers, label, chosen, calibrator.input_kind == "logits")
-            # Order alone can stand for names only where the fit knew no names either.
-            unnamed = all(name.isdigit() for name in classes) and not fitted_on
-            layout = finder.for_classes(classes, by_position=unnamed or table.format == "npz")
+            # Order alone can stand for names only in columns that are merely numbered.
+            numbered = (
+                all(name.isdigit() for name in classes)
+                and not fitted_on
+                and (not stored or bool(numbered_run(finder.headers)))
+            )
+            layout = finder.for_classes(classes, by_position=numbered or table.format == "npz")
+            if not chosen and table.columns[0].startswith("scores["):
+                layout = _in_order_of_fit(layout, metadata.get("places"))
         layout.announce(table)
 
         def blocks() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
@@ -46,3 +53,10 @@ def apply_to_file(
                 yield block, calibrator.predict_proba(scores)[:, -len(layout.columns) :]
 
         write_table(table, layout.columns, blocks(), output, numbers.mark(layout.columns[0]) or ".")
+
+
+def _in_order_of_fit(layout: Layout, places: Any) -> Layout:
+    """Nameless columns are in the order of the file that was fitted on, not in that of the sorted classes."""
+    if isinstance(places, list) and len(places) == len(layout.columns) and {*map(type, places)} == {int}:
+        return Layout([layout.columns[rank] for rank in np.argsort(np.argsort(places))], layout.classes)
+    return layout

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from bir_bench.files.cells import as_name
 from bir_bench.files.table import name_key, tidy
 
-#: Prefixes that may touch the class name, as in `pcat`.
-WORDS = ("p", "prob", "proba", "score", "logit")
+#: Words for a score. As a prefix they may touch the class name, as in `pcat`.
+WORDS = ("p", "prob", "proba", "probability", "score", "logit", "margin")
 
 
 class Pattern(NamedTuple):
@@ -55,3 +55,16 @@ def numbered_run(headers: Mapping[int, str]) -> list[int]:
             runs[parts[1], parts[3]].append((int(parts[2]), column))
     long = [run for run in runs.values() if len(run) > 1]
     return [column for _, column in sorted(long[0])] if len(long) == 1 else []
+
+
+def words_in(header: str) -> set[str]:
+    """The header's words and numbers."""
+    return set(re.findall(r"[^\W\d]+|\d+", name_key(header)))
+
+
+def families(headers: Mapping[int, str]) -> list[list[int]]:
+    """Columns grouped by the first word of their names."""
+    groups: dict[str, list[int]] = defaultdict(list)
+    for column, header in headers.items():
+        groups[re.split(r"[\W\d]", name_key(header))[0]].append(column)
+    return list(groups.values())

@@ -12,7 +12,7 @@ import numpy as np
 from bir_bench.files.cells import Numbers, is_number, parse_number
 from bir_bench.files.table import Table
 from bir_bench.messages import InputError, listing, notice
-from bir_bench.predictions.headers import Pattern, best_patterns, numbered_run
+from bir_bench.predictions.headers import WORDS, Pattern, best_patterns, families, numbered_run, words_in
 
 SAMPLE_ROWS = 200
 #: Two labels whose second is the positive class by common use.
@@ -20,6 +20,7 @@ NEGATIVE_POSITIVE = [
     ("0", "1"), ("-1", "1"), ("1", "2"), ("false", "true"),
     ("no", "yes"), ("n", "y"), ("neg", "pos"), ("negative", "positive")
 ]  # fmt: skip
+NEGATIVE_WORDS = {"neg", "negative", "no", "not", "false"}
 
 
 class Layout(NamedTuple):
@@ -77,7 +78,9 @@ class Finder:
         if sorted(named.values()) == sorted(classes) and len(self.chosen) in (0, len(classes)):
             column_of = {name: column for column, name in named.items()}
             return Layout([column_of[name] for name in classes], classes)
-        columns = self._unnamed()
+        columns = self._unnamed(len(classes))
+        if len(columns) > 1 and not all(map(is_number, classes)):
+            by_position &= all(named.get(c, name) == name for c, name in zip(columns, classes, strict=False))
         if len(columns) == 1 and len(classes) == 2 and named.get(columns[0]) == classes[0]:
             raise InputError(
                 f"the one score column names {classes[0]!r}, but must be the score of {classes[1]!r}"
@@ -105,12 +108,44 @@ class Finder:
                     raise InputError(
                         f"two of the columns {self._names(list(named))} name one class; pass --scores"
                     )
+                if all(map(is_number, labels)):
+                    self._refuse_rival(list(named))
                 columns = sorted(named, key=lambda column: _natural_order(named[column]))
                 return Layout(columns, [named[column] for column in columns])
-        columns = self._unnamed()
+        columns = self._unnamed(len(labels))
         if len(columns) == 1:
-            return Layout(columns, self._two_classes(labels, named.get(columns[0]), columns[0]))
+            # In `p_0` the 0 names a class; in `model_0` it may not.
+            sure = pattern is not None and words_in("".join(pattern)) <= {*WORDS, "class", "is", "pred", "y"}
+            return Layout(columns, self._two_classes(labels, named.get(columns[0]), sure, columns[0]))
+        if not self.chosen and self.table.format != "npz":
+            if (
+                self.logits
+                and len(columns) > len(labels)
+                and len(families({c: self.headers[c] for c in columns})) > 1
+            ):
+                raise InputError(
+                    f"which of the columns {self._names(columns)} are scores? Name them with --scores"
+                )
+            if len(columns) == 2:
+                columns.sort(key=lambda column: not words_in(self.headers[column]) & NEGATIVE_WORDS)
         return Layout(columns, self._classes_by_position(labels, columns))
+
+    def _refuse_rival(self, columns: list[int]) -> None:
+        """Numbers in headers are weak evidence: features and one-hot labels are numbered too."""
+        others = {
+            c: header for c, header in self.headers.items() if c not in columns and not self._is_whole(c)
+        }
+        rivals = [
+            f for f in families(others) if len(f) == len(columns) and (self.logits or self._sum_to_one(f))
+        ]
+        if rivals and not words_in(self.headers[columns[0]]) & {*WORDS}:
+            raise InputError(
+                f"{self.table.name}: the scores could be {self._names(columns)} or {self._names(rivals[0])}; "
+                "name them with --scores"
+            )
+
+    def _sum_to_one(self, columns: list[int]) -> bool:
+        return bool(np.nanmedian(np.abs(sum(self.sample[column] for column in columns) - 1)) < 0.01)
 
     def _named(self, classes: list[str]) -> tuple[Pattern | None, dict[int, str]]:
         """The one pattern that names most classes, and the columns that it names."""
@@ -148,7 +183,7 @@ class Finder:
     def _is_whole(self, column: int) -> bool:
         return not (np.abs(self.sample[column]) % 1 > 0).any()
 
-    def _unnamed(self) -> list[int]:
+    def _unnamed(self, n_labels: int) -> list[int]:
         """The score columns where headers name no classes. Ids and counts are whole numbers."""
         if self.chosen:
             return self.chosen
@@ -163,15 +198,14 @@ class Finder:
         ):
             return run
         shares = [column for column, values in self.sample.items() if not ((values < 0) | (values > 1)).any()]
-        if (
-            not self.logits
-            and len(shares) > 1
-            and np.nanmedian(np.abs(sum(self.sample[c] for c in shares) - 1)) < 0.01
-        ):
+        if not self.logits and len(shares) > 1 and self._sum_to_one(shares):
             return shares
+        worded = [column for column in fractional if words_in(self.headers[column]) & {*WORDS}]
+        if len(worded) >= n_labels or (len(worded), n_labels) == (1, 2):
+            return worded
         return fractional or list(self.sample)
 
-    def _two_classes(self, labels: list[str], named: str | None, column: int) -> list[str]:
+    def _two_classes(self, labels: list[str], named: str | None, sure: bool, column: int) -> list[str]:
         usual = labels[:2]  # any further label is refused later, with its line
         if len(labels) > 2 and not any(
             {label.casefold() for label in usual} == set(pair) for pair in NEGATIVE_POSITIVE
@@ -186,9 +220,9 @@ class Finder:
             for pair in NEGATIVE_POSITIVE
             if spelt.keys() <= set(pair)
         ]
-        if named in usual and len(usual) == 2:
+        if named in usual and len(usual) == 2 and sure:
             return sorted(usual, key=lambda label: label == named)
-        if len(pairs) == 1:
+        if len(pairs) == 1 and named != pairs[0][0] and not words_in(self.headers[column]) & NEGATIVE_WORDS:
             return pairs[0]
         raise InputError(
             f"which class does the column {self._names([column])} score? Pass --classes OTHER,SCORED; "

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
+from scipy.optimize import linear_sum_assignment
 
 from bir_bench.files.cells import Numbers, as_name, commonest_spellings, read_names
 from bir_bench.files.reading import open_table
 from bir_bench.files.table import Dialect, Table
-from bir_bench.messages import InputError, listing
+from bir_bench.messages import InputError, listing, notice
 from bir_bench.predictions.layout import Finder, Layout
 from recalibrators.validation import RowError, clean_scores, score_table
 
@@ -47,12 +48,16 @@ class Request:
 
 @dataclass(frozen=True)
 class Predictions:
-    """Valid scores with a column for each class, and labels that index them. `columns` are the headers."""
+    """Valid scores with a column for each class, and labels that index them.
+
+    `columns` and `places` are the headers of the scores and their positions in the file.
+    """
 
     scores: np.ndarray
     labels: np.ndarray
     classes: list[str]
     columns: list[str]
+    places: list[int]
     kind: str
 
 
@@ -83,9 +88,25 @@ def load_predictions(request: Request) -> Predictions:
         for block in table.blocks():
             scores[first : first + len(block)] = block_scores(table, numbers, block, layout, request.kind)
             first += len(block)
-    return Predictions(
-        scores, labels, layout.classes, [table.columns[c].strip() for c in layout.columns], request.kind
-    )
+    _warn_if_mixed_up(scores, labels)
+    headers = [table.columns[column].strip() for column in layout.columns]
+    return Predictions(scores, labels, layout.classes, headers, layout.columns, request.kind)
+
+
+def _warn_if_mixed_up(scores: np.ndarray, labels: np.ndarray) -> None:
+    """Headers can mislead in more ways than rules can know, but a wrong match shows in the accuracy."""
+    d = scores.shape[1]
+    if d <= 1000 and len(labels) >= 30:
+        confusion = np.bincount(d * scores.argmax(axis=1) + labels, minlength=d * d).reshape(d, d) / len(
+            labels
+        )
+        best = confusion[linear_sum_assignment(confusion, maximize=True)].sum()
+        if best > confusion.trace() + 0.1 + np.sqrt(d / len(labels)):
+            notice(
+                f"Warning: the top class is right in {confusion.trace():.0%} of rows, and would be in "
+                f"{best:.0%} with the columns in another order. If they are mixed up, "
+                "pass --scores and --classes."
+            )
 
 
 def _read_labels(table: Table, column: int) -> tuple[np.ndarray, pd.Categorical]:
@@ -145,6 +166,8 @@ def block_scores(
     except RowError as error:
         column = None if error.column is None else layout.columns[min(error.column, len(layout.columns) - 1)]
         cause = error.cause.replace("input_kind='logits'", "--logits").replace("is NaN", "is missing")
+        if kind == "probabilities" and abs(values[error.row].sum() - 100) < 1:
+            cause = "the scores look like percentages; divide them by 100, or add a % sign"
         raise table.fault(block.index[error.row], column, cause) from None
     except ValueError as error:
         raise InputError(f"{table.name}: {error}") from None

@@ -115,8 +115,9 @@ def notes(results: Results) -> list[str]:
         )
     if results.experiment == "calibrate" and "l1_ce" in settings["metrics"]:
         lines.append(
-            "l1_ce rewards few distinct outputs: compare with prior, an unranked control that "
-            "ignores the scores, and read brier and log_loss too."
+            "l1_ce rewards few distinct outputs: read brier and log_loss too, and compare with "
+            f"{'' if CONTROL in settings['methods'] else '--method '}prior, "
+            "an unranked control that ignores the scores."
         )
     return lines + gap_notes(results)
 

@@ -29,7 +29,7 @@ def write(name, scores, labels=LABELS):
 
 
 def read(source, **options):
-    return pd.read_csv(source, dtype={"id": str}, float_precision="round_trip", **options)
+    return pd.read_csv(source, dtype={"id": str}, **options)
 
 
 @pytest.fixture(autouse=True)
@@ -217,3 +217,35 @@ def test_real_predictions_as_csv(cli, name):
     assert rc.metrics.log_loss(data["test_labels"], output) < 0.9 * rc.metrics.log_loss(
         data["test_labels"], data["test_scores"]
     )
+
+
+def test_columns_that_seem_mixed_up_get_a_warning(cli):
+    write("mixed.csv", SCORES[:, [1, 2, 0]])
+    assert "in another order" in cli("fit mixed.csv --label y --method ts --output m.json").stderr
+    assert "Warning" not in cli(FIT).stderr
+
+
+def test_a_model_serves_the_column_order_of_its_file(cli):
+    assert (
+        "in this order: bird, cat, dog" in cli("fit pets.csv --label y --method dir --output m.json").stderr
+    )
+    calibrator, in_file_order = rc.load("m.json"), read("pets.csv")[["p_dog", "p_bird", "p_cat"]]
+    assert_allclose(calibrator.predict_proba(in_file_order), calibrator.predict_proba(SCORES))
+    np.savez("in.npz", scores=in_file_order)
+    cli("apply m.json in.npz --output out.npz")
+    assert_allclose(np.load("out.npz")["scores"], calibrator.predict_proba(SCORES)[:, [2, 0, 1]])
+
+
+def test_apply_does_not_take_any_number_for_the_score(cli, refused):
+    Path("binary.csv").write_text("prob,y\n0.2,0\n0.9,1\n0.6,0\n")
+    Path("shop.csv").write_text("id,discount\n1,0.25\n")
+    cli("fit binary.csv --label y --method ts --output m.json")
+    assert "--scores" in refused("apply m.json shop.csv")
+
+
+def test_parquet_keeps_its_pandas_index(cli):
+    cli(FIT)
+    shuffled = read("pets.csv").sample(frac=1, random_state=0)
+    shuffled.to_parquet("in.parquet")
+    cli("apply model.json in.parquet --output out.parquet")
+    assert pd.read_parquet("out.parquet").drop(columns=COLUMNS).equals(shuffled.drop(columns=COLUMNS))

@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -114,3 +115,15 @@ def test_kernels_run_where_no_folder_is_writable(monkeypatch):
         "numba.core.caching._CacheLocator.ensure_cache_path", lambda self: Path("no/such/file").touch()
     )
     assert_allclose(rc.compute.kernel(project.py_func)(np.array([[3.0, 3.0]])), 0.5)
+
+
+def test_a_data_frame_is_matched_by_its_column_names():
+    frame, labels = (
+        pd.DataFrame([[0.7, 0.2, 0.1], [0.1, 0.8, 0.1]], columns=["dog", "cat", "bird"]),
+        ["dog", "cat"],
+    )
+    fitted = rc.make("none").fit(frame, labels)
+    assert fitted.predict(frame.iloc[:, ::-1]).tolist() == labels
+    assert rc.metrics.accuracy(labels, frame) == 1
+    prefixed = frame.add_prefix("p_")
+    assert_array_equal(rc.make("none").fit(prefixed, [0, 1]).predict_proba(prefixed.iloc[:, ::-1]), frame)

@@ -109,6 +109,12 @@ class LocalPool(Pool):
                 initargs=(os.getpid(),),
                 env=dict.fromkeys(THREAD_VARIABLES, "1"),
             )
+            # The first task starts the workers, which inherit this and so leave Ctrl-C to the parent.
+            handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+            try:
+                self.executor.submit(os.getpid)
+            finally:
+                signal.signal(signal.SIGINT, handler)
         try:
             return self.executor.submit(_execute, cloudpickle.dumps(task), installation())
         except BrokenExecutor as error:
@@ -193,13 +199,12 @@ def _settle_worker() -> None:
 
 
 def _serve(parent: int) -> None:
-    """Leave Ctrl-C and standard output to the parent, and do not outlive it."""
+    """Leave standard output to the parent, and do not outlive it."""
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
         os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.dup2(2, 1)
     threading.Thread(target=watch, daemon=True).start()

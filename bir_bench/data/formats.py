@@ -23,7 +23,10 @@ def from_arff(
 ) -> Dataset:
     """Parse ARFF. The target defaults to the last attribute, and is read as classes even if it is numeric."""
     with parsing(name, "ARFF"):
-        content = arff.loads(text)
+        try:
+            content = arff.loads(text)
+        except arff.ArffException as error:  # its own text breaks where the faulty line holds a "%"
+            raise ValueError(str(error.message).replace("%d", str(error.line))) from None
         names = [attribute for attribute, _ in content["attributes"]]
         frame = pd.DataFrame(content["data"], columns=range(len(names)), dtype=object)
     table = Table(name, Path(name), "arff", names, frame_blocks(frame), len(frame))

@@ -142,7 +142,7 @@ class DaskPool(Pool):
             from distributed import Client
         except ImportError:
             raise InputError("--scheduler needs the cluster extra: pip install '.[cluster]'") from None
-        for name in ("distributed", "tornado", "asyncio"):
+        for name in ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
         try:
             self.client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)

@@ -115,3 +115,9 @@ def test_a_broken_arff_file_and_overwriting_an_input_are_refused(refused, table)
     Path("glass.arff").write_text("@relation r\n@attribute x real\n@attribute y {a,b}\n@data\n1,a\n2,c\n")
     assert "line 6" in refused(f"{OWN} glass --data-dir .")
     assert "also an input" in refused(f"{OWN} glass --data-dir . --output glass.arff")
+
+
+@pytest.mark.parametrize("row", ["2%?,b,c", "1,a%n"])
+def test_a_percent_sign_in_a_broken_arff_line(refused, row):
+    Path("own.arff").write_text(f"@relation r\n@attribute x real\n@attribute y {{a,b}}\n@data\n1,a\n{row}\n")
+    assert "line 6" in refused(f"{OWN} own.arff")

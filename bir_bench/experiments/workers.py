@@ -103,6 +103,8 @@ class LocalPool(Pool):
 
     def _submit(self, task: Task) -> Future[Any]:
         if self.executor is None:
+            # loky's clean-up process remarks on semaphores that a stopped worker left, and removes them.
+            os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
             self.executor = ProcessPoolExecutor(
                 self.jobs,
                 initializer=_serve,

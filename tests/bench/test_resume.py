@@ -107,7 +107,8 @@ def test_a_killed_run_goes_on_to_the_same_bytes(cli):
     process = start(f"{STUDY} --jobs 2")
     wait_for("*units/[!.]*", process)
     process.kill()
-    assert process.communicate(timeout=60)[0] == ""  # this returns only once the workers are gone too
+    output, errors = process.communicate(timeout=60)  # this returns only once the workers are gone too
+    assert (output, "Warning" in errors) == ("", False), errors
     resumed = cli(STUDY)
     assert "Training" not in resumed.stderr
     assert resumed.stdout == cli(f"{STUDY} --cache-dir clean").stdout

@@ -1,6 +1,8 @@
 """Multiclass probability calibration in the style of scikit-learn, around Brenier isotonic regression."""
 
 from recalibrators import metrics
+from recalibrators.assessment.comparison import compare
+from recalibrators.assessment.evaluation import evaluate
 from recalibrators.base import Calibrator
 from recalibrators.baselines.binning import HistogramBinning
 from recalibrators.baselines.controls import ClassPrior, Uncalibrated
@@ -11,6 +13,7 @@ from recalibrators.baselines.scaling import DirichletCalibrator, MatrixScaling, 
 from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
 from recalibrators.brenier.estimators import BrenierCalibrator, BrenierIsotonicRegression
+from recalibrators.checks.errors import UnsuitableError
 from recalibrators.classifier import CalibratedClassifier
 from recalibrators.persistence import load, save
 from recalibrators.registry import available, make, make_single_index
@@ -18,7 +21,6 @@ from recalibrators.single_index.brenier import BrenierSingleIndex
 from recalibrators.single_index.least_squares import CalibratedLeastSquares
 from recalibrators.single_index.legendretron import LegendreTron
 from recalibrators.single_index.logistic import MultinomialLogistic
-from recalibrators.validation import UnsuitableError
 
 __all__ = [
     "AutoCalibrator",
@@ -43,6 +45,8 @@ __all__ = [
     "Uncalibrated",
     "UnsuitableError",
     "available",
+    "compare",
+    "evaluate",
     "load",
     "make",
     "make_single_index",

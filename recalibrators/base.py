@@ -8,16 +8,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
+from recalibrators.checks.labels import column_order, headers_of
+from recalibrators.checks.rows import Rows, already_checked
+from recalibrators.checks.scores import class_count, clean_scores, score_table
 from recalibrators.compute import Array, map_blocks, row_blocks
 from recalibrators.simplex import softmax
-from recalibrators.validation import (
-    check_weights,
-    class_count,
-    clean_scores,
-    column_names,
-    encode_labels,
-    score_table,
-)
 
 
 class Calibrator(ClassifierMixin, BaseEstimator, ABC):
@@ -37,6 +32,10 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     _state: ClassVar[dict[str, str]] = {}
 
     _headers: list[str] | None = None
+    #: During `_fit`, each row's group as a number, for a method that cuts the rows into folds.
+    _groups: Array | None = None
+    # With metadata routing, groups meant for a search's splitter come here only on request.
+    __metadata_request__fit: ClassVar = {"groups": False}
 
     def __init__(self, *, input_kind: str = "probabilities") -> None:
         self.input_kind = input_kind
@@ -48,29 +47,43 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         sample_weight: ArrayLike | None = None,
         *,
         classes: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
     ) -> Self:
-        """Learn from scores `X` (n × d, or n for the positive class of two) and true labels `y`.
+        """Learn the map from scores to probabilities.
 
-        Integer labels within 0..d-1 index the columns. Other labels are matched through `classes`, given
-        in column order, by a data frame's column names, or in sorted order when all d occur.
+        Parameters
+        ----------
+        X : n × d scores, or n scores of the positive class of two
+        y : n true labels
+            A data frame's headers (`cat`, `p_cat`) match them to columns. Otherwise integers within 0..d-1
+            index the columns, and other labels are taken in sorted order if all d occur.
+        sample_weight : n weights
+            A weight counts as that many repeats of its row. Weights that average below 1 are scaled to 1.
+        classes : d labels
+            The class of each column, where the above would not tell.
+        groups : n names or numbers
+            Rows of one group, such as one patient's, stay together in any folds that the method cuts.
         """
         self.check_options()
-        table = score_table(X)
-        scores = clean_scores(table, self.input_kind)
-        labels, names = encode_labels(y, table, classes, column_names(X))
-        weights = check_weights(sample_weight, len(labels))
-        if not weights.all():
-            scores, labels, weights = scores[weights > 0], labels[weights > 0], weights[weights > 0]
+        rows = Rows.read(
+            X, y, input_kind=self.input_kind, classes=classes, sample_weight=sample_weight, groups=groups
+        )
+        n_inputs, headers, rows = rows.table.shape[1], headers_of(X), rows.cleaned()
         self.__dict__.pop("classes_", None)  # a fit that fails must not leave half of the previous one usable
-        self._fit(scores, labels, weights)
-        self.classes_, self.n_features_in_ = names, table.shape[1]
-        self._headers = column_names(X)
+        self._groups = rows.groups
+        try:
+            with already_checked():
+                self._fit(rows.table, rows.labels, rows.weights)
+        finally:
+            del self._groups
+        self.classes_, self.n_features_in_ = rows.classes, n_inputs
+        self._headers = [str(header) for header in headers] if headers and n_inputs > 1 else None
         return self
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Return calibrated probabilities, n × d, in the order of `classes_`.
 
-        A data frame's columns may come in any order if their names are those of the fit, or the classes.
+        A data frame's columns may come in any order if their headers are the fit's, or name the classes.
         """
         check_is_fitted(self, "classes_")
         table = score_table(X)
@@ -79,14 +92,9 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
                 f"X has {table.shape[1]} features, but {type(self).__name__} is expecting "
                 f"{self.n_features_in_} features as input: one score column for each class"
             )
-        if given := column_names(X):
-            known = (
-                names
-                for names in (self._headers, self.classes_.tolist())
-                if names and set(names) == set(given)
-            )
-            if (order := next(known, given)) != given:
-                table = table[:, [given.index(name) for name in order]]
+        order = column_order(headers_of(X), self._headers, self.classes_)
+        if order and order != sorted(order):
+            table = table[:, order]
         probabilities = np.empty((len(table), len(self.classes_)))
 
         def fill(block: slice) -> None:

@@ -12,9 +12,9 @@ from recalibrators.baselines.isotonic import OneVsRestIsotonic
 from recalibrators.baselines.scaling import MAX_MATRIX_CLASSES, StructuredMatrixScaling
 from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.brenier.smooth import SoftCells, SoftmaxMixture
+from recalibrators.checks.options import check_choice
 from recalibrators.compute import Array
 from recalibrators.selection import stratified_folds
-from recalibrators.validation import check_choice
 
 #: Each member, and its weight before any row is seen.
 MEMBERS: dict[str, tuple[Calibrator, float]] = {
@@ -72,15 +72,18 @@ class Blend(LogitCalibrator):
 
         blend = np.array([MEMBERS[name][1] for name in names])
         blend /= blend.sum()
-        if len(rows) >= 2 * N_FOLDS and len(names) > 1:
+        groups = None if self._groups is None else self._groups[rows]
+        folds = stratified_folds(labels[rows], N_FOLDS, rng, groups)
+        if len(rows) >= 2 * N_FOLDS and len(folds) > 1 and len(names) > 1:
             hits = np.empty((len(names), len(rows)))
-            for held_out in stratified_folds(labels[rows], N_FOLDS, rng):
+            for held_out in folds:
                 test = rows[held_out]
                 for index, name in enumerate(names):
                     probabilities = fitted(name, rows[~held_out]).predict_proba(scores[test])
                     hits[index, held_out] = probabilities[np.arange(len(test)), labels[test]]
             blend = blend_weights(hits, weights[rows], blend)
-        caution = 1 / (1 + (len(labels) / FEW_ROWS) ** 2)
+        n_independent = len(labels) if self._groups is None else len(np.unique(self._groups))
+        caution = 1 / (1 + (n_independent / FEW_ROWS) ** 2)
         self.weights_ = (1 - caution) * blend + caution * (np.arange(len(names)) == 0)
         self.members_ = [fitted(name, slice(None)) for name in names]
 

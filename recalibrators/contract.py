@@ -17,9 +17,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.validation import has_fit_parameter
 
+from recalibrators.checks.errors import UnsuitableError
 from recalibrators.compute import Array
 from recalibrators.simplex import softmax
-from recalibrators.validation import UnsuitableError
 
 Check = Callable[[Any], None]
 CHECKS: list[Check] = []

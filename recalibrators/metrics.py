@@ -1,90 +1,147 @@
 """Calibration errors and proper scores.
 
-Each takes true labels `y` and probabilities `p`, read as by `Calibrator.fit`, and works in blocks of rows.
-For a group B of rows, gap(B) = |B|/n · |mean prediction − mean one-hot label|.
+For a group B of rows, gap(B) = |B|/n · |mean prediction − mean label|.
+
+Every metric takes the same arguments, reads them as `Calibrator.fit` does, and works in blocks of rows.
+
+Parameters
+----------
+y : n true labels
+p : n × d scores, or n scores of the positive class of two
+classes : d labels
+    The class of each column, where neither headers nor the labels' order tell.
+sample_weight : n weights
+    A weight counts as that many repeats of its row.
+input_kind : "probabilities" or "logits"
+n_bins, bins : int, and "equal", "quantile" or "paper"
+    For the three binned errors: how many intervals, and whether of equal width or of equal mass.
+
+>>> round(confidence_ce([0, 1], [[0.92, 0.08], [1, 0]], n_bins=10), 6)
+0.46
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recalibrators.compute import Array, row_blocks
-from recalibrators.validation import (
-    check_choice,
-    class_count,
-    clean_scores,
-    column_names,
-    encode_labels,
-    score_table,
-)
+from recalibrators.bins import N_INTERVALS, Bins, intervals, joint_cells
+from recalibrators.checks.rows import Rows, already_checked
+from recalibrators.compute import Array
 
-N_INTERVALS = 15
-#: Where one interval ends and the next begins. The paper's tables used 14 intervals and one for exactly 1.
-EDGES = {"equal": np.arange(1, N_INTERVALS) / N_INTERVALS, "paper": np.linspace(0, 1, N_INTERVALS)[1:]}
+#: Where one interval ends and the next begins, by default.
+EDGES = {kind: Bins(kind).starts((), np.empty(0)) for kind in ("equal", "paper")}
 LOG_LOSS_CLIP = 1e-15
 
-Blocks = Iterator[tuple[Array, Array]]
 
+def l1_ce(
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+    n_bins: int = N_INTERVALS,
+    bins: str = "equal",
+) -> float:
+    """The sum of gaps over classes and over groups of rows that share an interval in every coordinate.
 
-def l1_ce(y: ArrayLike, p: ArrayLike, *, classes: ArrayLike | None = None, bins: str = "equal") -> float:
-    """The sum of gaps over classes and over groups of rows that share an interval in every coordinate."""
-    n, blocks = _read(y, p, classes)
-    parts: list[tuple[Array, Array]] = []
-    for labels, q in blocks:
-        parts.append(_sum_by_cell(_intervals(q, bins), _residuals(labels, q)))
+    The arguments are in `recalibrators.metrics`.
+    """
+    rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    starts, parts = _starts(rows, Bins(bins, n_bins)), []
+    for labels, q, weights in rows.blocks():
+        parts.append(_sum_by_cell(intervals(q, starts), residuals(labels, q, weights), n_bins))
         # Merging whenever the parts have doubled keeps memory near the number of occupied cells.
         if sum(len(cells) for cells, _ in parts) > 2 * len(parts[0][0]):
-            parts = [_merge(parts)]
-    return float(np.abs(_merge(parts)[1]).sum() / n)
+            parts = [_merge(parts, n_bins)]
+    return float(np.abs(_merge(parts, n_bins)[1]).sum() / rows.weights.sum())
 
 
 def classwise_ce(
-    y: ArrayLike, p: ArrayLike, *, classes: ArrayLike | None = None, bins: str = "equal"
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+    n_bins: int = N_INTERVALS,
+    bins: str = "equal",
 ) -> float:
-    """The mean over classes of the sum of gaps, grouping rows by that class's interval."""
-    n, blocks = _read(y, p, classes)
-    sums = np.zeros(1)
-    for labels, q in blocks:
-        groups = _intervals(q, bins) + N_INTERVALS * np.arange(q.shape[1])
-        sums = sums + np.bincount(groups.ravel(), _residuals(labels, q).ravel(), N_INTERVALS * q.shape[1])
-    return float(np.abs(sums).sum() / n / (len(sums) / N_INTERVALS))
+    """The mean over classes of the sum of gaps, grouping rows by that class's interval.
+
+    The arguments are in `recalibrators.metrics`.
+    """
+    rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    starts, d = _starts(rows, Bins(bins, n_bins)), len(rows.classes)
+    sums = np.zeros(n_bins * d)
+    for labels, q, weights in rows.blocks():
+        groups = intervals(q, starts) + n_bins * np.arange(d)
+        sums += np.bincount(groups.ravel(), residuals(labels, q, weights).ravel(), n_bins * d)
+    return float(np.abs(sums).sum() / rows.weights.sum() / d)
 
 
 def confidence_ce(
-    y: ArrayLike, p: ArrayLike, *, classes: ArrayLike | None = None, bins: str = "equal"
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+    n_bins: int = N_INTERVALS,
+    bins: str = "equal",
 ) -> float:
-    """The sum of gaps between the largest probability and its hit rate, over right-closed intervals."""
-    check_choice("bins", bins, EDGES)
-    n, blocks = _read(y, p, classes)
-    steps, sums = np.arange(N_INTERVALS)[:, None], np.zeros(N_INTERVALS)
-    lower = steps / N_INTERVALS
-    # The paper's tables fit ends computed as start + 1/15, whose rounding leaves exactly 0.8 in no interval.
-    upper = lower + 1 / N_INTERVALS if bins == "paper" else (steps + 1) / N_INTERVALS
-    for labels, q in blocks:
-        best = q.argmax(axis=1)
-        confidence = q[np.arange(len(q)), best]
-        sums += ((confidence > lower) & (confidence <= upper)) @ (confidence - (best == labels))
-    return float(np.abs(sums).sum() / n)
+    """The sum of gaps between the largest probability and its hit rate: the usual ECE.
+
+    Intervals are closed on the right. The arguments are in `recalibrators.metrics`.
+    """
+    rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    confidence, hits = np.hstack([top_class(labels, q) for labels, q, _ in rows.blocks()])
+    groups = Bins(bins, n_bins).right_closed(confidence, rows.weights)
+    sums = np.bincount(groups, rows.weights * (confidence - hits))[:n_bins]
+    return float(np.abs(sums).sum() / rows.weights.sum())
 
 
-def accuracy(y: ArrayLike, p: ArrayLike, *, classes: ArrayLike | None = None) -> float:
-    """How often the first most probable class is right."""
-    n, blocks = _read(y, p, classes)
-    return float(sum((q.argmax(axis=1) == labels).sum() for labels, q in blocks) / n)
+def accuracy(
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+) -> float:
+    """How often the first most probable class is right. The arguments are in `recalibrators.metrics`."""
+    return _mean(
+        "accuracy", Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    )
 
 
-def brier(y: ArrayLike, p: ArrayLike, *, classes: ArrayLike | None = None) -> float:
-    """The mean of ‖p − one-hot label‖², summed over classes."""
-    n, blocks = _read(y, p, classes)
-    return float(sum(np.square(_residuals(labels, q)).sum() for labels, q in blocks) / n)
+def brier(
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+) -> float:
+    """The mean of ‖p − one-hot label‖², summed over classes. The arguments are in `recalibrators.metrics`."""
+    return _mean(
+        "brier", Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    )
 
 
-def log_loss(y: ArrayLike, p: ArrayLike, *, classes: ArrayLike | None = None) -> float:
-    """The mean of −ln p(true class), with p clipped below at 1e-15."""
-    n, blocks = _read(y, p, classes)
-    hits = (np.maximum(q[np.arange(len(q)), labels], LOG_LOSS_CLIP) for labels, q in blocks)
-    return float(sum(-np.log(hit).sum() for hit in hits) / n)
+def log_loss(
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+) -> float:
+    """The mean of −ln p(true class), with p at least 1e-15. The arguments are in `recalibrators.metrics`."""
+    return _mean(
+        "log_loss", Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    )
 
 
 METRICS: dict[str, Callable[..., float]] = {
@@ -98,47 +155,73 @@ METRICS: dict[str, Callable[..., float]] = {
 
 
 def evaluate(
-    y: ArrayLike, p: ArrayLike, *, classes: ArrayLike | None = None, bins: str = "equal"
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+    n_bins: int = N_INTERVALS,
+    bins: str = "equal",
 ) -> dict[str, float]:
-    """All six metrics by name."""
-    return {
-        name: metric(y, p, classes=classes, **({"bins": bins} if name.endswith("_ce") else {}))
-        for name, metric in METRICS.items()
+    """All six metrics by name. The arguments are in `recalibrators.metrics`."""
+    rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    shared = {
+        "classes": np.arange(len(rows.classes)),
+        "sample_weight": rows.weights,
+        "input_kind": input_kind,
     }
+    binned = shared | {"n_bins": n_bins, "bins": bins}
+    with already_checked():
+        return {
+            name: metric(rows.labels, rows.table, **(shared if name in ROW_SCORES else binned))
+            for name, metric in METRICS.items()
+        }
 
 
-def _read(y: ArrayLike, p: ArrayLike, classes: ArrayLike | None) -> tuple[int, Blocks]:
-    table = score_table(p)
-    labels, _ = encode_labels(y, table, classes, column_names(p))
-    blocks = row_blocks(len(table), class_count(table))
-    return len(table), ((labels[b], clean_scores(table[b], "probabilities", b.start)) for b in blocks)
+def residuals(labels: Array, probabilities: Array, weights: Array | None = None) -> Array:
+    """p − one-hot label for each row, times its weight."""
+    found = probabilities.copy()
+    found[np.arange(len(labels)), labels] -= 1
+    return found if weights is None or (weights == 1).all() else found * weights[:, None]
 
 
-def _residuals(labels: Array, probabilities: Array) -> Array:
-    residuals = probabilities.copy()
-    residuals[np.arange(len(labels)), labels] -= 1
-    return residuals
+def top_class(labels: Array, probabilities: Array) -> Array:
+    """Two rows: each row's largest probability, and whether the first class that has it is the true one."""
+    best = probabilities.argmax(axis=1)
+    return np.array([probabilities[np.arange(len(best)), best], best == labels])
 
 
-def _intervals(probabilities: Array, bins: str) -> Array:
-    check_choice("bins", bins, EDGES)
-    intervals = np.zeros(probabilities.shape, dtype=np.uint8)
-    for edge in EDGES[bins]:
-        intervals += probabilities >= edge
-    return intervals
+def _squared_errors(labels: Array, probabilities: Array) -> Array:
+    errors = residuals(labels, probabilities)
+    return np.einsum("ij,ij->i", errors, errors)
 
 
-def _sum_by_cell(intervals: Array, values: Array) -> tuple[Array, Array]:
-    """The occupied cells, and the sum of `values` in each. There are 15^d possible cells."""
-    group = np.zeros(len(intervals), dtype=np.int64)
-    # Eight intervals of four bits fit in one integer beside the group found so far.
-    for start in range(0, intervals.shape[1], 8):
-        part = intervals[:, start : start + 8]
-        _, group = np.unique((group << 32) + part @ (16 ** np.arange(part.shape[1])), return_inverse=True)
-    member = np.empty(group.max() + 1, dtype=np.intp)
-    member[group] = np.arange(len(group))
-    return intervals[member], np.column_stack([np.bincount(group, column) for column in values.T])
+#: The metrics that are means over rows, as functions from labels and probabilities to each row's value.
+ROW_SCORES: dict[str, Callable[[Array, Array], Array]] = {
+    "accuracy": lambda labels, p: (p.argmax(axis=1) == labels).astype(float),
+    "brier": _squared_errors,
+    "log_loss": lambda labels, p: -np.log(np.maximum(p[np.arange(len(p)), labels], LOG_LOSS_CLIP)),
+}
 
 
-def _merge(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    return parts[0] if len(parts) == 1 else _sum_by_cell(*map(np.vstack, zip(*parts, strict=True)))
+def _mean(name: str, rows: Rows) -> float:
+    total = sum(weights @ ROW_SCORES[name](labels, q) for labels, q, weights in rows.blocks())
+    return float(total / rows.weights.sum())
+
+
+def _starts(rows: Rows, bins: Bins) -> Array:
+    return bins.starts((q for _, q, _ in rows.blocks()), rows.weights)
+
+
+def _sum_by_cell(table: Array, values: Array, n_bins: int) -> tuple[Array, Array]:
+    """The distinct rows of a table of intervals, and the sum of `values` in each."""
+    cell = joint_cells(table, n_bins)
+    member = np.empty(cell.max() + 1, dtype=np.intp)
+    member[cell] = np.arange(len(cell))
+    return table[member], np.column_stack([np.bincount(cell, column) for column in values.T])
+
+
+def _merge(parts: list[tuple[Array, Array]], n_bins: int) -> tuple[Array, Array]:
+    tables, values = zip(*parts, strict=True)
+    return parts[0] if len(parts) == 1 else _sum_by_cell(np.vstack(tables), np.vstack(values), n_bins)

@@ -15,8 +15,9 @@ import numpy as np
 from recalibrators.atomic import atomic_write
 from recalibrators.base import Calibrator
 from recalibrators.blends import MEMBERS
+from recalibrators.checks.options import check_choice, check_number
+from recalibrators.checks.scores import INPUT_KINDS, MAX_CLASSES
 from recalibrators.registry import CALIBRATORS, EXTRAS
-from recalibrators.validation import INPUT_KINDS, MAX_CLASSES, check_choice, check_number
 
 FORMAT, VERSION = "recalibrators", 1
 MAX_BYTES = 200_000_000

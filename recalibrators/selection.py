@@ -13,24 +13,40 @@ STRENGTHS = (1e2, 1.0, 1e-2, 1e-4)
 SELECTION_ROWS = 50_000
 
 
-def stratified_folds(labels: Array, n_folds: int, rng: np.random.Generator | None = None) -> list[Array]:
-    """A mask of the held-out rows for each fold. Unlike scikit-learn's, it takes classes of any size."""
+def stratified_folds(
+    labels: Array, n_folds: int, rng: np.random.Generator | None = None, groups: Array | None = None
+) -> list[Array]:
+    """A mask of the held-out rows for each fold. Unlike scikit-learn's, it takes classes of any size.
+
+    A group goes whole to the fold of its first row. Few rows or groups give fewer folds.
+    """
+    if groups is not None:
+        _, first, group = np.unique(groups, return_index=True, return_inverse=True)
+        leaders = np.sort(first)
+        leader_of_row = np.searchsorted(leaders, first)[group]
+        return [held_out[leader_of_row] for held_out in stratified_folds(labels[leaders], n_folds, rng)]
     order = np.arange(len(labels)) if rng is None else rng.permutation(len(labels))
     fold = np.empty(len(labels), dtype=np.intp)
     fold[order[np.argsort(labels[order], kind="stable")]] = np.arange(len(labels)) % n_folds
     return [fold == index for index in range(min(n_folds, len(labels)))]
 
 
-def choose_strength(path: Callable[[Array, Array], Iterator[Array]], labels: Array, weights: Array) -> float:
+def choose_strength(
+    path: Callable[[Array, Array], Iterator[Array]],
+    labels: Array,
+    weights: Array,
+    groups: Array | None = None,
+) -> float:
     """The strength with the lowest 3-fold log loss; ties go to the stronger.
 
     `path(train, test)` yields the probabilities of the rows `test` under each of `STRENGTHS` in turn.
     """
-    if len(labels) < 3:
-        return STRENGTHS[0]
     rows = np.arange(0, len(labels), max(1, len(labels) // SELECTION_ROWS))
+    folds = stratified_folds(labels[rows], 3, groups=None if groups is None else groups[rows])
+    if len(folds) < 3:
+        return STRENGTHS[0]
     losses = np.zeros(len(STRENGTHS))
-    for held_out in stratified_folds(labels[rows], 3):
+    for held_out in folds:
         test = rows[held_out]
         for index, probabilities in enumerate(path(rows[~held_out], test)):
             hits = probabilities[np.arange(len(test)), labels[test]]

@@ -1,20 +1,17 @@
 """`evaluate`, `compare`, `fit` and `apply`."""
 
-import json
-import shlex
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from bir_bench.cli import options
-from bir_bench.messages import InputError, RunError, listing, notice, one_line
+from bir_bench.messages import InputError, RunError, notice
 
 if TYPE_CHECKING:
     from bir_bench.predictions.loading import Request
-
-JSON_VERSION = 1
 
 scores = click.option(
     "--scores", multiple=True, metavar="A,B,...", help="The score columns, if that is unclear."
@@ -29,6 +26,10 @@ labelled_file = options.stack(
         "--classes", multiple=True, metavar="A,B,...", help="The class of each score column, in order."
     ),
     logits,
+    click.option("--weight", metavar="COLUMN", help="Each row's weight: how many rows it stands for."),
+    click.option(
+        "--group", metavar="COLUMN", help="Rows with one value here belong together, as one patient's do."
+    ),
     options.dialect,
 )
 
@@ -38,10 +39,6 @@ def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Reques
     from bir_bench.predictions.loading import Request
 
     return Request(dialect=Dialect(encoding, decimal), **about)
-
-
-def _json(kind: str, **content: Any) -> str:
-    return json.dumps({"format": f"bir-bench {kind}", "version": JSON_VERSION, **content}, indent=1) + "\n"
 
 
 @click.command()
@@ -58,39 +55,24 @@ def evaluate(
     FILE is CSV, TSV, Parquet, xlsx or npz, with a score column for each class; - is standard input.
     """
     from bir_bench.files.output import check_output, write_text
-    from bir_bench.predictions import evaluation
-    from bir_bench.predictions.loading import load_predictions
-    from bir_bench.report.formats import DRAWERS, as_csv
+    from bir_bench.predictions.documents import render_evaluation
+    from bir_bench.predictions.loading import load_predictions, speaking_for_the_library
+    from recalibrators import evaluate, simplex
 
     check_output(output, [about["file"]])
     check_output(plot, [about["file"]])
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot must end in .png, .pdf or .svg; got {plot}")
     predictions = load_predictions(_request(**about))
-    findings = evaluation.evaluate(predictions, seed)
-    match output_format := options.format_for(output_format, output):
-        case "csv":
-            text = as_csv([("metric", "value", "low", "high"), *(finding[:4] for finding in findings)])
-        case "json":
-            text = _json(
-                "evaluation",
-                rows=len(predictions.labels),
-                classes=predictions.classes,
-                metrics=[f._asdict() for f in findings],
-            )
-        case _:
-            text = DRAWERS[output_format](evaluation.as_document(predictions, findings))
-    write_text(output, text)
+    with speaking_for_the_library():
+        found = evaluate(**predictions.as_arguments(), random_state=seed)
+    write_text(output, render_evaluation(found, options.format_for(output_format, output)))
     if plot:
         from bir_bench.figures.reliability import reliability_figure
         from bir_bench.figures.style import save_figure
 
-        save_figure(
-            reliability_figure(
-                evaluation.probabilities_of(predictions), predictions.labels, predictions.classes
-            ),
-            plot,
-        )
+        p = simplex.softmax(predictions.scores) if about["logits"] else predictions.scores
+        save_figure(reliability_figure(p, predictions.labels, predictions.classes, predictions.weights), plot)
 
 
 @click.command()
@@ -128,58 +110,39 @@ def compare(
     from bir_bench.experiments.recipes import find_recipe
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import check_output, is_stdout, write_text
-    from bir_bench.predictions import comparison
-    from bir_bench.predictions.loading import load_predictions
-    from bir_bench.report.formats import DRAWERS, as_csv
-    from recalibrators import available
+    from bir_bench.predictions.documents import render_comparison
+    from bir_bench.predictions.fitting import advice
+    from bir_bench.predictions.loading import load_predictions, speaking_for_the_library
+    from recalibrators import available, compare
 
-    check_output(output, [about["file"]])
-    recipes = {
-        name: find_recipe("calibrate", name) for name in (*comparison.CONTROLS, *(methods or available()))
+    request, output_format = _request(**about), options.format_for(output_format, output)
+    check_output(output, [request.file])
+    calibrators = {
+        name: find_recipe("calibrate", name).build(random_state=seed, input_kind=request.kind)
+        for name in methods or available()
     }
-    predictions = load_predictions(_request(**about))
-    with Workers(jobs).start() as pool:
-        found = comparison.compare(predictions, recipes, metric, max_rows, seed, pool)
-    advice = _advice(found.winner, about)
-    match output_format := options.format_for(output_format, output):
-        case "csv":
-            text = as_csv([comparison.Verdict._fields, *found.verdicts])
-        case "json":
-            gaps = [{"method": name, **vars(problem)} for name, problem in found.problems.items()]
-            text = _json(
-                "comparison",
-                rows=found.n_rows,
-                metric=metric,
-                winner=found.winner,
-                methods=[v._asdict() for v in found.verdicts],
-                gaps=gaps,
-            )
-        case _:
-            text = DRAWERS[output_format](comparison.as_document(found))
+    predictions = load_predictions(request)
+    if (n_rows := len(predictions.labels)) > max_rows:
+        notice(f"Comparing on a random {max_rows:,} of the {n_rows:,} rows; --max-rows changes that.")
+    with Workers(jobs).start() as pool, speaking_for_the_library():
+        found = compare(
+            **predictions.as_arguments(),
+            methods=calibrators,
+            metric=metric,
+            max_rows=max_rows,
+            random_state=seed,
+            run=partial(pool.run, "Cross-validating"),
+        )
+    text, next_step = render_comparison(found, output_format), advice(found.winner, request)
     if output_format == "text" and is_stdout(output):
-        write_text(output, f"{text}\n{advice}\n")
+        write_text(output, f"{text}\n{next_step}\n")
     else:
         write_text(output, text)
-        notice("\n".join([*(f"{name} {p.status}: {p.reason}" for name, p in found.problems.items()), advice]))
+        notice(
+            "\n".join([*(f"{name} {p.status}: {p.reason}" for name, p in found.problems.items()), next_step])
+        )
     if failed := [name for name, problem in found.problems.items() if problem.status == "failed"]:
         raise RunError(f"{', '.join(failed)} failed; the other results are complete")
-
-
-def _advice(winner: str | None, about: dict[str, Any]) -> str:
-    from recalibrators.registry import find
-
-    if winner is None:
-        return "No method clearly helps on these rows: keep the scores as they are."
-    try:
-        find(winner)
-    except ValueError:
-        return f"The plug-in {winner} helps most. `fit` saves only built-in methods, so fit it in Python."
-    words = ["bir-bench", "fit", about["file"], *["--logits"] * about["logits"]]
-    for name in ("label", "scores", "classes", "encoding", "decimal"):
-        for value in about[name] if isinstance(about[name], tuple) else filter(None, [about[name]]):
-            words += [f"--{name}", value]
-    words += ["--method", winner, "--output", "model.json"]
-    return f"Next, fit and save {winner}:\n  {shlex.join(words)}"
 
 
 @click.command()
@@ -189,50 +152,13 @@ def _advice(winner: str | None, about: dict[str, Any]) -> str:
 @click.option("--output", type=options.FILE, required=True, help="Where to save it; - is standard output.")
 def fit(method: str, seed: int, output: Path, **about: Any) -> None:
     """Fit a calibrator on FILE and save it."""
-    import numpy as np
-    import pandas as pd
-
     from bir_bench.files.output import check_output, open_output
-    from bir_bench.predictions.loading import load_predictions
-    from recalibrators import make, persistence
+    from bir_bench.predictions.fitting import fit_to_file
 
     check_output(output, [about["file"]])
-    if ":" in method:
-        raise InputError("fit saves only built-in methods; fit a plug-in in Python")
-    try:
-        calibrator, request = make(method), _request(**about)
-        context = {"input_kind": request.kind, "random_state": seed}
-        calibrator.set_params(
-            **{key: context[key] for key in context.keys() & calibrator.get_params().keys()}
-        )
-        predictions = load_predictions(request)
-        classes = np.array(predictions.classes)
-        if all(
-            name.isascii() and name.isdigit() and str(int(name[:9])) == name for name in predictions.classes
-        ):
-            classes = classes.astype(int)
-        named = (
-            pd.DataFrame(predictions.scores, columns=predictions.columns, copy=False)
-            if len(predictions.columns) > 1
-            else predictions.scores
-        )
-        calibrator.fit(named, classes[predictions.labels], classes=classes)
-        content = persistence.dumps(
-            calibrator,
-            {
-                "columns": predictions.columns,
-                "places": predictions.places,
-                "label": request.label or "labels",
-            },
-        )
-    except ValueError as error:
-        raise InputError(one_line(error)) from None
+    content = fit_to_file(_request(**about), method, seed)
     with open_output(output) as stream:
         stream.write(content)
-    chose = f": {calibrator.describe()}" if hasattr(calibrator, "describe") else ""
-    notice(f"Fitted {method} on {len(predictions.labels):,} rows{chose}.")
-    if predictions.places != sorted(predictions.places):
-        notice(f"In Python, give it arrays with the classes in this order: {listing(predictions.classes)}.")
 
 
 @click.command()

@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from bir_bench.data.dataset import Dataset
 from bir_bench.experiments.recipes import Recipe
 from bir_bench.experiments.settings import Pipeline
-from recalibrators.classifier import model_scores, score_kind
+from recalibrators.fitting import model_scores, score_kind
 
 N_FOLDS, TEST_SHARE = 3, 0.2
 

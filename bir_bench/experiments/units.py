@@ -9,7 +9,7 @@ from bir_bench.experiments.recipes import Recipe
 from bir_bench.experiments.scores import Scores, features, split
 from bir_bench.experiments.settings import Pipeline
 from recalibrators import metrics
-from recalibrators.classifier import fit_calibrator, mean_probabilities, model_scores
+from recalibrators.fitting import fit_calibrator, mean_probabilities, model_scores, require_probabilities
 from recalibrators.simplex import softmax
 
 
@@ -48,13 +48,6 @@ def single_index_unit(dataset: Dataset, method: Recipe, pipeline: Pipeline, seed
     X, d, model = features(dataset, train, pipeline), len(dataset.classes), method.build(random_state=seed)
     model.fit(X[train], dataset.labels[train])
     return _metrics(dataset.labels[test], model_scores(model, X[test], d), d, pipeline.bins)
-
-
-def require_probabilities(rows: np.ndarray) -> np.ndarray:
-    """The metrics forgive rounded rows; a method gets no such help."""
-    if not (rows.min() >= 0 and np.abs(rows.sum(axis=1) - 1).max() < 1e-4):
-        raise ValueError("predict_proba must give finite, non-negative rows that sum to 1")
-    return rows
 
 
 def _metrics(labels: np.ndarray, probabilities: np.ndarray, d: int, bins: str) -> dict[str, float]:

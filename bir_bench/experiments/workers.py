@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
@@ -23,21 +23,12 @@ from threadpoolctl import threadpool_limits
 from bir_bench.experiments.fingerprint import installation
 from bir_bench.messages import InputError, RunError, notice, one_line
 from bir_bench.progress import progress
-from recalibrators import UnsuitableError
+from recalibrators.assessment.tasks import Problem, Task, attempt
 
 Key = TypeVar("Key", bound=Hashable)
-Task = Callable[[], Any]
 
 CONNECT_SECONDS = 5
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-
-
-@dataclass(frozen=True)
-class Problem:
-    """Why a task gave no result: "skipped" if the method cannot run on it, else "failed"."""
-
-    status: str
-    reason: str
 
 
 @dataclass(frozen=True)
@@ -176,12 +167,7 @@ class DaskPool(Pool):
 
 
 def _attempt(pickled: bytes) -> Any:
-    try:
-        return cloudpickle.loads(pickled)()
-    except UnsuitableError as error:
-        return Problem("skipped", one_line(error))
-    except (Exception, SystemExit) as error:
-        return Problem("failed", f"{type(error).__name__}: {one_line(error)}")
+    return attempt(lambda: cloudpickle.loads(pickled)())
 
 
 def _execute(pickled: bytes, expected: str) -> Any:

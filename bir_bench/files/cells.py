@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bir_bench.files.table import Table, tidy
+from bir_bench.files.table import Table
+from recalibrators.checks.headers import class_name, tidy
 
 #: What stands for a missing number. As a *label*, only an empty cell is missing: a class may be called NA.
 MISSING = {"", "?", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
@@ -118,10 +119,7 @@ def as_name(cell: Any) -> str:
     """A cell as the name of a class or level: without stray spaces, 1.0 as 1, and "" if it is missing."""
     if cell is None or cell is pd.NA or cell is pd.NaT or (isinstance(cell, Real) and cell != cell):
         return ""
-    text = tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell))
-    if re.fullmatch(r"-?\d+(\.\d+)?[eE]\+\d\d", text) and float(text).is_integer():  # as numpy.savetxt writes
-        return str(int(float(text)))
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
+    return class_name(cell)
 
 
 def read_names(cells: pd.Series) -> pd.Categorical:

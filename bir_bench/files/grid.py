@@ -7,8 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from bir_bench.files.table import BLOCK_CELLS, check_width, name_key
+from bir_bench.files.table import BLOCK_CELLS, check_width
 from bir_bench.messages import InputError, notice
+from recalibrators.checks.headers import name_key
 
 #: A row's number in the file, and its cells.
 Record = tuple[int, Sequence[Any]]

@@ -1,7 +1,6 @@
 """A table in a file, seen the same way whatever the format."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from bir_bench.messages import InputError, listing
+from recalibrators.checks.headers import name_key
 
 MAX_COLUMNS = 60_000
 #: Rows × columns that a command holds in memory at once; `apply` streams, and has no such limit.
@@ -103,16 +103,6 @@ def check_cells(name: str, n_cells: int) -> None:
         raise InputError(
             f"{name} has about {n_cells:,} cells; the limit is {MAX_CELLS:,}. Use a sample of it"
         )
-
-
-def tidy(text: str) -> str:
-    """Text without stray spaces, in one Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", text).split())
-
-
-def name_key(text: str) -> str:
-    """What a column name is compared by."""
-    return tidy(text.replace("_", " ")).removeprefix("# ").casefold()  # numpy.savetxt starts with "# "
 
 
 def frame_blocks(frame: pd.DataFrame) -> Callable[[], Iterator[pd.DataFrame]]:

@@ -11,40 +11,28 @@ from bir_bench.files.cells import Numbers, as_name
 from bir_bench.files.reading import open_table
 from bir_bench.files.writing import write_table
 from bir_bench.messages import InputError
-from bir_bench.predictions.headers import numbered_run
-from bir_bench.predictions.layout import Finder, Layout
+from bir_bench.predictions.candidates import Candidates
+from bir_bench.predictions.layout import Layout, layout_for_classes, refuse_top_class_scores
 from bir_bench.predictions.loading import Request, block_scores
+from recalibrators.checks.headers import numbered_run
 
 
 def apply_to_file(
     calibrator: Any, metadata: Mapping[str, Any], request: Request, output: Path | None
 ) -> None:
     """Replace the scores, and keep every other cell. `metadata` is what `fit` saved with the calibrator."""
-    classes, stored = [as_name(name) for name in calibrator.classes_.tolist()], metadata.get("columns")
-    if not (isinstance(stored, list) and all(isinstance(name, str) for name in stored)) or len(
-        stored
-    ) not in (len(classes), len(classes) == 2):
-        stored = []
+    classes = [as_name(name) for name in calibrator.classes_.tolist()]
+    stored = _stored_headers(metadata, len(classes))
     if request.logits and calibrator.input_kind != "logits":
         raise InputError("this calibrator was fitted on probabilities; drop --logits, or fit again with it")
     with open_table(request.file, request.dialect, stored) as table:
         table.require_rows()
-        numbers, chosen = Numbers(table), request.chosen_columns(table)
-        fitted_on = [table.find(name) for name in stored if table.matches(name)]
-        if stored and len(fitted_on) == len(stored) and sorted(chosen) in ([], sorted(fitted_on)):
-            layout = Layout(fitted_on, classes)
-        else:
-            label = next(iter(table.matches(str(metadata.get("label", "labels")))), None)
-            finder = Finder(table, numbers, label, chosen, calibrator.input_kind == "logits")
-            # Order alone can stand for names only in columns that are merely numbered.
-            numbered = (
-                all(name.isdigit() for name in classes)
-                and not fitted_on
-                and (not stored or bool(numbered_run(finder.headers)))
-            )
-            layout = finder.for_classes(classes, by_position=numbered or table.format == "npz")
-            if not chosen and table.columns[0].startswith("scores["):
-                layout = _in_order_of_fit(layout, metadata.get("places"))
+        numbers, label = Numbers(table), next(iter(table.matches(str(metadata.get("label", "labels")))), None)
+        found = Candidates(
+            table, numbers, [label], request.chosen_columns(table), calibrator.input_kind == "logits"
+        )
+        layout = _layout(found, classes, stored, metadata.get("places"))
+        refuse_top_class_scores(found, layout, label)
         layout.announce(table)
 
         def blocks() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
@@ -53,6 +41,28 @@ def apply_to_file(
                 yield block, calibrator.predict_proba(scores)[:, -len(layout.columns) :]
 
         write_table(table, layout.columns, blocks(), output, numbers.mark(layout.columns[0]) or ".")
+
+
+def _stored_headers(metadata: Mapping[str, Any], n_classes: int) -> list[str]:
+    """The scores' headers at the fit. Metadata can be anything, so what does not fit is ignored."""
+    stored = metadata.get("columns")
+    if not isinstance(stored, list) or {*map(type, stored)} != {str}:
+        return []
+    return stored if max(len(stored), 2) == n_classes else []
+
+
+def _layout(found: Candidates, classes: list[str], stored: list[str], places: Any) -> Layout:
+    """The columns of the fit if the file has them all, else those that name or count the classes."""
+    table = found.table
+    fitted_on = [table.find(name) for name in stored if table.matches(name)]
+    has_them_all = 0 < len(stored) == len(fitted_on)
+    if has_them_all and sorted(found.chosen) in ([], sorted(fitted_on)):
+        return Layout(fitted_on, classes)
+    # Order alone can stand for names only where classes and columns are merely numbered.
+    unnamed = not stored or (not fitted_on and bool(numbered_run(found.headers)))
+    by_position = table.format == "npz" or (unnamed and all(name.isdigit() for name in classes))
+    layout = layout_for_classes(found, classes, by_position)
+    return _in_order_of_fit(layout, places) if found.nameless and not found.chosen else layout
 
 
 def _in_order_of_fit(layout: Layout, places: Any) -> Layout:

@@ -1,20 +1,40 @@
 """Reading a file of scores and true labels into arrays."""
 
 import csv
-from collections.abc import Sequence
+import os
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
-from scipy.optimize import linear_sum_assignment
 
 from bir_bench.files.cells import Numbers, as_name, commonest_spellings, read_names
 from bir_bench.files.reading import open_table
 from bir_bench.files.table import Dialect, Table
-from bir_bench.messages import InputError, listing, notice
-from bir_bench.predictions.layout import Finder, Layout
-from recalibrators.validation import RowError, clean_scores, score_table
+from bir_bench.messages import InputError, listing, notice, one_line
+from bir_bench.predictions.candidates import Candidates
+from bir_bench.predictions.layout import (
+    Layout,
+    layout_for_classes,
+    layout_for_labels,
+    refuse_top_class_scores,
+)
+from recalibrators.checks.errors import DataWarning, RowError
+from recalibrators.checks.scores import clean_scores, score_table
+from recalibrators.checks.weights import check_weights
+
+#: The library's advice, in the command line's words.
+OPTIONS = {
+    "input_kind='logits'": "--logits",
+    "classes=[...] in column order": "--scores and --classes",
+    "groups=": "--group COLUMN",
+    "sample_weight": "weight",
+}
 
 
 @dataclass(frozen=True)
@@ -27,11 +47,28 @@ class Request:
     classes: tuple[str, ...] = ()
     logits: bool = False
     dialect: Dialect = field(default_factory=Dialect)
+    weight: str | None = None
+    group: str | None = None
 
     @property
     def kind(self) -> str:
         """The `input_kind` of the scores."""
         return "logits" if self.logits else "probabilities"
+
+    def as_words(self) -> list[str]:
+        """The arguments that would make this request. No name may look like an option."""
+        looks_like_option = self.file.startswith("-") and self.file != "-"
+        words = [
+            os.path.join(os.curdir, self.file) if looks_like_option else self.file,
+            *["--logits"] * self.logits,
+        ]
+        single = {"label": self.label, "weight": self.weight, "group": self.group, **vars(self.dialect)}
+        options = [
+            *single.items(),
+            *(("scores", s) for s in self.scores),
+            *(("classes", c) for c in self.classes),
+        ]
+        return words + [word for name, value in options if value for word in (f"--{name}", value)]
 
     def chosen_columns(self, table: Table) -> list[int]:
         """The columns that --scores names."""
@@ -59,6 +96,39 @@ class Predictions:
     columns: list[str]
     places: list[int]
     kind: str
+    weights: np.ndarray | None = None
+    groups: np.ndarray | None = None
+
+    def as_arguments(self) -> dict[str, Any]:
+        """For the library's `evaluate` and `compare`."""
+        names = np.array(self.classes)
+        rows = {
+            "y": names[self.labels],
+            "p": self.scores,
+            "sample_weight": self.weights,
+            "groups": self.groups,
+        }
+        return rows | {"classes": names, "input_kind": self.kind}
+
+
+@contextmanager
+def speaking_for_the_library() -> Iterator[None]:
+    """Turn the library's warnings about the data into notices, and its refusals into input errors."""
+
+    def show(message: Any, *_: Any) -> None:
+        notice(f"Warning: {_in_our_words(str(message))}.")
+
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            yield
+        except ValueError as error:
+            raise InputError(_in_our_words(one_line(error))) from None
+
+
+def _in_our_words(text: str) -> str:
+    return re.sub("|".join(map(re.escape, OPTIONS)), lambda match: OPTIONS[match[0]], text)
 
 
 def split_names(typed: Sequence[str]) -> list[str]:
@@ -75,41 +145,38 @@ def load_predictions(request: Request) -> Predictions:
             )
         wanted = request.label or "labels"
         label_column = table.find("labels" if table.format == "npz" and wanted == "label" else wanted)
+        weight_column, group_column = (
+            table.find(name) if name else None for name in (request.weight, request.group)
+        )
         table.check_size()
         numbers, chosen = Numbers(table), request.chosen_columns(table)
-        if label_column in chosen:
-            raise InputError(f"{wanted!r} cannot be both the label and a score")
-        finder = Finder(table, numbers, label_column, chosen, request.logits)
-        lines, names = _read_labels(table, label_column)
-        layout = _layout(finder, request, names)
+        uses = {"label": label_column, "weight": weight_column, "group": group_column}
+        _refuse_double_use(table, [*uses.items(), *(("score", column) for column in chosen)])
+        found = Candidates(table, numbers, uses.values(), chosen, request.logits)
+        lines, names = _read_names(table, label_column, "label")
+        layout = _layout(found, request, names)
+        refuse_top_class_scores(found, layout, label_column)
         layout.announce(table)
         labels = _class_indices(table, label_column, lines, names, layout.classes)
         scores, first = np.empty((len(labels), len(layout.classes))), 0
         for block in table.blocks():
             scores[first : first + len(block)] = block_scores(table, numbers, block, layout, request.kind)
             first += len(block)
-    _warn_if_mixed_up(scores, labels)
+        weights = None if weight_column is None else _read_weights(table, numbers, weight_column, lines)
+        groups = None if group_column is None else _read_names(table, group_column, "group")[1].codes
     headers = [table.columns[column].strip() for column in layout.columns]
-    return Predictions(scores, labels, layout.classes, headers, layout.columns, request.kind)
+    return Predictions(scores, labels, layout.classes, headers, layout.columns, request.kind, weights, groups)
 
 
-def _warn_if_mixed_up(scores: np.ndarray, labels: np.ndarray) -> None:
-    """Headers can mislead in more ways than rules can know, but a wrong match shows in the accuracy."""
-    d = scores.shape[1]
-    if d <= 1000 and len(labels) >= 30:
-        confusion = np.bincount(d * scores.argmax(axis=1) + labels, minlength=d * d).reshape(d, d) / len(
-            labels
-        )
-        best = confusion[linear_sum_assignment(confusion, maximize=True)].sum()
-        if best > confusion.trace() + 0.1 + np.sqrt(d / len(labels)):
-            notice(
-                f"Warning: the top class is right in {confusion.trace():.0%} of rows, and would be in "
-                f"{best:.0%} with the columns in another order. If they are mixed up, "
-                "pass --scores and --classes."
-            )
+def _refuse_double_use(table: Table, uses: list[tuple[str, int | None]]) -> None:
+    first_use: dict[int, str] = {}
+    for use, column in uses:
+        if column is not None and first_use.setdefault(column, use) != use:
+            raise InputError(f"{table.columns[column]!r} cannot be both the {first_use[column]} and a {use}")
 
 
-def _read_labels(table: Table, column: int) -> tuple[np.ndarray, pd.Categorical]:
+def _read_names(table: Table, column: int, use: str) -> tuple[np.ndarray, pd.Categorical]:
+    """Each row's line in the file, and its name in a column."""
     table.require_rows()
     parts = [(block.index.to_numpy(), read_names(block[column])) for block in table.blocks()]
     lines, names = (
@@ -117,26 +184,39 @@ def _read_labels(table: Table, column: int) -> tuple[np.ndarray, pd.Categorical]
         union_categoricals([part[1] for part in parts]),
     )
     if "" in names.categories:
-        raise table.fault(lines[np.argmax(names == "")], column, "the label is missing")
+        raise table.fault(lines[np.argmax(names == "")], column, f"the {use} is missing")
     return lines, names
 
 
-def _layout(finder: Finder, request: Request, names: pd.Categorical) -> Layout:
+def _read_weights(table: Table, numbers: Numbers, column: int, lines: np.ndarray) -> np.ndarray:
+    values = np.concatenate([numbers.read(block[column], column) for block in table.blocks()])
+    try:
+        return check_weights(values, len(values))
+    except RowError as error:
+        cause = (
+            "the weight is missing" if np.isnan(values[error.row]) else f"the {_in_our_words(error.cause)}"
+        )
+        raise table.fault(lines[error.row], column, cause) from None
+    except ValueError as error:
+        raise InputError(f"{table.name}: {_in_our_words(str(error))}") from None
+
+
+def _layout(found: Candidates, request: Request, names: pd.Categorical) -> Layout:
     if not request.classes:
         # Letter case tells classes apart only where it tells columns apart too.
-        headers = set(finder.headers.values())
+        headers = set(found.headers.values())
         cased = len({header.casefold() for header in headers}) < len(headers)
         spellings = set(names.categories if cased else commonest_spellings(names).values())
-        return finder.for_labels(
-            [name for name in pd.Series(names).value_counts().index if name in spellings]
+        return layout_for_labels(
+            found, [name for name in pd.Series(names).value_counts().index if name in spellings]
         )
     classes = [as_name(name) for name in split_names(request.classes)]
     if len(set(classes) - {""}) != len(classes) or len(classes) < 2:
         raise InputError("--classes needs two or more different names, such as --classes cat,dog")
-    if len(classes) == 2 and len(finder.chosen) == 1:
-        return Layout(finder.chosen, classes)
-    layout = finder.for_classes(classes)
-    if finder.chosen and layout.columns != finder.chosen:
+    if len(classes) == 2 and len(found.chosen) == 1:
+        return Layout(found.chosen, classes)
+    layout = layout_for_classes(found, classes)
+    if found.chosen and layout.columns != found.chosen:
         raise InputError("the headers of --scores name the --classes in another order; put both in one order")
     return layout
 
@@ -165,7 +245,7 @@ def block_scores(
         return clean_scores(score_table(values), kind)
     except RowError as error:
         column = None if error.column is None else layout.columns[min(error.column, len(layout.columns) - 1)]
-        cause = error.cause.replace("input_kind='logits'", "--logits").replace("is NaN", "is missing")
+        cause = _in_our_words(error.cause).replace("is NaN", "is missing")
         if kind == "probabilities" and abs(values[error.row].sum() - 100) < 1:
             cause = "the scores look like percentages; divide them by 100, or add a % sign"
         raise table.fault(block.index[error.row], column, cause) from None

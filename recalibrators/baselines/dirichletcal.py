@@ -6,9 +6,10 @@ from typing import ClassVar
 import numpy as np
 
 from recalibrators.base import Calibrator
+from recalibrators.checks.errors import UnsuitableError
+from recalibrators.checks.options import check_choice, check_number
 from recalibrators.compute import Array
 from recalibrators.simplex import SMALLEST_FLOAT, floored_log, softmax
-from recalibrators.validation import UnsuitableError, check_choice, check_number
 
 
 def is_installed() -> bool:

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from recalibrators.baselines.temperature import LogitCalibrator
+from recalibrators.checks.options import check_number
 from recalibrators.compute import Array, kernel
 from recalibrators.selection import STRENGTHS, choose_strength
 from recalibrators.simplex import softmax
-from recalibrators.validation import check_number
 
 MAX_ITERATIONS = 500
 
@@ -137,7 +137,9 @@ class OrderInvariantNetwork(LogitCalibrator):
                 yield _probabilities(solve(train, strength), ordered[test], places[test])
 
         auto = self.reg_lambda == "auto"
-        self.reg_lambda_ = choose_strength(path, labels, weights) if auto else float(self.reg_lambda)
+        self.reg_lambda_ = (
+            choose_strength(path, labels, weights, self._groups) if auto else float(self.reg_lambda)
+        )
         self.parameters_ = solve(slice(None), self.reg_lambda_)
 
     def _check_state(self) -> None:

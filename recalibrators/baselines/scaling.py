@@ -7,10 +7,11 @@ import numpy as np
 
 from recalibrators.baselines.multinomial import Multinomial, fit_multinomial
 from recalibrators.baselines.temperature import LogitCalibrator, TemperatureScaling
+from recalibrators.checks.errors import UnsuitableError
+from recalibrators.checks.options import check_number
 from recalibrators.compute import Array
 from recalibrators.selection import STRENGTHS, choose_strength
 from recalibrators.simplex import log_softmax, softmax
-from recalibrators.validation import UnsuitableError, check_number
 
 #: The solver keeps d blocks of d × d curvature.
 MAX_MATRIX_CLASSES = 300
@@ -88,7 +89,9 @@ class MatrixScaling(LogitCalibrator):
                 yield softmax(np.pad(features[test] @ matrix.T, ((0, 0), (0, 1))))
 
         auto = self.reg_lambda == "auto"
-        self.reg_lambda_ = choose_strength(path, labels, weights) if auto else float(self.reg_lambda)
+        self.reg_lambda_ = (
+            choose_strength(path, labels, weights, self._groups) if auto else float(self.reg_lambda)
+        )
         matrix = np.vstack([solve(slice(None), self.reg_lambda_), np.zeros(d + 1)])
         self.coef_, self.intercept_ = matrix[:, :-1].copy(), matrix[:, -1].copy()
 

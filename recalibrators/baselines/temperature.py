@@ -5,9 +5,9 @@ from typing import ClassVar
 import numpy as np
 
 from recalibrators.base import Calibrator
+from recalibrators.checks.options import check_number
 from recalibrators.compute import Array, kernel, map_blocks, row_blocks
 from recalibrators.simplex import SMALLEST_FLOAT, centre_on_max, floored_log, softmax
-from recalibrators.validation import check_number
 
 FLOORS = (SMALLEST_FLOAT, 1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2)
 

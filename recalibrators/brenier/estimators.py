@@ -17,9 +17,11 @@ from recalibrators.brenier.sample import Sample, make_sample
 from recalibrators.brenier.slsqp import slsqp_support
 from recalibrators.brenier.start import pooled_start, spread_start
 from recalibrators.brenier.transport import central_offset
+from recalibrators.checks.errors import UnsuitableError
+from recalibrators.checks.options import check_choice, check_number
+from recalibrators.checks.weights import check_weights
 from recalibrators.compute import Array
 from recalibrators.simplex import one_hot
-from recalibrators.validation import UnsuitableError, check_choice, check_number, check_weights
 
 #: The kernel keeps k × k tables, and centring the dual takes k³ steps.
 MAX_BINS = 2000

@@ -16,9 +16,9 @@ from recalibrators.brenier import descent
 from recalibrators.brenier.sample import make_sample
 from recalibrators.brenier.start import spread_start
 from recalibrators.brenier.transport import central_offset
+from recalibrators.checks.errors import UnsuitableError
 from recalibrators.compute import Array
 from recalibrators.simplex import centre_on_max, one_hot, softmax
-from recalibrators.validation import UnsuitableError
 
 #: The weighted sum of log losses and its gradient, at the departures v.
 Loss = Callable[[Array], tuple[float, Array]]

@@ -9,10 +9,10 @@ from recalibrators.brenier.laguerre import laguerre_map
 from recalibrators.brenier.sample import make_sample
 from recalibrators.brenier.start import spread_start
 from recalibrators.brenier.transport import central_offset
+from recalibrators.checks.options import check_choice, check_number
 from recalibrators.compute import Array
 from recalibrators.simplex import one_hot
 from recalibrators.single_index.base import SingleIndexModel
-from recalibrators.validation import check_choice, check_number
 
 SOLVES_PER_ROUND = 5
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from recalibrators.checks.options import check_choice, check_number
 from recalibrators.compute import Array
 from recalibrators.simplex import one_hot, project
 from recalibrators.single_index.base import SingleIndexModel
-from recalibrators.validation import check_choice, check_number
 
 
 def _basis(index: Array) -> Array:

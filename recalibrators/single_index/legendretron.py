@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from recalibrators.checks.options import check_number
 from recalibrators.compute import Array
 from recalibrators.simplex import one_hot, softmax
 from recalibrators.single_index.base import SingleIndexModel
 from recalibrators.single_index.convex_block import gradients, random_block, standardise
-from recalibrators.validation import check_number
 
 BATCH, WEIGHT_DECAY, COMPLEX_STEP = 64, 0.01, 1e-20
 

@@ -2,9 +2,9 @@
 
 from sklearn.linear_model import LogisticRegression
 
+from recalibrators.checks.options import check_choice, check_number
 from recalibrators.compute import Array
 from recalibrators.single_index.base import SingleIndexModel
-from recalibrators.validation import check_choice, check_number
 
 
 class MultinomialLogistic(SingleIndexModel):

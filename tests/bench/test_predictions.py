@@ -40,14 +40,14 @@ def pets(isolated):
 def test_evaluate_gives_the_metrics_with_intervals(cli):
     result = cli("evaluate - --label y --format csv --plot plot.png", stdin=Path("pets.csv").read_bytes())
     rows = {
-        row.pop("metric"): {key: float(value) for key, value in row.items()}
+        row.pop("metric"): {key: float(value or 0) for key, value in row.items()}
         for row in csv_rows(result.stdout)
     }
     assert {name: row["value"] for name, row in rows.items()} == pytest.approx(
         rc.metrics.evaluate(LABELS, SCORES)
     )
     assert all(
-        list(row) == ["value", "low", "high"] and row["low"] < row["value"] < row["high"]
+        list(row) == ["value", "low", "high", "if_calibrated"] and row["low"] < row["value"] < row["high"]
         for row in rows.values()
     )
     hit = rows["accuracy"]

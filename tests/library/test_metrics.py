@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics as reference
+from sklearn.calibration import calibration_curve
 
 from recalibrators import compute, metrics
 from tests.support import overconfident
@@ -76,3 +77,43 @@ def test_metrics_validate_like_calibrators(metric):
     ]:
         with pytest.raises(ValueError, match=message):
             metric(labels, scores)
+
+
+@pytest.mark.parametrize("bins", ["equal", "quantile"])
+def test_weights_are_repeats_and_logits_are_their_softmax(bins):
+    p, y = overconfident(300, 4)
+    counts = np.arange(300) % 4
+    expected = metrics.evaluate(y.repeat(counts), p.repeat(counts, axis=0), bins=bins)
+    found = metrics.evaluate(y, np.log(p) + 3, sample_weight=counts, input_kind="logits", bins=bins)
+    assert found == pytest.approx(expected)
+    for name, metric in metrics.METRICS.items():
+        by_itself = metric(y, np.log(p), sample_weight=counts / 1000, input_kind="logits")
+        assert by_itself == pytest.approx(metric(y.repeat(counts), p.repeat(counts, axis=0))), name
+
+
+@pytest.mark.parametrize(("bins", "strategy"), [("equal", "uniform"), ("quantile", "quantile")])
+@pytest.mark.parametrize("n_bins", [1, 7, 10, 300])
+def test_other_bins_give_scikit_learns_curves(bins, strategy, n_bins):
+    p, y = overconfident(1001)
+
+    def error(hits, predicted):
+        observed, means = calibration_curve(hits, predicted, n_bins=n_bins, strategy=strategy)
+        edges = np.linspace(0, 1, n_bins + 1)
+        edges = np.quantile(predicted, edges) if bins == "quantile" else edges
+        counts = np.bincount(np.searchsorted(edges[1:-1], predicted))
+        return counts[counts > 0] @ np.abs(observed - means) / 1001
+
+    found = metrics.evaluate(y, p, n_bins=n_bins, bins=bins)
+    tolerance = 1e-3 if n_bins == 300 else 1e-12  # its quantiles that fall on a row are rounded either way
+    assert found["confidence_ce"] == pytest.approx(error(p.argmax(axis=1) == y, p.max(axis=1)), abs=tolerance)
+    assert found["classwise_ce"] == pytest.approx(
+        np.mean([error(y == c, p[:, c]) for c in range(3)]), abs=tolerance
+    )
+
+
+def test_ten_bins_put_certainty_in_the_last():
+    assert metrics.confidence_ce([0, 1], [[0.92, 0.08], [1, 0]], n_bins=10) == pytest.approx(0.46)
+    assert metrics.l1_ce([0, 1], [[0.92, 0.08], [1, 0]], n_bins=10) == pytest.approx(0.92)
+    assert metrics.l1_ce([0, 1], [[0.92, 0.08], [1, 0]], n_bins=1000) == pytest.approx(1.08)
+    with pytest.raises(ValueError, match="n_bins"):
+        metrics.l1_ce([0, 1], np.eye(2), n_bins=0)

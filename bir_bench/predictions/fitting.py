@@ -1,0 +1,60 @@
+"""Fitting a calibrator on a file, and the command line that would do it."""
+
+import os
+import re
+import shlex
+import subprocess
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bir_bench.messages import InputError, listing, notice
+from bir_bench.predictions.loading import Request, load_predictions, speaking_for_the_library
+from recalibrators import make, persistence
+from recalibrators.registry import find
+
+
+def fit_to_file(request: Request, method: str, seed: int) -> bytes:
+    """The content of the saved calibrator."""
+    if ":" in method:
+        raise InputError("fit saves only built-in methods; fit a plug-in in Python")
+    with speaking_for_the_library():
+        calibrator, context = make(method), {"input_kind": request.kind, "random_state": seed}
+        calibrator.set_params(**{key: context[key] for key in context.keys() & calibrator.get_params()})
+        found = load_predictions(request)
+        are_integers = all(re.fullmatch("0|[1-9][0-9]{0,8}", name) for name in found.classes)
+        classes = np.array(found.classes).astype(int if are_integers else str)
+        scores: Any = found.scores
+        if len(found.columns) > 1:
+            scores = pd.DataFrame(found.scores, columns=found.columns, copy=False)
+        calibrator.fit(scores, classes[found.labels], found.weights, classes=classes, groups=found.groups)
+        metadata = {"columns": found.columns, "places": found.places, "label": request.label or "labels"}
+        content = persistence.dumps(calibrator, metadata)
+    chose = f": {calibrator.describe()}" if hasattr(calibrator, "describe") else ""
+    notice(f"Fitted {method} on {len(found.labels):,} rows{chose}.")
+    if found.places != sorted(found.places):
+        notice(f"In Python, give it arrays with the classes in this order: {listing(found.classes)}.")
+    return content
+
+
+def advice(winner: str | None, request: Request) -> str:
+    """What to do after a comparison."""
+    if winner is None:
+        return "No method clearly helps on these rows: keep the scores as they are."
+    try:
+        find(winner)
+    except ValueError:
+        return f"The plug-in {winner} helps most. `fit` saves only built-in methods, so fit it in Python."
+    words = ["bir-bench", "fit", *request.as_words(), "--method", winner, "--output", "model.json"]
+    return f"Next, fit and save {winner}:\n  {shell_line(words, windows=os.name == 'nt')}"
+
+
+def shell_line(words: list[str], windows: bool) -> str:
+    """Words quoted for the user's shell. Windows has no single quotes, and its own special characters."""
+    if not windows:
+        return shlex.join(words)
+    quoted = (subprocess.list2cmdline([word]) for word in words)
+    return " ".join(
+        f'"{word}"' if word[0] != '"' and re.search("[&|<>^();,']", word) else word for word in quoted
+    )

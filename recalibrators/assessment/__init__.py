@@ -1,0 +1,1 @@
+"""Judging predictions and calibrators: what `evaluate` and `compare` compute."""

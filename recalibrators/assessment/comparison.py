@@ -1,0 +1,175 @@
+"""Which calibrator helps, by cross-validation on the rows."""
+
+import inspect
+import time
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from recalibrators.assessment.repeats import rows_repeat
+from recalibrators.assessment.tasks import Problem, Runner, run_here
+from recalibrators.assessment.uncertainty import LEVEL, mean_with_interval, n_independent
+from recalibrators.checks.errors import warn
+from recalibrators.checks.options import check_choice, check_number
+from recalibrators.checks.rows import Rows
+from recalibrators.compute import Array
+from recalibrators.fitting import fit_calibrator, model_scores, require_probabilities
+from recalibrators.metrics import ROW_SCORES
+from recalibrators.registry import available, make
+from recalibrators.selection import stratified_folds
+
+N_FOLDS, MIN_ROWS, MAX_ROWS = 5, 10, 100_000
+CONTROLS = ("none", "prior")
+SCORES = ("log_loss", "brier", "accuracy")
+
+
+class Verdict(NamedTuple):
+    """A method's held-out scores, its difference from `none` with an interval, and seconds for one fit."""
+
+    method: str
+    log_loss: float
+    brier: float
+    accuracy: float
+    difference: float
+    low: float
+    high: float
+    fit_seconds: float
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `compare` found.
+
+    Attributes
+    ----------
+    verdicts : a `Verdict` for each method, the best first
+    problems : for each method that gave none, whether it was skipped or failed, and why
+    winner : the best of the methods that are clearly better than the scores as they are, or None
+    """
+
+    metric: str
+    n_rows: int
+    verdicts: list[Verdict]
+    problems: dict[str, Problem]
+
+    @property
+    def winner(self) -> str | None:
+        helping = (v.method for v in self.verdicts if v.high < 0 and v.method not in CONTROLS)
+        return next(helping, None)
+
+
+def compare(
+    y: ArrayLike,
+    p: ArrayLike,
+    methods: Iterable[Any] | Mapping[str, Any] | None = None,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+    metric: str = "log_loss",
+    max_rows: int = MAX_ROWS,
+    random_state: int | None = 0,
+    run: Runner = run_here,
+) -> Comparison:
+    """Find the calibrator that helps most. Every row is scored by calibrators that were fitted without it.
+
+    Parameters
+    ----------
+    y, p, classes, sample_weight, input_kind : the labels and scores, as for `recalibrators.metrics`
+    methods : ids or calibrators, or a dict of them by name
+        The default is every built-in method. The controls `none` and `prior` are always added.
+    groups : n names or numbers
+        Rows of one group stay in one fold, and count as one piece of evidence.
+    metric : "log_loss" or "brier", to rank by
+    max_rows : int
+        More rows than this are sampled.
+    random_state : the seed of the five folds, which all methods share, and of methods given by id
+    run : a function that runs the fits elsewhere, such as on a cluster
+
+    Returns
+    -------
+    Comparison, whose `winner` is a method's name, or None if nothing clearly helps.
+
+    >>> compare([0, 0, 0, 1, 1] * 40, [[0.99, 0.01]] * 200, ["ts"]).winner
+    'ts'
+    """
+    check_choice("metric", metric, SCORES[:2])
+    check_number("max_rows", max_rows, MIN_ROWS, integer=True)
+    calibrators = _calibrators(methods, input_kind, random_state)
+    rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight, groups=groups)
+    rows, rng = rows.cleaned(), np.random.default_rng(random_state)
+    if len(rows.labels) > max_rows:
+        rows = rows.take(rng.choice(len(rows.labels), max_rows, replace=False))
+    if n_independent(rows) < MIN_ROWS:
+        unit = "rows" if groups is None else "groups"
+        raise ValueError(
+            f"comparing methods needs at least {MIN_ROWS} {unit}; there are {n_independent(rows)}"
+        )
+    folds = stratified_folds(rows.labels, N_FOLDS, rng, rows.groups)
+    if groups is None and rows_repeat(rows, rng):
+        warn(
+            "rows seem to repeat: a row's nearest neighbour has its label more often than chance allows. "
+            "That flatters flexible methods. Pass groups= to say which rows belong together"
+        )
+    tasks = {
+        (name, fold): partial(_held_out_scores, calibrator, rows, held_out)
+        for name, calibrator in calibrators.items()
+        for fold, held_out in enumerate(folds)
+    }
+    outcomes = dict(run(tasks))
+    problems = {key[0]: outcomes[key] for key in tasks if isinstance(outcomes[key], Problem)}
+    results = {
+        name: [outcomes[name, fold] for fold in range(N_FOLDS)]
+        for name in calibrators
+        if name not in problems
+    }
+    in_fold_order = rows.take(np.concatenate([np.flatnonzero(held_out) for held_out in folds]))
+    return Comparison(metric, len(rows.labels), _verdicts(results, in_fold_order, metric), problems)
+
+
+def _calibrators(methods: Any, input_kind: str, random_state: int | None) -> dict[str, Any]:
+    """New calibrators by name, each set to the kind of scores if it can be."""
+    if not isinstance(methods, Mapping):
+        listed = available() if methods is None else [methods] if isinstance(methods, str) else methods
+        methods = {
+            method if isinstance(method, str) else " ".join(repr(method).split()): method for method in listed
+        }
+    calibrators = {}
+    for name, method in ({control: control for control in CONTROLS} | dict(methods)).items():
+        by_id = isinstance(method, str)
+        calibrators[name] = calibrator = make(method) if by_id else clone(method, safe=False)
+        context = {"input_kind": input_kind} | ({"random_state": random_state} if by_id else {})
+        if hasattr(calibrator, "get_params"):
+            calibrator.set_params(**{key: context[key] for key in context.keys() & calibrator.get_params()})
+    return calibrators
+
+
+def _held_out_scores(calibrator: Any, rows: Rows, held_out: Array) -> tuple[Array, float]:
+    """Each held-out row's value of each of `SCORES`, and the seconds that the fit took."""
+    reads_logits = "input_kind" in inspect.signature(type(calibrator)).parameters
+    inputs, own = rows.table if reads_logits else rows.probabilities(), rows.take(~held_out)
+    with warnings.catch_warnings(action="ignore"):
+        start = time.perf_counter()
+        fitted = fit_calibrator(calibrator, inputs[~held_out], own.labels, own.weights, own.groups)
+        seconds = time.perf_counter() - start
+    p = require_probabilities(model_scores(fitted, inputs[held_out], inputs.shape[1]))
+    return np.array([ROW_SCORES[name](rows.labels[held_out], p) for name in SCORES]), seconds
+
+
+def _verdicts(results: Mapping[str, list[tuple[Array, float]]], rows: Rows, metric: str) -> list[Verdict]:
+    scores = {name: np.hstack([values for values, _ in folds]) for name, folds in results.items()}
+    # Many methods are tried, so the intervals are widened to hold for all at once (Bonferroni).
+    level, verdicts = LEVEL / max(1, len(results.keys() - CONTROLS)), []
+    for name, folds in results.items():
+        log_loss, brier, accuracy = np.average(scores[name], axis=1, weights=rows.weights).tolist()
+        change = mean_with_interval((scores[name] - scores["none"])[SCORES.index(metric)], rows, level)
+        seconds = float(np.median([seconds for _, seconds in folds]))
+        verdicts.append(Verdict(name, log_loss, brier, accuracy, *change, seconds))
+    return sorted(verdicts, key=lambda verdict: verdict.difference)

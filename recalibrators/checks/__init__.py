@@ -1,0 +1,1 @@
+"""The one place that checks scores, labels, weights and options. Rows in messages count from 0."""

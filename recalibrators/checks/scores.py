@@ -1,0 +1,117 @@
+"""From whatever holds scores to a finite table with a column for each class."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import issparse
+
+from recalibrators.checks.errors import RowError, UnsuitableError
+from recalibrators.checks.options import check_choice
+from recalibrators.compute import Array
+
+INPUT_KINDS = ("probabilities", "logits")
+MAX_CLASSES = 50_000
+MAX_ENTRIES = 1_000_000_000
+# Frameworks mask a class with the lowest float32, which means the same as -inf.
+LARGEST_LOGIT = 1e30
+
+
+def score_table(scores: ArrayLike) -> Array:
+    """Return scores as a 2-D array of an allowed size, without copying or looking at numbers."""
+    if issparse(scores):
+        raise ValueError("sparse scores are not supported: pass a dense array")
+    try:
+        table = np.asarray(scores)
+    except ValueError as error:
+        raise ValueError("scores must be a table whose rows have equal lengths") from error
+    if table.dtype.kind == "c":
+        raise ValueError("Complex data not supported: scores must be real numbers")
+    if table.ndim not in (1, 2):
+        raise ValueError(f"scores must have 1 or 2 dimensions; got shape {table.shape}")
+    if table.size == 0:
+        raise ValueError(f"scores are empty (no rows or no columns): shape {table.shape}")
+    table = table[:, None] if table.ndim == 1 else table
+    if table.shape[1] > MAX_CLASSES or table.size > MAX_ENTRIES:
+        raise UnsuitableError(
+            f"scores of shape {table.shape} exceed the limit of {MAX_CLASSES:,} classes "
+            f"and {MAX_ENTRIES:,} entries"
+        )
+    return table
+
+
+def class_count(table: Array) -> int:
+    """The number of score columns; a single column is the positive class of two."""
+    return max(table.shape[1], 2)
+
+
+def clean_scores(table: Array, input_kind: str, first_row: int = 0) -> Array:
+    """Return a finite float64 table with a column for each class. Each row is treated on its own.
+
+    The result may be the caller's array: never write to it. `first_row` numbers the rows of a block.
+    """
+    check_choice("input_kind", input_kind, INPUT_KINDS)
+    scores = _as_floats(table, first_row)
+    if input_kind == "logits":
+        return _clean_logits(scores, first_row)
+    return _clean_probabilities(scores, first_row)
+
+
+def _as_floats(table: Array, first_row: int) -> Array:
+    try:
+        return np.ascontiguousarray(table, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        for (row, column), value in np.ndenumerate(table):
+            try:
+                float(value)
+            except (TypeError, ValueError, OverflowError):
+                raise RowError(f"the score {value!r} is not a number", first_row + row, column) from None
+        raise
+
+
+def _refuse(bad: Array, scores: Array, cause: str, first_row: int) -> None:
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise RowError(cause.format(scores[row, column]), first_row + int(row), int(column))
+
+
+def _clean_probabilities(scores: Array, first_row: int) -> Array:
+    hint = "if these are logits or margins, pass input_kind='logits'"
+    if not (scores.min() >= 0 and scores.max() <= 1):
+        _refuse(np.isnan(scores), scores, "the score is NaN", first_row)
+        outside = (scores < -1e-6) | (scores > 1 + 1e-6)
+        _refuse(outside, scores, "the score {:g} is not a probability; " + hint, first_row)
+        scores = np.clip(scores, 0, 1)
+    if scores.shape[1] == 1:
+        return np.hstack([1 - scores, scores])
+    totals = np.einsum("ij->i", scores)
+    excess = np.abs(totals - 1)
+    if excess.max() <= 1e-12:
+        return scores
+    # Rounding to two decimals moves each entry by up to 0.005.
+    far = excess > min(0.005 * scores.shape[1] + 0.001, 0.5)
+    if far.any():
+        row = int(far.argmax())
+        raise RowError(f"the probabilities sum to {totals[row]:g}, not 1; {hint}", first_row + row)
+    return scores / np.where(excess <= 1e-12, 1.0, totals)[:, None]
+
+
+def _clean_logits(scores: Array, first_row: int) -> Array:
+    if scores.shape[1] == 1:
+        _refuse(np.isnan(scores), scores, "the score is NaN", first_row)
+        scores = np.hstack([np.minimum(-scores, 0), np.minimum(scores, 0)])
+    if not (scores.min() > -LARGEST_LOGIT and scores.max() < LARGEST_LOGIT):
+        _refuse(np.isnan(scores), scores, "the score is NaN", first_row)
+        _refuse(scores >= LARGEST_LOGIT, scores, "the logit {:g} is infinite or too large", first_row)
+        scores = _unmask(scores, first_row)
+    if scores.shape[1] == 2:
+        # Only the difference counts, so that (0, x), (-x/2, x/2) and the single column x agree.
+        half = (scores[:, 1:] - scores[:, :1]) / 2
+        return np.hstack([-half, half])
+    return scores
+
+
+def _unmask(logits: Array, first_row: int) -> Array:
+    """Put masked classes far enough below their row's other logits to get no probability."""
+    masked = logits <= -LARGEST_LOGIT
+    _refuse(masked & masked.all(axis=1, keepdims=True), logits, "every logit is -inf", first_row)
+    low = np.where(masked, np.inf, logits).min(axis=1, keepdims=True)
+    return np.where(masked, low - np.maximum(100, logits.max(axis=1, keepdims=True) - low), logits)

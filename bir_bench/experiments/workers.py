@@ -5,14 +5,14 @@ import os
 import signal
 import sys
 import threading
-import time
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
+from multiprocessing.connection import Connection, Pipe
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -96,10 +96,12 @@ class LocalPool(Pool):
         if self.executor is None:
             # loky's clean-up process remarks on semaphores that a stopped worker left, and removes them.
             os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
+            # Nothing is ever sent. The system closes the writing end when this process ends, however it ends.
+            self.lifeline = Pipe(duplex=False)
             self.executor = ProcessPoolExecutor(
                 self.jobs,
                 initializer=_serve,
-                initargs=(os.getpid(),),
+                initargs=(self.lifeline[0],),
                 env=dict.fromkeys(THREAD_VARIABLES, "1"),
             )
             # The first task starts the workers, which inherit this and so leave Ctrl-C to the parent.
@@ -124,6 +126,8 @@ class LocalPool(Pool):
     def close(self) -> None:
         if self.executor is not None:
             self.executor.shutdown(kill_workers=True)
+            for end in self.lifeline:
+                end.close()
             self.executor = None
 
 
@@ -186,12 +190,12 @@ def _settle_worker() -> None:
     warnings.simplefilter("ignore")
 
 
-def _serve(parent: int) -> None:
+def _serve(lifeline: Connection) -> None:
     """Leave standard output to the parent, and do not outlive it."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
         os._exit(1)
 
     os.dup2(2, 1)

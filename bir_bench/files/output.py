@@ -1,8 +1,8 @@
 """Where a command's output goes: checked before the work, and written whole or not at all."""
 
 import os
+import secrets
 import sys
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,7 +30,7 @@ def check_output(path: Path | None, inputs: Iterable[str | Path | None] = ()) ->
             if path.is_dir() or not os.access(path, os.W_OK):
                 raise InputError(f"cannot write {path}: it is a folder or read-only")
         if path.is_file() or not path.exists():
-            tempfile.TemporaryFile(dir=path.resolve().parent).close()
+            _try_writing(path.resolve().parent)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
@@ -39,9 +39,16 @@ def make_folder(path: Path) -> None:
     """Make sure of a folder that files can be written to."""
     try:
         path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
+        _try_writing(path)
     except OSError as error:
         raise InputError(f"cannot write to {path}: {error.strerror}") from None
+
+
+def _try_writing(folder: Path) -> None:
+    """One try. On Windows, `tempfile` takes a refusal for a clash of names, and tries billions of others."""
+    probe = folder / f".{secrets.token_hex(8)}.part"
+    probe.touch(exist_ok=False)
+    probe.unlink()
 
 
 @contextmanager

@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 
 from bir_bench.cache import Cache
+from bir_bench.files.output import make_folder
+from bir_bench.messages import InputError
 
 STUDY = "calibrate --dataset glass --method ts --method bir15 --method ms --trials 3 --format csv"
 QUICK = "calibrate --dataset glass --model svm --method ts --trials 2 --format csv"
@@ -103,8 +105,28 @@ def test_the_cache_is_shown_and_cleared_and_nothing_else_is(cli):
     assert [path.name for path in Path("cache").iterdir()] == ["notes.txt"]
 
 
-def test_a_killed_run_goes_on_to_the_same_bytes(cli):
-    process = start(f"{STUDY} --jobs 2")
+def test_an_unwritable_folder_is_tried_once(refused, monkeypatch):
+    tries, real_open = [], os.open
+
+    def deny(path, *more, **options):
+        if "locked" not in Path(path).parts:
+            return real_open(path, *more, **options)
+        tries.append(path)
+        raise PermissionError(13, "Permission denied")
+
+    Path("locked").mkdir()
+    monkeypatch.setattr(os, "open", deny)
+    assert "Permission denied" in refused(f"{QUICK} --output locked/out.csv")
+    with pytest.raises(InputError, match="Permission denied"):
+        make_folder(Path("locked"))
+    assert len(tries) == 2
+
+
+def test_a_killed_run_leaves_no_worker_and_goes_on_to_the_same_bytes(cli):
+    # As on Windows, a process keeps its parent's id when the parent is gone.
+    Path("sitecustomize.py").write_text("import os\nos.getppid = lambda parent=os.getppid(): parent\n")
+    path = os.pathsep.join([str(Path.cwd()), *sys.path])
+    process = start(f"{STUDY} --jobs 2", env=os.environ | {"PYTHONPATH": path})
     wait_for("*units/[!.]*", process)
     process.kill()
     output, errors = process.communicate(timeout=60)  # this returns only once the workers are gone too

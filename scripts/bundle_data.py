@@ -14,24 +14,28 @@ import zipfile
 from collections.abc import Collection
 from pathlib import Path
 
-import arff
+from bir_bench.files.arff import parse_arff
 
 FOLDER = Path(__file__).parents[1] / "bir_bench" / "data" / "bundled"
 Rows = list[list[str]]
 
 
+def quoted(cell: str) -> str:
+    """A space is the only special character in these data sets."""
+    return f"'{cell}'" if " " in cell else cell
+
+
 def write(name: str, rows: Rows, nominal: Collection[int] = ()) -> None:
     """Write rows whose last cell is the class. The `nominal` columns are declared so."""
-    attributes: list[tuple[str, str | list[str]]] = []
+    lines = [f"@RELATION {name}", ""]
     columns = [list(column) for column in zip(*rows, strict=True)]
     for index, column in enumerate(columns):
-        is_class = index == len(columns) - 1
+        is_class, kind = index == len(columns) - 1, "REAL"
         if is_class or index in nominal:
-            column[:] = [cell.removesuffix(".0") for cell in column]
-            attributes.append(("class" if is_class else f"x{index + 1}", sorted(set(column))))
-        else:
-            attributes.append((f"x{index + 1}", "REAL"))
-    text = arff.dumps({"relation": name, "attributes": attributes, "data": list(zip(*columns, strict=True))})
+            column[:] = [quoted(cell.removesuffix(".0")) for cell in column]
+            kind = "{" + ", ".join(sorted(set(column), key=lambda cell: cell.strip("'"))) + "}"
+        lines.append(f"@ATTRIBUTE {'class' if is_class else f'x{index + 1}'} {kind}")
+    text = "\n".join([*lines, "", "@DATA", *map(",".join, zip(*columns, strict=True)), ""])
     (FOLDER / f"{name}.arff.gz").write_bytes(gzip.compress(text.encode(), mtime=0))
 
 
@@ -46,7 +50,7 @@ def glass(package: str) -> Rows:
     archive = subprocess.run(["dpkg-deb", "--fsys-tarfile", package], capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         text = files.extractfile("./usr/share/doc/weka/examples/glass.arff").read().decode()
-    return [[str(cell) for cell in row] for row in arff.loads(text)["data"]]
+    return [[str(cell) for cell in row] for row in parse_arff("glass", text).cells.to_numpy().tolist()]
 
 
 def main(wheel: str, package: str) -> None:

@@ -81,6 +81,12 @@ def seed_tables() -> Iterator[bytes]:
         b"@relation r\n@attribute x real\n@attribute z {u,v}\n@attribute label {a,b}\n@data\n"
         + b"1,u,a\n2,?,b\n" * 6
     )
+    yield (
+        b"@RELATION r % note\n@attribute x integer\n@attribute 'a b' string\n@attribute when date 'yyyy'\n"
+        b"@attribute bag relational\n@attribute x real\n@end bag\n@attribute label {a,'b\\'s'}\n@data\n"
+        + b"1\t'?'\t2020\t\"1\\n2\"\t'b\\'s', {2}\n{0 0.5, 1 u}\n"
+        * 6
+    )
     odd = named.assign(when=pd.Timestamp("2020-01-01"), flag=True, items=[[1]] * 24)
     for write in (
         odd.to_parquet,

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 Decorator = Callable[[Any], Any]
 FILE, FOLDER = click.Path(dir_okay=False, path_type=Path), click.Path(file_okay=False, path_type=Path)
+MAX_PATIENCE = 86_400
 
 
 def stack(*decorators: Decorator) -> Decorator:
@@ -46,8 +47,10 @@ def data(command: Callable[..., None]) -> Any:
     """Add the options that say where data comes from; the command gets them as `sources`."""
 
     @wraps(command)
-    def with_sources(cache_dir: Path | None, data_dir: Path | None, source: str, **others: Any) -> None:
-        command(sources=_sources(cache_dir, data_dir, source), **others)
+    def with_sources(
+        cache_dir: Path | None, data_dir: Path | None, source: str, patience: float | None, **others: Any
+    ) -> None:
+        command(sources=_sources(cache_dir, data_dir, source, patience), **others)
 
     return stack(
         click.option(
@@ -65,11 +68,20 @@ def data(command: Callable[..., None]) -> Any:
             show_envvar=True,
             help="Force one source of data.",
         ),
+        click.option(
+            "--patience",
+            type=float,
+            metavar="SECONDS",
+            envvar="BIR_BENCH_PATIENCE",
+            show_envvar=True,
+            help="How long a download waits for a silent or busy server.  [default: 60]",
+        ),
         cache_dir,
     )(with_sources)
 
 
-def _sources(cache_dir: Path | None, data_dir: Path | None, source: str) -> "Sources":
+def _sources(cache_dir: Path | None, data_dir: Path | None, source: str, patience: float | None) -> "Sources":
+    from bir_bench.data.fetch import Fetcher
     from bir_bench.data.sources import Sources
 
     origin = click.get_current_context().get_parameter_source
@@ -77,7 +89,10 @@ def _sources(cache_dir: Path | None, data_dir: Path | None, source: str) -> "Sou
         source = "auto"  # what was typed beats the environment
     if data_dir and source == "auto" and not data_dir.is_dir():
         raise click.UsageError(f"the data folder {data_dir} does not exist")
-    return Sources(Cache.at(cache_dir), data_dir, source)
+    if patience is not None and not 0 < patience <= MAX_PATIENCE:
+        raise click.UsageError(f"--patience must be above 0 and at most {MAX_PATIENCE:,} seconds")
+    fetcher = Fetcher() if patience is None else Fetcher(patience)
+    return Sources(Cache.at(cache_dir), data_dir, source, fetcher=fetcher)
 
 
 def format_for(chosen: str | None, path: Path | None) -> str:

@@ -1,64 +1,69 @@
-"""Downloading from OpenML.
+"""Downloading from OpenML: a data set's description, and then the file that it names."""
 
-The `openml` package sets no time limit, keeps global settings and makes folders when it is imported, so it
-runs in a child process (`openml_child`) with a scratch folder of its own.
-"""
-
-import json
 import os
-import subprocess
-import sys
-import tempfile
-import threading
-import urllib.error
-import urllib.request
-from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
-from bir_bench.messages import RunError, one_line
+from bir_bench.data.fetch import BusyError, DownloadError, Fetcher
+from bir_bench.files.arff import MAX_ARFF_BYTES
+from bir_bench.messages import notice
 
 DEFAULT_SERVER = "https://www.openml.org"
 API = "/api/v1/xml"
-#: Seconds for a whole download, and for a connection that has gone silent.
-DEADLINE, SILENCE = 1800, 10
+MAX_DESCRIPTION_BYTES = 10_000_000
+#: OpenML's error code for an overloaded database.
+TRY_AGAIN = "107"
 
 
-def download(openml_id: int, patience: float) -> dict[str, Any]:
-    """The checksummed ARFF `text` of a data set, with its `name`, `target` and `ignored` attributes."""
-    server = (os.environ.get("BIR_BENCH_OPENML_SERVER") or DEFAULT_SERVER).rstrip("/").removesuffix(API) + API
-    _knock(f"{server}/data/{openml_id}", patience)
-    with tempfile.TemporaryDirectory() as scratch:
-        child = Path(__file__).with_name("openml_child.py")
-        command = [sys.executable, "-P", str(child), server, str(openml_id), str(SILENCE)]
-        folders = dict.fromkeys(("XDG_CONFIG_HOME", "XDG_CACHE_HOME", "OPENML_CACHE_DIR"), scratch)
-        environment = os.environ | folders | {"OPENML_SKIP_PARQUET": "true"}
-        try:
-            done = subprocess.run(
-                command, env=environment, capture_output=True, timeout=DEADLINE, check=False
-            )
-        except subprocess.TimeoutExpired:
-            raise RunError(f"the download took more than {DEADLINE} s") from None
-    if done.returncode:
-        raise RunError(done.stderr.decode(errors="replace").strip().rpartition("\n")[2][:200])
-    return json.loads(done.stdout)
+def download(name: str, openml_id: int, fetcher: Fetcher, optional: bool = False) -> dict[str, Any]:
+    """A data set's checksummed ARFF `text`, with its `name`, `status`, `target` and `ignored` columns."""
+    server = (os.environ.get("BIR_BENCH_OPENML_SERVER") or DEFAULT_SERVER).rstrip("/").removesuffix(API)
+
+    def get(url: str, limit: int, checksum: str | None = None) -> bytes:
+        return fetcher.fetch(
+            name, url, limit=limit, checksum=checksum, optional=optional, inspect=_raise_error
+        )
+
+    description = _fields(get(f"{server}{API}/data/{openml_id}", MAX_DESCRIPTION_BYTES))
+    first = {tag: texts[0] for tag, texts in description.items()}
+    if "url" not in first:
+        raise DownloadError("the server's reply is not a description of a data set")
+    md5 = first.get("md5_checksum")
+    content = get(first["url"], MAX_ARFF_BYTES, md5 and f"md5:{md5}")
+    return {
+        "name": first.get("name", "openml"),
+        "status": first.get("status"),
+        "target": first.get("default_target_attribute"),
+        "ignored": description.get("ignore_attribute", []) + description.get("row_id_attribute", []),
+        "text": _decode(name, content),
+    }
 
 
-def _knock(url: str, patience: float) -> None:
-    """See that the server answers at all. In a thread, because looking up a host name has no time limit."""
-    faults = [f"OpenML gave no answer in {patience:g} s"]
+def _fields(document: bytes) -> dict[str, list[str]]:
+    """The texts of an XML document's top elements, by tag without its namespace. Empty if it is not XML."""
+    try:
+        root = ElementTree.fromstring(document.strip())
+    except (ElementTree.ParseError, LookupError, ValueError):  # the last two for an unknown encoding
+        return {}
+    fields: dict[str, list[str]] = {}
+    for element in root:
+        if text := (element.text or "").strip():
+            fields.setdefault(element.tag.rpartition("}")[2], []).append(text)
+    return fields
 
-    def ask() -> None:
-        try:
-            urllib.request.urlopen(url, timeout=patience + 1).close()
-            faults.clear()
-        except urllib.error.HTTPError as error:
-            # With 412 OpenML sends an explanation, which the package will read.
-            faults[:] = [] if error.code == 412 else [f"OpenML answered with status {error.code}"]
-        except Exception as error:
-            faults[:] = [f"OpenML cannot be reached: {one_line(getattr(error, 'reason', error))}"]
 
-    thread = threading.Thread(target=ask, daemon=True)
-    thread.start()
-    thread.join(patience)
-    for fault in faults[:]:
-        raise RunError(fault)
+def _raise_error(body: bytes) -> None:
+    """Raise the error that a reply reports, if it does."""
+    report = _fields(body) if b"<oml:error" in body[:200] else {}
+    if "code" in report:
+        words = "; ".join(report.get("message", []) + report.get("additional_information", []))
+        cause = f"OpenML reports error {report['code'][0]}: {' '.join(words.split())}"[:200].rstrip(".: ")
+        raise BusyError(cause) if report["code"] == [TRY_AGAIN] else DownloadError(cause)
+
+
+def _decode(name: str, content: bytes) -> str:
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        notice(f"{name} is not UTF-8; reading it as Latin-1.")
+        return content.decode("latin-1")

@@ -1,60 +1,52 @@
-"""Data sets from ARFF text and from people's own tables."""
+"""Data sets from ARFF and from people's own tables."""
 
 from collections.abc import Collection
 from pathlib import Path
 
-import arff
 import numpy as np
 import pandas as pd
 
 from bir_bench.data.dataset import Dataset, make_dataset
-from bir_bench.files.binary import parsing
+from bir_bench.files.arff import ArffTable, open_arff
 from bir_bench.files.cells import MISSING, Numbers, as_name, commonest_spellings, is_number, read_names
 from bir_bench.files.reading import open_table
-from bir_bench.files.table import Dialect, Table, frame_blocks
-from bir_bench.files.text import detect_encoding
+from bir_bench.files.table import Dialect, Table
 from bir_bench.messages import InputError, listing, notice
 
-MAX_ARFF_BYTES = 500_000_000
+#: The kinds of ARFF attribute that a model cannot learn from, and what they hold.
+UNUSABLE = {"date": "dates", "relational": "nested tables (a relational attribute)"}
 
 
 def from_arff(
-    name: str, source: str, text: str, target: str | None, ignored: Collection[str] = ()
+    name: str, source: str, table: ArffTable, target: str | None, ignored: Collection[str] = ()
 ) -> Dataset:
-    """Parse ARFF. The target defaults to the last attribute, and is read as classes even if it is numeric."""
-    with parsing(name, "ARFF"):
-        try:
-            content = arff.loads(text)
-        except arff.ArffException as error:  # its own text breaks where the faulty line holds a "%"
-            raise ValueError(str(error.message).replace("%d", str(error.line))) from None
-        names = [attribute for attribute, _ in content["attributes"]]
-        frame = pd.DataFrame(content["data"], columns=range(len(names)), dtype=object)
-    table = Table(name, Path(name), "arff", names, frame_blocks(frame), len(frame))
-    target_column = table.find(target) if target else len(names) - 1
+    """The target defaults to the last attribute, and is read as classes even if it is numeric."""
+    target_column = table.find(target) if target else len(table.columns) - 1
+    table.require_rows()
     columns = []
-    for index, (attribute, kind) in enumerate(content["attributes"]):
-        if index != target_column and attribute not in ignored:
-            numeric = kind in ("NUMERIC", "REAL", "INTEGER")
-            columns.append(
-                (frame[index].astype(float) if numeric else frame[index].fillna("")).rename(attribute)
-            )
-    labels = frame[target_column].map(as_name).set_axis(frame.index + 1)
+    for index, (attribute, kind) in enumerate(zip(table.columns, table.kinds, strict=True)):
+        if index == target_column:
+            if kind in UNUSABLE:
+                raise InputError(
+                    f"{name}: the target {attribute!r} holds {UNUSABLE[kind]}; name another with --target"
+                )
+        elif attribute in ignored:
+            continue
+        elif kind in UNUSABLE:
+            notice(f"{name}: leaving out the column {attribute!r}, which holds {UNUSABLE[kind]}.")
+        else:
+            cells = table.cells[index]
+            columns.append((cells if kind == "numeric" else cells.fillna("")).rename(attribute))
+    if (table.weights != 1).any():
+        notice(f"{name}: the file's instance weights are not used; every row counts once.")
+    labels = table.cells[target_column].map(as_name)
     return make_dataset(name, source, columns, _target(table, labels, target_column))
-
-
-def from_arff_file(name: str, source: str, path: Path, target: str | None, dialect: Dialect) -> Dataset:
-    """Read an ARFF file."""
-    if path.stat().st_size > MAX_ARFF_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_ARFF_BYTES:,} bytes for ARFF; use Parquet")
-    return from_arff(
-        name, source, path.read_text(detect_encoding(str(path), path, dialect.encoding)[0]), target
-    )
 
 
 def from_file(path: Path, target: str | None, dialect: Dialect) -> Dataset:
     """Read a user's data set from ARFF, CSV, TSV, Parquet or xlsx."""
     if path.suffix.lower() == ".arff":
-        return from_arff_file(path.stem, "file", path, target, dialect)
+        return from_arff(path.stem, "file", open_arff(str(path), path, dialect), target)
     with open_table(str(path), dialect, [target] if target else []) as table:
         if not target:
             raise InputError(

@@ -10,12 +10,11 @@ from bir_bench.cache import Cache
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.data.dataset import Dataset
 from bir_bench.data.download import download
-from bir_bench.data.formats import from_arff, from_arff_file, from_file
-from bir_bench.files.table import Dialect
-from bir_bench.messages import InputError, RunError, notice, require_known
-
-#: Seconds to wait for OpenML's first answer: briefly where a bundled copy can stand in.
-PATIENCE_WITH_COPY, PATIENCE = 2.5, 15.0
+from bir_bench.data.fetch import DownloadError, Fetcher
+from bir_bench.data.formats import from_arff, from_file
+from bir_bench.files.arff import open_arff, parse_arff
+from bir_bench.files.table import Dialect, Table
+from bir_bench.messages import InputError, listing, notice, require_known
 
 
 @dataclass
@@ -27,6 +26,7 @@ class Sources:
     source: str = "auto"
     dialect: Dialect = field(default_factory=Dialect)
     offline: bool = False
+    fetcher: Fetcher = field(default_factory=Fetcher)
 
     def check(self, name: str) -> None:
         """Refuse what is neither a known name, an OpenML id nor a file."""
@@ -47,7 +47,8 @@ class Sources:
         """Load by name, OpenML id or path. `target` is for data sets from outside the catalogue."""
         self.check(name)
         if path := self.in_folder(name):
-            return from_arff_file(name, "data-dir", path, None if name in CATALOGUE else target, self.dialect)
+            table = open_arff(str(path), path, self.dialect)
+            return from_arff(name, "data-dir", table, None if name in CATALOGUE else target)
         if name in CATALOGUE:
             return self._from_catalogue(name)
         if Path(name).is_file():
@@ -57,7 +58,7 @@ class Sources:
                 return self.load(known)
         if self.source == "bundled":
             raise InputError(f"OpenML's data set {name} is not bundled; drop --source bundled")
-        return self._from_openml(int(name), None, target, PATIENCE)
+        return self._from_openml(int(name), None, target)
 
     def in_folder(self, name: str) -> Path | None:
         """The data folder's file for a name, if it has one and may be used."""
@@ -67,28 +68,47 @@ class Sources:
     def _from_catalogue(self, name: str) -> Dataset:
         openml_id = CATALOGUE[name].openml_id
         if self.source == "openml":
-            return self._from_openml(openml_id, name, None, PATIENCE)
+            return self._from_openml(openml_id, name, None)
         if self.source == "auto" and self.data_dir:
             notice(f"{self.data_dir} has no {name}.arff.")
         if self.source == "auto" and (not self.offline or self.origin(name) == "cache"):
             try:
-                return self._from_openml(openml_id, name, None, PATIENCE_WITH_COPY)
-            except RunError as error:
-                self.offline = True  # one wait and one notice serve the whole command
-                notice(f"Using bundled data: {error}")
+                return self._from_openml(openml_id, name, None, optional=True)
+            except (DownloadError, InputError) as error:
+                outage = isinstance(error, DownloadError) and error.outage
+                self.offline |= outage  # one wait and one notice serve the whole command
+                which = "" if outage else f" for {name}"
+                notice(f"Using bundled data{which}: {error}. Pass --source openml to insist on OpenML.")
         packed = files("bir_bench.data").joinpath("bundled", f"{name}.arff.gz").read_bytes()
-        return from_arff(name, "bundled", gzip.decompress(packed).decode(), None)
+        return from_arff(name, "bundled", parse_arff(name, gzip.decompress(packed).decode()), None)
 
-    def _from_openml(self, openml_id: int, name: str | None, target: str | None, patience: float) -> Dataset:
+    def _from_openml(
+        self, openml_id: int, name: str | None, target: str | None, optional: bool = False
+    ) -> Dataset:
         cached = self.cache.get("downloads", str(openml_id))
+        subject = name or f"data set {openml_id}"
         try:
-            found = json.loads(cached) if cached else download(openml_id, patience)
-        except RunError as error:
-            raise RunError(f"could not download {name or openml_id} ({error})") from error
+            found = json.loads(cached) if cached else download(subject, openml_id, self.fetcher, optional)
+        except DownloadError as error:
+            raise DownloadError(f"could not download {subject} ({error})", outage=error.outage) from error
         if not (name or target or found["target"]):
             raise InputError(f"OpenML names no target for data set {openml_id}; pass --target")
         label = name or f"{found['name']}-{openml_id}"
-        dataset = from_arff(label, "openml", found["text"], target or found["target"], found["ignored"])
+        if found.get("status") == "deactivated":  # older entries of the cache have no status
+            notice(f"{label}: OpenML has deactivated this data set, which often means that it has faults.")
+        table = parse_arff(label, found["text"])
+        target = _one_target(table, found["target"], target)
+        dataset = from_arff(label, "openml", table, target, found["ignored"])
         if not cached:
             self.cache.put("downloads", str(openml_id), json.dumps(found).encode())
         return dataset
+
+
+def _one_target(table: Table, named: str | None, chosen: str | None) -> str | None:
+    """The target that the user has `chosen`, else the one that OpenML has `named`, unless that is a list."""
+    if named and "," in named and not table.matches(named):
+        several = f"OpenML names several targets for {table.name} ({listing(named.split(','))})"
+        if not chosen:
+            raise InputError(f"{several}; choose one with --target")
+        notice(f"{several}; all but {chosen!r} serve as features.")
+    return chosen or named

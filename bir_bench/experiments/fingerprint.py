@@ -23,7 +23,7 @@ from bir_bench.cache import digest
 OUR_PACKAGES = ("bir_bench", "recalibrators")
 LIBRARIES = ("bir-bench", "numpy", "scipy", "scikit-learn", "numba", "POT")
 #: Import names whose distribution is known, which saves a slow search.
-DISTRIBUTIONS = {"sklearn": "scikit-learn", "ot": "POT", "arff": "liac-arff"}
+DISTRIBUTIONS = {"sklearn": "scikit-learn", "ot": "POT"}
 
 
 @cache

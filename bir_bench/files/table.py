@@ -81,7 +81,7 @@ class Table:
 
     def fault(self, line: int, column: int | None, cause: str) -> InputError:
         """An error that names its place."""
-        place = f"{'line' if self.format == 'text' else 'row'} {line}"
+        place = f"{'line' if self.format in ('text', 'arff') else 'row'} {line}"
         if column is not None:
             place += f", column {self.columns[column].strip() or column + 1!r}"
         return InputError(f"{self.name}, {place}: {cause}")

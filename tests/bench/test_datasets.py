@@ -43,6 +43,19 @@ def test_the_bundled_copies_have_the_catalogues_shape(name):
     )
 
 
+def test_the_bundled_copies_keep_the_fingerprints_that_stored_results_hold():
+    assert {name: load(name, source="bundled").fingerprint[:12] for name in CATALOGUE} == {
+        "balance-scale": "bc17141ff30a",
+        "car": "99528d25f79d",
+        "cleveland": "b0c01bdb2832",
+        "dermatology": "f73b3876b0cc",
+        "glass": "10e5eb8ff442",
+        "segment": "18a2134c2d06",
+        "vehicle": "8644f32cff2c",
+        "yeast": "06349f430271",
+    }
+
+
 @needs_shared_data
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_the_bundled_copies_are_openmls_where_the_catalogue_says_so(name):
@@ -117,7 +130,7 @@ def test_a_broken_arff_file_and_overwriting_an_input_are_refused(refused, table)
     assert "also an input" in refused(f"{OWN} glass --data-dir . --output glass.arff")
 
 
-@pytest.mark.parametrize("row", ["2%?,b,c", "1,a%n"])
+@pytest.mark.parametrize("row", ["2%?,b,c", "1,'a%n'"])
 def test_a_percent_sign_in_a_broken_arff_line(refused, row):
     Path("own.arff").write_text(f"@relation r\n@attribute x real\n@attribute y {{a,b}}\n@data\n1,a\n{row}\n")
     assert "line 6" in refused(f"{OWN} own.arff")

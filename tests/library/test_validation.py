@@ -105,7 +105,7 @@ def test_the_projection_agrees_with_a_root_search(row):
 
 def test_the_library_stands_alone():
     code = "import sys, recalibrators; print(*sys.modules)"
-    assert not {"bir_bench", "click", "matplotlib", "openml"} & set(
+    assert not {"bir_bench", "click", "matplotlib", "requests"} & set(
         subprocess.check_output([sys.executable, "-c", code], text=True).split()
     )
 

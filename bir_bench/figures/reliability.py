@@ -43,7 +43,7 @@ def _diagram(panel: SubFigure, title: str, predicted: np.ndarray, hits: np.ndarr
     curve.errorbar(
         sums[counts > 0] / n,
         k / n,
-        [k / n - low, high - k / n],
+        np.array([k / n - low, high - k / n]),
         fmt="o",
         color=BLUE,
         markersize=3,

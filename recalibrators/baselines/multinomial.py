@@ -126,7 +126,10 @@ def _lbfgs_round(
     problem: Multinomial, origin: Array, hessian: Array, iterations: int
 ) -> tuple[Array, float, bool]:
     size = hessian.shape[1]
-    whiten = solve_triangular(np.linalg.cholesky(hessian), np.eye(size), lower=True, check_finite=False)
+    roots = np.linalg.cholesky(hessian)  # SciPy solves a stack of them only from 1.16 on
+    whiten = np.array(
+        [solve_triangular(root, np.eye(size), lower=True, check_finite=False) for root in roots]
+    )
 
     def matrix_at(point: Array) -> Array:
         return origin + (point.reshape(-1, 1, size) @ whiten).reshape(origin.shape)

@@ -19,8 +19,10 @@ class MultinomialLogistic(SingleIndexModel):
         check_choice("fit_intercept", self.fit_intercept, (True, False))
 
     def _fit(self, features: Array, labels: Array, n_classes: int) -> None:
-        self.model_ = LogisticRegression(C=self.C, fit_intercept=self.fit_intercept, max_iter=1000)
-        self.model_.fit(features, labels)
+        model = LogisticRegression(fit_intercept=self.fit_intercept, max_iter=1000)
+        # scikit-learn 1.10 replaces C by its inverse.
+        penalty = {"alpha": 1 / self.C} if "alpha" in model.get_params() else {"C": self.C}
+        self.model_ = model.set_params(**penalty).fit(features, labels)
 
     def _predict(self, features: Array) -> Array:
         return self.model_.predict_proba(features)

@@ -7,13 +7,15 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
-from bir_bench.files.grid import HEAD_RECORDS, Record, find_header, is_filled, names_any, record_blocks
+from bir_bench.files.grid import HEAD_RECORDS, find_header, is_filled, names_any, record_blocks
 from bir_bench.files.table import BLOCK_CELLS, Dialect, Table, check_cells, check_width, frame_blocks
+from bir_bench.files.values import as_text
 from bir_bench.messages import InputError, listing, notice, one_line
 
 MAX_WORKBOOK_BYTES = 1_000_000_000
@@ -35,20 +37,39 @@ def parsing(name: str, kind: str) -> Iterator[None]:
 
 def open_parquet(name: str, path: Path, dialect: Dialect) -> Table:
     """Open a Parquet file. Cells keep their Arrow types."""
-    import pyarrow.parquet as pq
-
-    with parsing(name, "Parquet"), pq.ParquetFile(path) as file:
-        columns, n_rows = file.schema_arrow.names, file.metadata.num_rows
+    pa.array(pd.array([], "period[D]"))  # makes pandas register its types; a month would else be a number
+    with parsing(name, "Parquet"):
+        options = {
+            "buffer_size": 1 << 20,
+            "pre_buffer": False,
+            "coerce_int96_timestamp_unit": _int96_unit(path),
+        }
+        with pq.ParquetFile(path, **options) as file:
+            schema, n_rows = file.schema_arrow, file.metadata.num_rows
 
     def blocks() -> Iterator[pd.DataFrame]:
         first = 1
-        with parsing(name, "Parquet"), pq.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
-            for batch in file.iter_batches(max(1, BLOCK_CELLS // max(1, len(columns)))):
+        with parsing(name, "Parquet"), pq.ParquetFile(path, **options) as file:
+            for batch in file.iter_batches(max(1, BLOCK_CELLS // max(1, len(schema)))):
                 cells = {index: pd.arrays.ArrowExtensionArray(array) for index, array in enumerate(batch)}
                 yield pd.DataFrame(cells, index=pd.RangeIndex(first, first + len(batch)))
                 first += len(batch)
 
-    return Table(name, path, "parquet", columns, blocks, n_rows, dialect)
+    return Table(name, path, "parquet", schema.names, blocks, n_rows, dialect, schema=schema)
+
+
+def _int96_unit(path: Path) -> str:
+    """The unit for the timestamps of Spark and Hive. In nanoseconds, a year such as 9999 would wrap round."""
+    with pq.ParquetFile(path, coerce_int96_timestamp_unit="us") as file:
+        names = [column.path for column in file.schema if column.physical_type == "INT96"]
+        for batch in file.iter_batches(columns=names) if names else ():
+            try:
+                for cells in batch:
+                    if pa.types.is_timestamp(cells.type):
+                        cells.cast(pa.timestamp("ns"))
+            except pa.ArrowInvalid:
+                return "us"
+    return "ns"
 
 
 def open_zip(name: str, path: Path, dialect: Dialect, expected: Collection[str]) -> Table:
@@ -62,24 +83,14 @@ def open_zip(name: str, path: Path, dialect: Dialect, expected: Collection[str])
     return _open_workbook(name, path, dialect, expected) if is_workbook else _open_npz(name, path)
 
 
-@contextmanager
-def _workbook(name: str, path: Path) -> Iterator[Any]:
-    import openpyxl
+def _open_workbook(name: str, path: Path, dialect: Dialect, expected: Collection[str]) -> Table:
+    from bir_bench.files.sheets import load_workbook, sheet_records
 
     with parsing(name, "xlsx"), path.open("rb") as stream:
-        yield openpyxl.load_workbook(stream, read_only=True, data_only=True)
-
-
-def _sheet_records(sheet: Any, width: int = 0) -> Iterator[Record]:
-    sheet.reset_dimensions()  # some writers state a wrong size, which would cut rows off
-    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-        if any(map(is_filled, cells)):
-            yield line, [*cells, *[None] * (width - len(cells))]
-
-
-def _open_workbook(name: str, path: Path, dialect: Dialect, expected: Collection[str]) -> Table:
-    with _workbook(name, path) as book:
-        heads = {sheet.title: list(islice(_sheet_records(sheet), HEAD_RECORDS)) for sheet in book.worksheets}
+        heads = {
+            sheet.title: list(islice(sheet_records(stream, sheet), HEAD_RECORDS))
+            for sheet in load_workbook(stream).worksheets
+        }
     filled = [title for title, head in heads.items() if head]
     named = [title for title in filled if any(names_any(cells, expected) for _, cells in heads[title])]
     if not filled:
@@ -95,8 +106,11 @@ def _open_workbook(name: str, path: Path, dialect: Dialect, expected: Collection
     )
 
     def blocks() -> Iterator[pd.DataFrame]:
-        with _workbook(name, path) as book:
-            for block in record_blocks(name, _sheet_records(book[title], len(columns)), line, len(columns)):
+        with parsing(name, "xlsx"), path.open("rb") as stream:
+            records = sheet_records(stream, load_workbook(stream)[title], len(columns))
+            for block in record_blocks(name, records, line, len(columns)):
+                if (strays := block.iloc[:, :margin].map(is_filled).any(axis=1)).any():
+                    raise InputError(f"{name}, row {strays.idxmax()}: a cell to the left of the table")
                 yield block.iloc[:, margin:].set_axis(range(len(columns) - margin), axis=1)
 
     # The limit on its unpacked size already bounds a workbook's cells.
@@ -128,7 +142,7 @@ def _open_npz(name: str, path: Path) -> Table:
     scores = scores.reshape(len(scores), -1)
     check_width(name, scores.shape[1])
     vectors = {
-        key: array.astype(str) if array.dtype.kind == "S" else array
+        key: array.ravel()
         for key, array in arrays.items()
         if key not in ("scores", "classes") and array.shape in ((len(scores),), (len(scores), 1))
     }
@@ -138,10 +152,17 @@ def _open_npz(name: str, path: Path) -> Table:
         )
     classes = arrays.get("classes", np.empty(0))
     if classes.shape == (scores.shape[1],):
-        columns = [f"score_{label}" for label in classes.astype(str)]
+        columns = [f"score_{as_text(label)}" for label in classes]
     else:
         columns = [f"scores[:, {column}]" for column in range(scores.shape[1])]
     with parsing(name, "npz"):
-        others = [pd.Series(vector.ravel()) for vector in vectors.values()]
+        others = [_as_column(vector) for vector in vectors.values()]
         frame = pd.concat([pd.DataFrame(scores, copy=False), *others], axis=1)
-    return Table(name, path, "npz", [*columns, *vectors], frame_blocks(frame), len(frame))
+    left_out = [key for key in arrays if key not in ("scores", "classes", *vectors)]
+    return Table(name, path, "npz", [*columns, *vectors], frame_blocks(frame), len(frame), left_out=left_out)
+
+
+def _as_column(vector: np.ndarray) -> pd.Series:
+    if vector.dtype.kind in "SV":  # bytes and records, which pandas has no type for
+        return pd.Series([as_text(cell) for cell in vector.tolist()])
+    return pd.Series(vector.astype(vector.dtype.newbyteorder("="), copy=False))

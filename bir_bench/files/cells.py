@@ -77,7 +77,9 @@ class Numbers:
 
     @cached_property
     def _file_marks(self) -> set[str]:
-        return _marks_seen(self.table.head.iloc[:200].to_numpy().ravel()[:20_000])
+        head = self.table.head.iloc[:200]
+        texts = [column for column, dtype in head.dtypes.items() if pd.api.types.is_string_dtype(dtype)]
+        return _marks_seen(head[texts].to_numpy().ravel()[:20_000])
 
     def mark(self, column: int) -> str | None:
         """The column's decimal mark, else the file's, or None if nothing shows it."""

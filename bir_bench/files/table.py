@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -40,6 +41,11 @@ class Table:
     most_rows: int
     dialect: Dialect = field(default_factory=Dialect)
     delimiter: str = ","
+    has_byte_order_mark: bool = False
+    #: The Arrow schema of a Parquet file.
+    schema: Any = None
+    #: The arrays of an npz file that are not columns.
+    left_out: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         check_width(self.name, len(self.columns))

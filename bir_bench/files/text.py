@@ -83,7 +83,7 @@ def _records(name: str, path: Path, encoding: str, delimiter: str) -> Iterator[R
     csv.field_size_limit(MAX_LINE)
     with path.open(encoding=encoding, newline="") as stream:
         # Spaces are kept, for `apply` to write back, unless they hide the quote that opens a cell.
-        padded = f'{delimiter} "' in stream.read(1 << 16)
+        padded = f'{delimiter} "' in _without_quoted_cells(stream.read(1 << 16), delimiter)
         stream.seek(0)
         reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=padded), 1
         try:
@@ -95,6 +95,10 @@ def _records(name: str, path: Path, encoding: str, delimiter: str) -> Iterator[R
                 line = reader.line_num + 1
         except csv.Error as error:
             raise InputError(f"{name}, line {line}: {error}; is a quote left open?") from None
+
+
+def _without_quoted_cells(text: str, delimiter: str) -> str:
+    return re.sub(rf'(?<![^\r\n{delimiter}])"(?:[^"]|"")*+"?', "", text)
 
 
 def _check_quotes(name: str, line: int, cells: list[str], delimiter: str) -> None:
@@ -134,6 +138,8 @@ def open_text(name: str, path: Path, dialect: Dialect, expected: Collection[str]
                     break
     delimiter = max(heads, key=lambda candidate: _fitness(heads[candidate], expected))
     line, columns = find_header(name, heads[delimiter], expected)
+    with path.open("rb") as stream:
+        has_mark = stream.read(4).startswith(tuple(MARKS))
     return Table(
         name,
         path,
@@ -143,4 +149,5 @@ def open_text(name: str, path: Path, dialect: Dialect, expected: Collection[str]
         n_lines,
         dialect,
         delimiter if len(columns) > 1 else "\t",
+        has_byte_order_mark=has_mark,
     )

@@ -1,27 +1,89 @@
-"""Writing a table back with some columns replaced by numbers."""
+"""Writing a table back with some columns replaced by numbers, and every other cell's value kept."""
 
-import csv
+import codecs
 import gzip
-import io
-from collections.abc import Iterator
+import json
+import re
+import zipfile
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from decimal import Decimal
 from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from openpyxl import Workbook
 
+from bir_bench.files import sheets
 from bir_bench.files.binary import load_arrays
 from bir_bench.files.output import open_output
 from bir_bench.files.table import Table
-from bir_bench.messages import InputError, one_line
+from bir_bench.files.values import arrow_column, as_text, column_values, csv_lines
+from bir_bench.messages import InputError, listing, notice
 
 FORMATS = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx", ".npz": "npz"}
-MAX_SHEET_ROWS, MAX_SHEET_COLUMNS = 1_048_576, 16_384
+#: Text that a spreadsheet would run: it starts with one of = + - @, and is not just a signed number.
+RUNNABLE = re.compile(r"\s*(?![+-](\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?%?\s*\Z)[=+\-@].", re.DOTALL)
+#: Copies of a Parquet file's schema, which their readers trust over the file's own.
+FOREIGN_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema")
+
+GUARDED = "Put a ' before text that a spreadsheet would run as a formula"
+AS_TEXT = "Wrote as text what a sheet cannot hold exactly"
+UNCOMPUTED = "Wrote as text the formulas for which the workbook stores no result"
 
 #: A block of the table, and the new values of the replaced columns.
 Blocks = Iterator[tuple[pd.DataFrame, np.ndarray]]
+#: Turns a value into what is written for it, given its column.
+Convert = Callable[[Any, int], Any]
+
+
+@dataclass
+class Copy:
+    """A table on its way out. `changes` counts, by column, the cells that the user must be told of."""
+
+    table: Table
+    replaced: list[int]
+    blocks: Blocks
+    changes: dict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
+
+    def header(self, convert: Convert) -> list[Any]:
+        """The converted column names."""
+        return [convert(name, column) for column, name in enumerate(self.table.columns)]
+
+    def columns(self, new: Callable[[np.ndarray], Any], kept: Callable[..., Any]) -> Iterator[list[Any]]:
+        """Each block's columns: `new(values)` for those replaced, and `kept(block, column)` for the rest."""
+        for block, values in self.blocks:
+            numbers = dict(zip(self.replaced, values.T, strict=True))
+            if self.table.format == "xlsx":
+                self._count_formulas(block)
+            yield [new(numbers[column]) if column in numbers else kept(block, column) for column in block]
+
+    def converted(self, convert: Convert, block: pd.DataFrame, column: int) -> list[Any]:
+        """A column of converted values. A ValueError is named by its place."""
+        cells: list[Any] = []
+        for value in column_values(self.table, block, column):
+            try:
+                cells.append(convert(value, column))
+            except ValueError as error:
+                raise self.table.fault(block.index[len(cells)], column, str(error)) from None
+        return cells
+
+    def announce_changes(self) -> None:
+        """A notice for each kind of change."""
+        for change, counts in self.changes.items():
+            places = (f"{count:,} in {self.table.columns[c][:40]!r}" for c, count in sorted(counts.items()))
+            notice(f"{change}: {listing(places)}.")
+
+    def _count_formulas(self, block: pd.DataFrame) -> None:
+        for column in block:
+            if count := sum(isinstance(cell, sheets.Formula) for cell in block[column]):
+                self.changes[UNCOMPUTED][column] += count
 
 
 def write_table(table: Table, replaced: list[int], blocks: Blocks, path: Path | None, decimal: str) -> None:
@@ -30,7 +92,7 @@ def write_table(table: Table, replaced: list[int], blocks: Blocks, path: Path | 
     kind = FORMATS.get(Path(name).suffix, "text")
     if kind == "npz" and table.format != "npz":
         raise InputError("only an npz input can be written as npz; end --output in .csv, .parquet or .xlsx")
-    blocks = chain([next(blocks)], blocks)  # most faults show before anything is written
+    copy = Copy(table, replaced, chain([next(blocks)], blocks))  # most faults show before anything is written
     with ExitStack() as stack:
         stream: Any = stack.enter_context(open_output(path))
         if kind == "text":
@@ -38,99 +100,119 @@ def write_table(table: Table, replaced: list[int], blocks: Blocks, path: Path | 
                 stream = stack.enter_context(gzip.GzipFile("", "wb", fileobj=stream, mtime=0))
             ending = Path(name.removesuffix(".gz")).suffix
             by_ending = {".tsv": "\t", ".csv": "," if table.delimiter == "\t" else table.delimiter}
-            _write_text(table, replaced, blocks, stream, by_ending.get(ending, table.delimiter), decimal)
+            # Where numbers are stored as numbers, a text cell such as "1,5" says nothing about them.
+            decimal = decimal if table.format == "text" else table.dialect.decimal or "."
+            _write_text(copy, stream, by_ending.get(ending, table.delimiter), decimal)
         else:
-            {"parquet": _write_parquet, "xlsx": _write_workbook, "npz": _write_npz}[kind](
-                table, replaced, blocks, stream
-            )
-
-
-def _rows(block: pd.DataFrame, replaced: list[int], values: list[list[Any]]) -> Iterator[tuple[Any, ...]]:
-    new = dict(zip(replaced, values, strict=True))
-    columns = (
-        new[c] if c in new else block[c].astype(object).where(block[c].notna(), None).tolist() for c in block
-    )
-    return zip(*columns, strict=True)
-
-
-def _write_text(
-    table: Table, replaced: list[int], blocks: Blocks, stream: BinaryIO, delimiter: str, decimal: str
-) -> None:
-    def write(rows: Any) -> None:
-        csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerows(rows)
-        stream.write(text.getvalue().encode())
-
-    write([table.columns])
-    for block, values in blocks:
-        numbers = values.T.tolist()
-        if decimal != ".":
-            numbers = [[repr(number).replace(".", decimal) for number in column] for column in numbers]
-        write(_rows(block, replaced, numbers))
-
-
-def _write_parquet(table: Table, replaced: list[int], blocks: Blocks, stream: BinaryIO) -> None:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    def kept(cells: pd.Series) -> Any:
-        # A spreadsheet's column can change its type from row to row, and Parquet's cannot.
-        return (
-            pa.array(cells.map(str, na_action="ignore"), pa.string(), from_pandas=True)
-            if cells.dtype == object
-            else pa.array(cells)
+            {"parquet": _write_parquet, "xlsx": _write_workbook, "npz": _write_npz}[kind](copy, stream)
+    copy.announce_changes()
+    if table.left_out and kind != "npz":
+        notice(
+            f"Left out the arrays that are not columns: {listing(table.left_out)}. An npz output keeps them."
         )
 
+
+def _write_text(copy: Copy, stream: BinaryIO, delimiter: str, decimal: str) -> None:
+    is_text = copy.table.format == "text"
+
+    def text(value: Any, column: int) -> Any:
+        if value is None or is_text:
+            return value
+        if isinstance(value, int | float | Decimal):
+            return as_text(value).replace(".", decimal)
+        if RUNNABLE.match(written := as_text(value)):
+            copy.changes[GUARDED][column] += 1
+            return f"'{written}"
+        return written
+
+    def new(values: np.ndarray) -> list[Any]:
+        return values.tolist() if decimal == "." else [repr(x).replace(".", decimal) for x in values.tolist()]
+
+    def kept(block: pd.DataFrame, column: int) -> list[Any]:
+        return block[column].tolist() if is_text else copy.converted(text, block, column)
+
+    if copy.table.has_byte_order_mark:
+        stream.write(codecs.BOM_UTF8)
+    stream.write(csv_lines([copy.header(text)], delimiter).encode())
+    for columns in copy.columns(new, kept):
+        stream.write(csv_lines(zip(*columns, strict=True), delimiter).encode())
+
+
+def _write_parquet(copy: Copy, stream: BinaryIO) -> None:
+    table, schema = copy.table, None
+    if table.format == "parquet":
+        schema = _with_numbers(table.schema, copy.replaced)
+    elif repeated := [repr(name) for name, count in Counter(table.columns).items() if count > 1]:
+        raise InputError(
+            f"Parquet needs distinct column names, but {table.name} repeats {listing(repeated)}; "
+            "rename them, or write CSV or xlsx"
+        )
     with ExitStack() as stack:
-        # pandas keeps its index there.
-        writer, metadata = None, pq.read_schema(table.path).metadata if table.format == "parquet" else None
-        for block, values in blocks:
-            new = dict(zip(replaced, values.T, strict=True))
-            part = pa.table(
-                [pa.array(new[c]) if c in new else kept(block[c]) for c in block],
-                names=table.columns,
-                metadata=metadata,
-            )
+        writer = None
+        for columns in copy.columns(pa.array, lambda block, column: arrow_column(block[column])):
+            part = pa.table(columns, schema=schema) if schema else pa.table(columns, names=table.columns)
             writer = writer or stack.enter_context(pq.ParquetWriter(stream, part.schema))
             writer.write_table(part)
 
 
-def _write_workbook(table: Table, replaced: list[int], blocks: Blocks, stream: BinaryIO) -> None:
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-    from openpyxl.utils.exceptions import IllegalCharacterError
+def _with_numbers(schema: Any, replaced: list[int]) -> Any:
+    """The schema with those columns as float64, also in the metadata where pandas keeps types and index."""
+    fields, metadata = list(schema), dict(schema.metadata or {})
+    changed = {fields[column].name for column in replaced if fields[column].type != pa.float64()}
+    for column in replaced:
+        if fields[column].name in changed:
+            fields[column] = pa.field(fields[column].name, pa.float64())
+    if changed:
+        metadata = {key: value for key, value in metadata.items() if key not in FOREIGN_SCHEMAS}
+        with suppress(KeyError, TypeError, ValueError, AttributeError):  # it has none that pandas can use
+            about = json.loads(metadata[b"pandas"])
+            for entry in about["columns"]:
+                if entry.get("field_name", entry["name"]) in changed:
+                    entry.update(pandas_type="float64", numpy_type="float64", metadata=None)
+            metadata[b"pandas"] = json.dumps(about).encode()
+    return pa.schema(fields, metadata)
 
-    if table.most_rows > MAX_SHEET_ROWS or len(table.columns) > MAX_SHEET_COLUMNS:
+
+def _write_workbook(copy: Copy, stream: BinaryIO) -> None:
+    if copy.table.most_rows >= sheets.MAX_ROWS or len(copy.table.columns) > sheets.MAX_COLUMNS:
         raise InputError(
-            f"a sheet holds {MAX_SHEET_ROWS:,} rows and {MAX_SHEET_COLUMNS:,} columns; write CSV or Parquet"
+            f"a sheet holds {sheets.MAX_ROWS:,} rows, with its header, and {sheets.MAX_COLUMNS:,} columns; "
+            "write CSV or Parquet"
         )
     book = Workbook(write_only=True)
     sheet = book.create_sheet()
 
-    def cell(value: Any) -> Any:
-        made = WriteOnlyCell(sheet, value)
-        if isinstance(value, str):
-            made.data_type = "s"  # text that starts with "=" stays text
-        return made
+    def storable(value: Any, column: int) -> Any:
+        if not sheets.fits_sheet(value):
+            copy.changes[AS_TEXT][column] += 1
+            value = as_text(value)
+        return sheets.sheet_cell(sheet, value)
 
     try:
-        sheet.append([*map(cell, table.columns)])
-        for block, values in blocks:
-            for row in _rows(block, replaced, values.T.tolist()):
-                sheet.append([*map(cell, row)])
+        try:
+            sheet.append(copy.header(storable))
+        except ValueError as error:
+            raise InputError(f"{copy.table.name}, header: {error}") from None
+        for columns in copy.columns(
+            lambda values: [sheets.sheet_cell(sheet, value) for value in values.tolist()],
+            lambda block, column: copy.converted(storable, block, column),
+        ):
+            for row in zip(*columns, strict=True):
+                sheet.append(row)
         book.save(stream)
-    except (IllegalCharacterError, ValueError, TypeError) as error:
-        raise InputError(
-            f"a cell cannot be stored in xlsx ({one_line(error)}); write CSV or Parquet"
-        ) from None
     finally:
         with suppress(Exception):  # an unfinished sheet complains when it is collected
             sheet.close()
 
 
-def _write_npz(table: Table, replaced: list[int], blocks: Blocks, stream: BinaryIO) -> None:
-    arrays: dict[str, Any] = load_arrays(table.name, table.path)
+def _write_npz(copy: Copy, stream: BinaryIO) -> None:
+    arrays = load_arrays(copy.table.name, copy.table.path)
     scores = arrays["scores"].reshape(len(arrays["scores"]), -1).astype(np.float64)
-    if max(replaced) >= scores.shape[1]:
+    if max(copy.replaced) >= scores.shape[1]:
         raise InputError("only the array 'scores' of an npz file can be replaced")
-    scores[:, replaced] = np.vstack([values for _, values in blocks])
-    np.savez(stream, **arrays | {"scores": scores.reshape(arrays["scores"].shape)})
+    scores[:, copy.replaced] = np.vstack([values for _, values in copy.blocks])
+    arrays["scores"] = scores.reshape(arrays["scores"].shape)
+    with zipfile.ZipFile(stream, "w") as archive:  # np.savez would take an array named "file" for its option
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)

@@ -14,6 +14,7 @@ from bir_bench.messages import InputError
 from bir_bench.predictions.headers import numbered_run
 from bir_bench.predictions.layout import Finder, Layout
 from bir_bench.predictions.loading import Request, block_scores
+from bir_bench.predictions.stale import StaleColumns
 
 
 def apply_to_file(
@@ -46,13 +47,17 @@ def apply_to_file(
             if not chosen and table.columns[0].startswith("scores["):
                 layout = _in_order_of_fit(layout, metadata.get("places"))
         layout.announce(table)
+        stale = StaleColumns(table, layout.columns, layout.classes, str(metadata.get("label", "labels")))
 
         def blocks() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
             for block in table.blocks():
                 scores = block_scores(table, numbers, block, layout, calibrator.input_kind)
-                yield block, calibrator.predict_proba(scores)[:, -len(layout.columns) :]
+                calibrated = calibrator.predict_proba(scores)
+                stale.see(block, scores, calibrated)
+                yield block, calibrated[:, -len(layout.columns) :]
 
         write_table(table, layout.columns, blocks(), output, numbers.mark(layout.columns[0]) or ".")
+        stale.announce()
 
 
 def _in_order_of_fit(layout: Layout, places: Any) -> Layout:

@@ -1,0 +1,69 @@
+"""A table's cells as plain Python values, and those values as text, with nothing lost."""
+
+import csv
+import json
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from types import SimpleNamespace
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from bir_bench.files.table import Table
+from bir_bench.messages import InputError
+
+
+def arrow_column(cells: pd.Series) -> Any:
+    """A column in Arrow's type for it. It is text if there is none, as for the mixed cells of a sheet."""
+    if isinstance(cells.dtype, pd.ArrowDtype):
+        return pa.array(cells.array)
+    if cells.dtype.kind != "O":
+        with suppress(pa.ArrowNotImplementedError):
+            return pa.array(cells.to_numpy())  # from a Series, NaN would become null
+    return pa.array([None if cell is None else as_text(cell) for cell in cells.to_numpy()], pa.string())
+
+
+def column_values(table: Table, block: pd.DataFrame, column: int) -> list[Any]:
+    """A column's values, with None for null."""
+    if block[column].dtype == object:
+        return block[column].tolist()
+    cells = arrow_column(block[column])
+    if getattr(cells.type, "extension_name", "").startswith("pandas."):  # periods and intervals
+        return [None if pd.isna(cell) else str(cell) for cell in cells.to_pandas()]
+    # Python's times stop at microseconds, and its dates at the year 9999.
+    if "time64[ns]" not in str(cells.type):
+        with suppress(OverflowError, ValueError):
+            return cells.to_pylist()
+    try:
+        return cells.cast(pa.string()).to_pylist()
+    except pa.ArrowException:
+        raise InputError(
+            f"{table.name}: only Parquet can hold the column {table.columns[column]!r} ({cells.type})"
+        ) from None
+
+
+def as_text(value: Any) -> str:
+    """A value in full. Lists and records are JSON; bytes are their UTF-8 text, or else 0x and hex digits."""
+    match value:
+        case bytes():
+            with suppress(UnicodeDecodeError):
+                if b"\0" not in value:
+                    return value.decode()
+            return f"0x{value.hex()}"
+        case list() | dict():
+            return json.dumps(value, ensure_ascii=False, default=as_text)
+        case Decimal():
+            return f"{value:f}"
+    return str(value)
+
+
+def csv_lines(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> str:
+    """Delimited text whose lines end in a line feed."""
+    lines: list[str] = []
+    # Before Python 3.13, a carriage return in a cell is quoted only if the lines' ending has one.
+    csv.writer(SimpleNamespace(write=lines.append), delimiter=delimiter, lineterminator="\r\n").writerows(
+        rows
+    )
+    return "".join([f"{line[:-2]}\n" for line in lines])

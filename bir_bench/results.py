@@ -8,6 +8,16 @@ from typing import Any, NamedTuple
 from bir_bench.messages import InputError, one_line
 
 FORMAT, VERSION = "bir-bench results", 1
+#: Our other JSON files, by their format: what each is, and how to see it.
+OTHER_FILES = {
+    "bir-bench comparison": ("the output of `compare`", "For a table, run `compare` with --format markdown"),
+    "bir-bench evaluation": (
+        "the output of `evaluate`",
+        "For a table, run `evaluate` with --format markdown",
+    ),
+    "recalibrators": ("a saved calibrator", "Use it with `apply`"),
+}
+STUDIES = "`calibrate`, `sim` or `timing`"
 
 
 class Row(NamedTuple):
@@ -77,9 +87,9 @@ class Results:
     def from_json(cls, name: str, content: bytes) -> "Results":
         """Read the stored form."""
         try:
-            stored = json.loads(content)
-            if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-                raise InputError(f"{name} is not a result file; write one with --format json")
+            is_json = content.lstrip()[:1] in (b"{", b"") or json.detect_encoding(content) != "utf-8"
+            stored = json.loads(content) if is_json else None
+            _require_results(name, stored.get("format") if isinstance(stored, dict) else None)
             if stored["version"] != VERSION:
                 raise InputError(
                     f"{name} has format version {stored['version']!r:.20}; this release reads {VERSION}. "
@@ -112,3 +122,10 @@ class Results:
                 known and 0 < len(row.values) == settings["trials"] and all(map(math.isfinite, row.values))
             ):
                 raise ValueError(f"the row {row[:4]} does not fit its settings")
+
+
+def _require_results(name: str, stated_format: object) -> None:
+    if other := OTHER_FILES.get(str(stated_format)):
+        raise InputError(f"{name} is {other[0]}, but `report` shows only results of {STUDIES}. {other[1]}")
+    if stated_format != FORMAT:
+        raise InputError(f"{name} is not a result file; write one with {STUDIES} and --format json")

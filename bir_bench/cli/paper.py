@@ -14,6 +14,26 @@ from bir_bench.messages import InputError, RunError, notice
 if TYPE_CHECKING:
     from bir_bench.data.sources import Sources
 
+#: Endings that promise something other than a web page.
+NOT_HTML = {
+    *(".tex", ".latex", ".md", ".markdown", ".rst", ".txt", ".csv", ".tsv", ".json", ".parquet", ".ipynb"),
+    *(
+        ".pdf",
+        ".png",
+        ".jpg",
+        ".jpeg",
+        ".svg",
+        ".doc",
+        ".docx",
+        ".odt",
+        ".pptx",
+        ".xls",
+        ".xlsx",
+        ".gz",
+        ".zip",
+    ),
+}
+
 output_dir = click.option(
     "--output-dir", "--output", "folder", type=options.FOLDER, default="results", show_default=True
 )
@@ -126,13 +146,18 @@ def check(
 def report(files: tuple[Path, ...], output: Path, cache_dir: Path | None) -> None:
     """Write one self-contained HTML page from stored results.
 
-    FILES are results saved with --format json, or folders of them. The default is your latest run of
-    `calibrate` or `sim`, or else the folder results/.
+    FILES are results that `calibrate`, `sim` or `timing` saved with --format json, or folders of them. The
+    default is your latest run of `calibrate` or `sim`, or else the folder results/.
     """
     from bir_bench.files.output import check_output, is_stdout, write_text
     from bir_bench.report.page import render_page
     from bir_bench.results import Results
 
+    if output.suffix.lower() in NOT_HTML:
+        raise InputError(
+            f"report writes only HTML, not {output.suffix}; end --output in .html. "
+            "For LaTeX, Markdown, CSV or JSON, run `calibrate` or `sim` with --format"
+        )
     latest = None if files else Cache.at(cache_dir).get("runs", "latest")
     places = files or (() if latest else (Path("results"),))
     paths = [

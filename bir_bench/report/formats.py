@@ -1,7 +1,5 @@
 """Drawing tables as text, Markdown and LaTeX, and writing rows as CSV. Users' names stay text in each."""
 
-import csv
-import io
 import re
 import textwrap
 import unicodedata
@@ -11,6 +9,7 @@ from typing import Any
 
 import click
 
+from bir_bench.files.values import csv_lines
 from bir_bench.report.grids import Document, Entry, Grid, by_task
 from bir_bench.report.statistics import summarise
 from bir_bench.results import Results
@@ -24,10 +23,24 @@ LATEX_NAMES = {
     ">": "greater",
     "|": "bar",
 }
+LATEX_SIGNS = {
+    "±": r"\pm",
+    "×": r"\times",
+    "·": r"\cdot",
+    "−": "-",
+    "≤": r"\leq",
+    "≥": r"\geq",
+    "≠": r"\neq",
+    "≈": r"\approx",
+    "→": r"\rightarrow",
+    "∞": r"\infty",
+}
 LATEX = (
     {char: f"\\text{name}{{}}" for char, name in LATEX_NAMES.items()}
     | {c: f"\\{c}" for c in "&%$#_{}"}
     | {c: f"{{{c}}}" for c in "[]*"}
+    | {sign: f"${command}$" for sign, command in LATEX_SIGNS.items()}
+    | {"–": "--", "—": "---", "…": r"\ldots{}", "‘": "`", "’": "'", "“": "``", "”": "''"}
 )
 
 
@@ -85,9 +98,8 @@ def as_markdown(document: Document) -> str:
         for index, section in enumerate(grid.sections):
             rows += [[""] * len(grid.heads)] * (index > 0)
             for label, entries in section:
-                rows.append(
-                    [_markdown(label), *(f"**{e.text}**" if e.bold else _markdown(e.text) for e in entries)]
-                )
+                cells = (f"**{_markdown(e.text.strip())}**" if e.bold else _markdown(e.text) for e in entries)
+                rows.append([_markdown(label), *cells])
         parts.append(f"### {_markdown(grid.title)}\n\n" + "\n".join(f"| {' | '.join(row)} |" for row in rows))
     return (
         "\n\n".join([*parts, *(_markdown(note).replace("Marked:", "Bold:") for note in document.notes)])
@@ -96,13 +108,15 @@ def as_markdown(document: Document) -> str:
 
 
 def _latex(text: str) -> str:
-    """pdfLaTeX stops at most characters beyond Latin-1's letters, so those are given by their code."""
+    """pdfLaTeX stops at most characters beyond Latin-1's letters, so unknown ones are given by their code."""
 
     def safe(char: str) -> str:
         accented = (char <= "ÿ" and unicodedata.decomposition(char)[:1] == "0") or char in "ßæÆøØ"
-        return LATEX.get(char, char) if char.isascii() or accented else f"(U+{ord(char):04X})"
+        return LATEX.get(char, char if char.isascii() or accented else f"(U+{ord(char):04X})")
 
-    return "".join(map(safe, printable(text)))
+    quoted = re.sub('"(.*?)"', r"“\1”", printable(text))
+    # Two hyphens, as in --method, would join into a dash.
+    return "{}".join("".join(map(safe, part)) for part in re.split("(?<=-)(?=-)", quoted))
 
 
 def as_latex(document: Document) -> str:
@@ -121,7 +135,7 @@ def as_latex(document: Document) -> str:
         for section in grid.sections:
             lines.append(r"\midrule")
             for label, entries in section:
-                cells = (rf"\textbf{{{e.text}}}" if e.bold else _latex(e.text) for e in entries)
+                cells = (rf"\textbf{{{_latex(e.text)}}}" if e.bold else _latex(e.text) for e in entries)
                 lines.append(" & ".join([_latex(label), *cells]) + r" \\")
         lines += [r"\bottomrule", r"\end{tabular}", r"\end{center}", ""]
     lines += [_latex(note).replace("Marked:", "Bold:") + "\n" for note in document.notes]
@@ -133,12 +147,10 @@ DRAWERS: dict[str, Callable[[Document], str]] = {"text": as_text, "markdown": as
 
 def as_csv(rows: Iterable[Sequence[Any]]) -> str:
     """CSV in which no name can start a spreadsheet formula."""
-    writer = csv.writer(stream := io.StringIO(), lineterminator="\n")
-    for row in rows:
-        writer.writerow(
-            f"'{cell}" if isinstance(cell, str) and cell.startswith((*"=+-@\t\r",)) else cell for cell in row
-        )
-    return stream.getvalue()
+    return csv_lines(
+        [f"'{cell}" if isinstance(cell, str) and cell.startswith((*"=+-@\t\r",)) else cell for cell in row]
+        for row in rows
+    )
 
 
 def _without_model(results: Results, rows: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:

@@ -1,6 +1,8 @@
 """Bold marks, summaries, formats and stored results."""
 
+import ast
 import json
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -9,10 +11,11 @@ import numpy as np
 import pytest
 
 from bir_bench.messages import InputError
-from bir_bench.report.formats import render, trials_csv
+from bir_bench.report.formats import as_latex, render, trials_csv
+from bir_bench.report.grids import Document, Entry, Grid
 from bir_bench.report.statistics import can_reject, marked, standings, summarise
 from bir_bench.results import Gap, Results, Row
-from tests.support import SAMPLES, csv_rows
+from tests.support import ROOT, SAMPLES, csv_rows, overconfident
 
 NOISE = np.linspace(0, 0.1, 10)
 NASTY = "=a_b&c|*[x]<b>\\input{no}$#%^~é猫"
@@ -118,6 +121,59 @@ def test_latex_compiles(nasty):
         )
         assert done.returncode == 0, done.stdout[-800:]
         assert b"Overfull" not in done.stdout or results is nasty
+
+
+def test_latex_has_a_command_for_every_sign_in_our_own_texts():
+    sources = [*(ROOT / "recalibrators").rglob("*.py"), *(ROOT / "bir_bench").rglob("*.py")]
+    nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+    docstrings = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
+    texts = [node.value for node in nodes if isinstance(node, ast.Constant) and id(node) not in docstrings]
+    signs = {char for text in texts if isinstance(text, str) for char in text if not char.isascii()}
+    signs = "".join(sorted(char for char in signs if char.isprintable() and not char.isalpha()))
+    assert {"±", "×"} <= set(signs)
+    grid = Grid(signs, [signs] * 3, [[(signs, [Entry(signs), Entry(f"{signs} 5%", bold=True)])]])
+    latex = as_latex(Document([grid], [signs]))
+    assert latex.isascii()
+    assert "(U+" not in latex
+    assert (latex.count(r"$\pm$"), latex.count(r"5\%}")) == (8, 1)
+    if shutil.which("pdflatex"):
+        Path("signs.tex").write_text(latex)
+        subprocess.run(["pdflatex", "-interaction=batchmode", "signs.tex"], capture_output=True, check=True)
+
+
+def test_latex_keeps_quotes_and_options_as_they_read():
+    assert "``So'' with -{}-method" in as_latex(Document([], ['"So" with --method']))
+
+
+def test_compare_writes_plain_and_bold_intervals_in_each_markup(cli):
+    scores, labels = overconfident(500)
+    np.savez("in.npz", scores=scores, labels=labels)
+    latex, markdown = (
+        cli(f"compare in.npz --method ts --format {to}").stdout for to in ("latex", "markdown")
+    )
+    assert re.search(r"ts &.*\\textbf\{ ?-[\d.]+ \$\\pm\$ [\d.]+\}", latex)
+    assert re.search(r"prior &.*& +\+[\d.]+ \$\\pm\$ [\d.]+ &", latex)
+    assert re.search(r"\*\*-[\d.]+ ± [\d.]+\*\*", markdown)
+
+
+@pytest.mark.parametrize("name", ["r.tex", "r.md", "r.PDF", "r.csv", "r.json", "r.html.gz"])
+def test_report_refuses_an_ending_that_is_not_html(refused, name):
+    assert "writes only HTML" in refused(f"report --output {name}", SAMPLES / "results-v1.json")
+    assert not Path(name).exists()
+
+
+@pytest.mark.parametrize(
+    ("path", "cause"),
+    [
+        (SAMPLES / "compare-v1.json", "the output of `compare`"),
+        (SAMPLES / "evaluate-v1.json", "the output of `evaluate`"),
+        (SAMPLES / "calibrators-v1" / "ts.json", "a saved calibrator"),
+        (ROOT / "results" / "timing.csv", "not a result file"),
+    ],
+)
+def test_report_says_what_another_file_is(refused, path, cause):
+    assert cause in (message := refused("report", path))
+    assert "--format json" not in message or path.suffix == ".csv"
 
 
 def test_results_of_version_1_open_whole():

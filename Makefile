@@ -1,16 +1,29 @@
 # Every target sets up what it needs. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
+PYTHON311 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.11*/bin/python) python3.11)
 PYTHON312 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.12*/bin/python) python3.12)
+PYTHON313 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python) python3.13)
 VENV ?= .venv
+OLDEST ?= .venv-oldest
+NEWEST ?= .venv-newest
 BIN = $(VENV)/bin
+# The part of the tests that runs on the oldest and the newest libraries: it starts no cluster or browser.
+QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py \
+	$(patsubst %,tests/bench/test_%.py,apply_cells calibrate datasets download figures files predictions tables)
 
-.PHONY: run test lint check refresh tables figures report bench quality fuzz
+.PHONY: run test test-oldest test-newest lint check refresh tables figures report bench quality fuzz
 
 run: $(VENV)/.installed  ## the main job
 	$(BIN)/bir-bench calibrate --dataset glass
 
 test: $(VENV)/.installed
 	$(BIN)/pytest -q -n 2
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/python -m pytest $(QUICK)
+
+test-newest: $(NEWEST)/.installed
+	$(NEWEST)/bin/python -m pytest $(QUICK)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -43,6 +56,17 @@ fuzz: $(VENV)/.installed
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+	touch $@
+
+$(OLDEST)/.installed: pyproject.toml scripts/oldest.py
+	$(PYTHON311) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python scripts/oldest.py > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/pip install -q -c $(OLDEST)/constraints.txt -e ".[test]"
+	touch $@
+
+$(NEWEST)/.installed: pyproject.toml
+	$(PYTHON313) -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/pip install -q -e ".[test]"
 	touch $@
 
 # The peers never become dependencies. For a CPU build of PyTorch, point pip at one with PIP_FIND_LINKS.

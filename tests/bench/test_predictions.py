@@ -29,7 +29,7 @@ def write(name, scores, labels=LABELS):
 
 
 def read(source, **options):
-    return pd.read_csv(source, dtype={"id": str}, **options)
+    return pd.read_csv(source, dtype={"id": str}, float_precision="round_trip", **options)
 
 
 @pytest.fixture(autouse=True)

@@ -53,7 +53,7 @@ def _diagram(
     curve.errorbar(
         sums[counts > 0] / n,
         k / n,
-        [k / n - low, high - k / n],
+        np.array([k / n - low, high - k / n]),
         fmt="o",
         color=BLUE,
         markersize=3,

@@ -14,6 +14,7 @@ from bir_bench.messages import InputError
 from bir_bench.predictions.candidates import Candidates
 from bir_bench.predictions.layout import Layout, layout_for_classes, refuse_top_class_scores
 from bir_bench.predictions.loading import Request, block_scores
+from bir_bench.predictions.stale import StaleColumns
 from recalibrators.checks.headers import numbered_run
 
 
@@ -34,13 +35,17 @@ def apply_to_file(
         layout = _layout(found, classes, stored, metadata.get("places"))
         refuse_top_class_scores(found, layout, label)
         layout.announce(table)
+        stale = StaleColumns(table, layout.columns, layout.classes, str(metadata.get("label", "labels")))
 
         def blocks() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
             for block in table.blocks():
                 scores = block_scores(table, numbers, block, layout, calibrator.input_kind)
-                yield block, calibrator.predict_proba(scores)[:, -len(layout.columns) :]
+                calibrated = calibrator.predict_proba(scores)
+                stale.see(block, scores, calibrated)
+                yield block, calibrated[:, -len(layout.columns) :]
 
         write_table(table, layout.columns, blocks(), output, numbers.mark(layout.columns[0]) or ".")
+        stale.announce()
 
 
 def _stored_headers(metadata: Mapping[str, Any], n_classes: int) -> list[str]:

@@ -6,8 +6,8 @@ from pathlib import Path
 from bir_bench.check.cells import Checked, Key, is_covered, is_other_copy, means, study_name, without_value
 from bir_bench.experiments.settings import METRICS
 from bir_bench.files.output import write_text
-from bir_bench.report.formats import as_csv
 from bir_bench.results import Results
+from bir_bench.tables.formats import as_csv
 
 REFERENCE = Path(__file__).parent / "reference" / "ours.csv"
 HEADS = ("study", "copy", "dataset", "model", "method", "metric", "value")

@@ -11,7 +11,7 @@ from bir_bench.cli import options
 from bir_bench.messages import InputError, RunError, notice
 
 if TYPE_CHECKING:
-    from bir_bench.predictions.loading import Request
+    from bir_bench.data.predictions.loading import Request
 
 scores = click.option(
     "--scores", multiple=True, metavar="A,B,...", help="The score columns, if that is unclear."
@@ -35,8 +35,8 @@ labelled_file = options.stack(
 
 
 def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Request":
+    from bir_bench.data.predictions.loading import Request
     from bir_bench.files.table import Dialect
-    from bir_bench.predictions.loading import Request
 
     return Request(dialect=Dialect(encoding, decimal), **about)
 
@@ -54,9 +54,9 @@ def evaluate(
 
     FILE is CSV, TSV, Parquet, xlsx or npz, with a score column for each class; - is standard input.
     """
+    from bir_bench.data.predictions.loading import load_predictions, speaking_for_the_library
     from bir_bench.files.output import check_output, write_text
-    from bir_bench.predictions.documents import render_evaluation
-    from bir_bench.predictions.loading import load_predictions, speaking_for_the_library
+    from bir_bench.tables.assessments import render_evaluation
     from recalibrators import evaluate, simplex
 
     check_output(output, [about["file"]])
@@ -107,12 +107,12 @@ def compare(
     **about: Any,
 ) -> None:
     """Find the calibrator that helps most on FILE, by cross-validation."""
+    from bir_bench.data.predictions.fitting import advice
+    from bir_bench.data.predictions.loading import load_predictions, speaking_for_the_library
     from bir_bench.experiments.recipes import find_recipe
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import check_output, is_stdout, write_text
-    from bir_bench.predictions.documents import render_comparison
-    from bir_bench.predictions.fitting import advice
-    from bir_bench.predictions.loading import load_predictions, speaking_for_the_library
+    from bir_bench.tables.assessments import render_comparison
     from recalibrators import available, compare
 
     request, output_format = _request(**about), options.format_for(output_format, output)
@@ -152,8 +152,8 @@ def compare(
 @click.option("--output", type=options.FILE, required=True, help="Where to save it; - is standard output.")
 def fit(method: str, seed: int, output: Path, **about: Any) -> None:
     """Fit a calibrator on FILE and save it."""
+    from bir_bench.data.predictions.fitting import fit_to_file
     from bir_bench.files.output import check_output, open_output
-    from bir_bench.predictions.fitting import fit_to_file
 
     check_output(output, [about["file"]])
     content = fit_to_file(_request(**about), method, seed)
@@ -174,8 +174,8 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
 )
 def apply(model: str, output: Path | None, **about: Any) -> None:
     """Write FILE back with its scores calibrated by a saved MODEL."""
+    from bir_bench.data.predictions.applying import apply_to_file
     from bir_bench.files.output import check_output
-    from bir_bench.predictions.applying import apply_to_file
     from recalibrators import persistence
 
     check_output(output, [model, about["file"]])

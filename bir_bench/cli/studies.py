@@ -123,8 +123,8 @@ def timing(
 
 def _emit(results: "Results", output_format: str, output: Path | None) -> None:
     from bir_bench.files.output import is_stdout, write_text
-    from bir_bench.report.formats import render
-    from bir_bench.report.grids import gap_notes
+    from bir_bench.tables.formats import render
+    from bir_bench.tables.grids import gap_notes
 
     write_text(output, render(results, output_format))
     if output_format == "csv":  # its columns are fixed, and have no room for these

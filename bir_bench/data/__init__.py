@@ -1,1 +1,1 @@
-"""Data sets to benchmark on: the catalogue, OpenML, the bundled copies and people's own files."""
+"""What studies run on: data sets (features and labels) and predictions (scores and labels)."""

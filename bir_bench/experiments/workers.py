@@ -125,7 +125,12 @@ class LocalPool(Pool):
 
     def close(self) -> None:
         if self.executor is not None:
-            self.executor.shutdown(kill_workers=True)
+            # Having killed the workers, loky's own thread may trip over a task that it has just dropped.
+            hook, threading.excepthook = threading.excepthook, lambda _: None
+            try:
+                self.executor.shutdown(kill_workers=True)
+            finally:
+                threading.excepthook = hook
             for end in self.lifeline:
                 end.close()
             self.executor = None

@@ -17,8 +17,8 @@ from bir_bench.experiments.workers import Pool, Problem
 from bir_bench.figures.simplex import maps_figure
 from bir_bench.figures.style import BLUE, GREY, ORANGE, styled
 from bir_bench.messages import RunError
-from bir_bench.report.grids import gap_notes
 from bir_bench.results import Results
+from bir_bench.tables.grids import gap_notes
 from recalibrators import BrenierIsotonicRegression, available
 from recalibrators.simplex import softmax
 

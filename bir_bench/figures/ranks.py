@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from bir_bench.figures.style import BLUE, styled
-from bir_bench.report.statistics import Standing
+from bir_bench.tables.statistics import Standing
 
 
 @styled

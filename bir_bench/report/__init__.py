@@ -1,1 +1,1 @@
-"""From result rows to statistics, tables, figures and one HTML page."""
+"""The HTML page, and the files in results/."""

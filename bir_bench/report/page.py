@@ -13,10 +13,10 @@ import jinja2
 from bir_bench.check import paper
 from bir_bench.figures.ranks import ranks_figure
 from bir_bench.figures.style import figure_bytes
-from bir_bench.report.grids import by_metric
 from bir_bench.report.publishing import timing_document
-from bir_bench.report.statistics import standings
 from bir_bench.results import Results
+from bir_bench.tables.grids import by_metric
+from bir_bench.tables.statistics import standings
 
 TITLES = {"calibrate": "Calibration", "sim": "Single-index models", "timing": "Timing"}
 

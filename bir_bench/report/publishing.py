@@ -6,9 +6,9 @@ from pathlib import Path
 from bir_bench.check.paper import paper_values
 from bir_bench.files.output import write_text
 from bir_bench.messages import notice
-from bir_bench.report.formats import as_latex, as_markdown, trials_csv
-from bir_bench.report.grids import Document, Entry, by_metric
 from bir_bench.results import Results
+from bir_bench.tables.formats import as_latex, as_markdown, trials_csv
+from bir_bench.tables.grids import Document, Entry, by_metric
 
 
 def publish(results: Results, folder: Path) -> Results:

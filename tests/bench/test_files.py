@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from bir_bench.data.predictions.loading import Request, load_predictions
 from bir_bench.files import binary, table, text
 from bir_bench.files.cells import parse_number
 from bir_bench.messages import InputError
-from bir_bench.predictions.loading import Request, load_predictions
 
 CLEAN = "id,p_café,p_NA,p_None,label\n1,0.7,0.2,0.1,café\n2,0.125,0.75,0.125,NA\n"
 CLEAN += "3,0,0,1,None\n4,0.5,0.25,0.25,café\n"

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from bir_bench.messages import InputError
-from bir_bench.report.formats import as_latex, render, trials_csv
-from bir_bench.report.grids import Document, Entry, Grid
-from bir_bench.report.statistics import can_reject, marked, standings, summarise
 from bir_bench.results import Gap, Results, Row
+from bir_bench.tables.formats import as_latex, render, trials_csv
+from bir_bench.tables.grids import Document, Entry, Grid
+from bir_bench.tables.statistics import can_reject, marked, standings, summarise
 from tests.support import ROOT, SAMPLES, csv_rows, overconfident
 
 NOISE = np.linspace(0, 0.1, 10)

@@ -10,9 +10,9 @@ from typing import Any
 import click
 
 from bir_bench.files.values import csv_lines
-from bir_bench.report.grids import Document, Entry, Grid, by_task
-from bir_bench.report.statistics import summarise
 from bir_bench.results import Results
+from bir_bench.tables.grids import Document, Entry, Grid, by_task
+from bir_bench.tables.statistics import summarise
 
 WIDTH = 80
 LATEX_NAMES = {

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bir_bench.data.predictions.candidates import Candidates
+from bir_bench.data.predictions.layout import Layout, layout_for_classes, refuse_top_class_scores
+from bir_bench.data.predictions.loading import Request, block_scores
+from bir_bench.data.predictions.stale import StaleColumns
 from bir_bench.files.cells import Numbers, as_name
 from bir_bench.files.reading import open_table
 from bir_bench.files.writing import write_table
 from bir_bench.messages import InputError
-from bir_bench.predictions.candidates import Candidates
-from bir_bench.predictions.layout import Layout, layout_for_classes, refuse_top_class_scores
-from bir_bench.predictions.loading import Request, block_scores
-from bir_bench.predictions.stale import StaleColumns
 from recalibrators.checks.headers import numbered_run
 
 

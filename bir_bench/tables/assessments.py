@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from bir_bench.report.formats import DRAWERS, as_csv
-from bir_bench.report.grids import Document, Entry, Grid
+from bir_bench.tables.formats import DRAWERS, as_csv
+from bir_bench.tables.grids import Document, Entry, Grid
 from recalibrators.assessment.comparison import N_FOLDS, SCORES, Comparison, Verdict
 from recalibrators.assessment.evaluation import Evaluation, Finding
 

@@ -13,17 +13,17 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from bir_bench.files.cells import Numbers, as_name, commonest_spellings, read_names
-from bir_bench.files.reading import open_table
-from bir_bench.files.table import Dialect, Table
-from bir_bench.messages import InputError, listing, notice, one_line
-from bir_bench.predictions.candidates import Candidates
-from bir_bench.predictions.layout import (
+from bir_bench.data.predictions.candidates import Candidates
+from bir_bench.data.predictions.layout import (
     Layout,
     layout_for_classes,
     layout_for_labels,
     refuse_top_class_scores,
 )
+from bir_bench.files.cells import Numbers, as_name, commonest_spellings, read_names
+from bir_bench.files.reading import open_table
+from bir_bench.files.table import Dialect, Table
+from bir_bench.messages import InputError, listing, notice, one_line
 from recalibrators.checks.errors import DataWarning, RowError
 from recalibrators.checks.scores import clean_scores, score_table
 from recalibrators.checks.weights import check_weights

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bir_bench.data.predictions.candidates import Candidates, score_columns
 from bir_bench.files.cells import read_names
 from bir_bench.files.table import Table
 from bir_bench.messages import InputError, listing, notice
-from bir_bench.predictions.candidates import Candidates, score_columns
 from recalibrators.checks.headers import is_numeral, natural_order, words_in
 from recalibrators.checks.matching import NEGATIVE_POSITIVE, Columns, Unsettled, classes_of, columns_of
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from itertools import groupby, product
 from typing import NamedTuple
 
-from bir_bench.report.statistics import CONTROL, Cell, can_reject, summarise
 from bir_bench.results import Results
+from bir_bench.tables.statistics import CONTROL, Cell, can_reject, summarise
 
 PAPER_METHODS = {"none", "bin", "dir", "irp", "ir", "ms", "oi", "ts", "log", "cls", "lt"}
 

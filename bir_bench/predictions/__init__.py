@@ -1,1 +1,0 @@
-"""People's own predictions: reading them, and evaluating, comparing and applying calibrators."""

@@ -1,0 +1,1 @@
+"""From result rows to statistics, and from those to tables in every format."""

@@ -88,7 +88,7 @@ class Results:
         """Read the stored form."""
         try:
             is_json = content.lstrip()[:1] in (b"{", b"") or json.detect_encoding(content) != "utf-8"
-            stored = json.loads(content) if is_json else None
+            stored = json.loads(content) if is_json else {}
             _require_results(name, stored.get("format") if isinstance(stored, dict) else None)
             if stored["version"] != VERSION:
                 raise InputError(

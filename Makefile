@@ -9,7 +9,8 @@ NEWEST ?= .venv-newest
 BIN = $(VENV)/bin
 # The part of the tests that runs on the oldest and the newest libraries: it starts no cluster or browser.
 QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py \
-	$(patsubst %,tests/bench/test_%.py,apply_cells calibrate datasets download figures files predictions tables)
+	$(patsubst %,tests/bench/test_%.py,apply_cells arff calibrate datasets download figures files predictions) \
+	tests/bench/test_tables.py -k "not test_tables_writes_every_study"
 
 .PHONY: run test test-oldest test-newest lint check refresh tables figures report bench quality fuzz
 
@@ -62,12 +63,12 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 $(OLDEST)/.installed: pyproject.toml scripts/oldest.py
 	$(PYTHON311) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/python scripts/oldest.py > $(OLDEST)/constraints.txt
-	$(OLDEST)/bin/pip install -q -c $(OLDEST)/constraints.txt -e ".[test]"
+	$(OLDEST)/bin/pip install -q --no-compile -c $(OLDEST)/constraints.txt -e ".[test]"
 	touch $@
 
 $(NEWEST)/.installed: pyproject.toml
 	$(PYTHON313) -m venv --clear $(NEWEST)
-	$(NEWEST)/bin/pip install -q -e ".[test]"
+	$(NEWEST)/bin/pip install -q --no-compile -e ".[test]"
 	touch $@
 
 # The peers never become dependencies. For a CPU build of PyTorch, point pip at one with PIP_FIND_LINKS.

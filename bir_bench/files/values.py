@@ -22,7 +22,8 @@ def arrow_column(cells: pd.Series) -> Any:
     if cells.dtype.kind != "O":
         with suppress(pa.ArrowNotImplementedError):
             return pa.array(cells.to_numpy())  # from a Series, NaN would become null
-    return pa.array([None if cell is None else as_text(cell) for cell in cells.to_numpy()], pa.string())
+    texts = [cell if cell is None or isinstance(cell, str) else as_text(cell) for cell in cells.to_numpy()]
+    return pa.array(texts, pa.string())
 
 
 def column_values(table: Table, block: pd.DataFrame, column: int) -> list[Any]:

@@ -6,13 +6,20 @@ from recalibrators.assessment.evaluation import evaluate
 from recalibrators.base import Calibrator
 from recalibrators.baselines.binning import HistogramBinning
 from recalibrators.baselines.controls import ClassPrior, Uncalibrated
+from recalibrators.baselines.ensemble import EnsembleTemperatureScaling
 from recalibrators.baselines.isotonic import OneVsRestIsotonic
 from recalibrators.baselines.order_invariant import OrderInvariantNetwork
 from recalibrators.baselines.partition import RecursivePartitioning
-from recalibrators.baselines.scaling import DirichletCalibrator, MatrixScaling, StructuredMatrixScaling
+from recalibrators.baselines.scaling import (
+    DirichletCalibrator,
+    MatrixScaling,
+    StructuredMatrixScaling,
+    StructuredVectorScaling,
+)
 from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
 from recalibrators.brenier.estimators import BrenierCalibrator, BrenierIsotonicRegression
+from recalibrators.brenier.link import BrenierLinkCalibrator
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.classifier import CalibratedClassifier
 from recalibrators.persistence import load, save
@@ -26,12 +33,14 @@ __all__ = [
     "AutoCalibrator",
     "BrenierCalibrator",
     "BrenierIsotonicRegression",
+    "BrenierLinkCalibrator",
     "BrenierSingleIndex",
     "CalibratedClassifier",
     "CalibratedLeastSquares",
     "Calibrator",
     "ClassPrior",
     "DirichletCalibrator",
+    "EnsembleTemperatureScaling",
     "HistogramBinning",
     "LegendreTron",
     "MatrixScaling",
@@ -41,6 +50,7 @@ __all__ = [
     "RecursivePartitioning",
     "SmoothBrenierCalibrator",
     "StructuredMatrixScaling",
+    "StructuredVectorScaling",
     "TemperatureScaling",
     "Uncalibrated",
     "UnsuitableError",

@@ -8,13 +8,20 @@ from typing import Any
 from recalibrators.baselines import dirichletcal
 from recalibrators.baselines.binning import HistogramBinning
 from recalibrators.baselines.controls import ClassPrior, Uncalibrated
+from recalibrators.baselines.ensemble import EnsembleTemperatureScaling
 from recalibrators.baselines.isotonic import OneVsRestIsotonic
 from recalibrators.baselines.order_invariant import OrderInvariantNetwork
 from recalibrators.baselines.partition import RecursivePartitioning
-from recalibrators.baselines.scaling import DirichletCalibrator, MatrixScaling, StructuredMatrixScaling
+from recalibrators.baselines.scaling import (
+    DirichletCalibrator,
+    MatrixScaling,
+    StructuredMatrixScaling,
+    StructuredVectorScaling,
+)
 from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
 from recalibrators.brenier.estimators import BrenierCalibrator
+from recalibrators.brenier.link import BrenierLinkCalibrator
 from recalibrators.single_index.brenier import BrenierSingleIndex
 from recalibrators.single_index.least_squares import CalibratedLeastSquares
 from recalibrators.single_index.legendretron import LegendreTron
@@ -49,7 +56,13 @@ CALIBRATORS = {
     "oi": Method(OrderInvariantNetwork, "Order-invariant network"),
     "ts": Method(TemperatureScaling, "Temperature scaling"),
     "sms": Method(StructuredMatrixScaling, "Structured matrix scaling"),
+    "svs": Method(StructuredVectorScaling, "Structured vector scaling"),
+    "ets": Method(EnsembleTemperatureScaling, "Ensemble temperature scaling"),
     **{f"bir{k}": _brenier(k) for k in (15, 30, 50)},
+    "bir-order": Method(
+        BrenierLinkCalibrator, "The Brenier link, treating all classes alike", {"keep_order": True}
+    ),
+    "bir-link": Method(BrenierLinkCalibrator, "The Brenier link: a fitted curve in place of the softmax"),
     "bir-smooth": Method(SmoothBrenierCalibrator, "A smooth, positive Brenier map with nothing to tune"),
     "auto": Method(AutoCalibrator, "A cross-validated blend: the one to use when in doubt"),
 }

@@ -1,15 +1,17 @@
-"""Linear maps of the logits: matrix scaling, Dirichlet calibration and structured matrix scaling."""
+"""Linear maps of the logits: matrix scaling, Dirichlet calibration, and structured matrix and vector scaling."""
 
 from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
+from scipy.optimize import minimize
 
 from recalibrators.baselines.multinomial import Multinomial, fit_multinomial
 from recalibrators.baselines.temperature import LogitCalibrator, TemperatureScaling
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.checks.options import check_number
-from recalibrators.compute import Array
+from recalibrators.compute import Array, row_blocks
+from recalibrators.metrics import residuals
 from recalibrators.selection import STRENGTHS, choose_strength
 from recalibrators.simplex import log_softmax, softmax
 
@@ -106,19 +108,11 @@ class DirichletCalibrator(MatrixScaling):
         return log_softmax(scores) if self.input_kind == "logits" else self._logits(scores)
 
 
-class StructuredMatrixScaling(TemperatureScaling):
-    """softmax((I + Δ)·x + b) after temperature scaling (Berta, Holzmüller, Jordan and Bach, 2026).
+class StructuredScaling(TemperatureScaling):
+    """A penalised linear map after temperature scaling (Berta, Holzmüller, Jordan and Bach, 2026).
 
-    x is the logarithm of temperature scaling's output, mixed with the uniform vector at 1/(n + 1). Minimises
-    mean log loss + (d/n)·(Σ b² + Σ diagonal Δ²) + (d(d − 1)/n)·Σ off-diagonal Δ². Nothing is tuned.
-
-    Parameters
-    ----------
-    reg_scale : float
-        A factor on all three penalties. The method as published has 1.
+    It reads x, the logarithm of temperature scaling's output mixed with the uniform vector at 1/(n + 1).
     """
-
-    _state: ClassVar = {**TemperatureScaling._state, "mixing_": "", "coef_": "d d", "intercept_": "d"}
 
     def __init__(
         self, *, reg_scale: float = 1.0, floor: float | str = "auto", input_kind: str = "probabilities"
@@ -132,10 +126,30 @@ class StructuredMatrixScaling(TemperatureScaling):
         check_number("reg_scale", self.reg_scale, 0)
 
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        super()._fit(scores, labels, weights)
+        self.mixing_ = float(1 / (weights.sum() + 1))
+
+    def _features(self, scores: Array) -> Array:
+        return np.log((1 - self.mixing_) * super()._predict(scores) + self.mixing_ / scores.shape[1])
+
+
+class StructuredMatrixScaling(StructuredScaling):
+    """softmax((I + Δ)·x + b), for the x of `StructuredScaling`. Nothing is tuned.
+
+    Minimises mean log loss + (d/n)·(Σ b² + Σ diagonal Δ²) + (d(d − 1)/n)·Σ off-diagonal Δ².
+
+    Parameters
+    ----------
+    reg_scale : float
+        A factor on all three penalties. The method as published has 1.
+    """
+
+    _state: ClassVar = {**TemperatureScaling._state, "mixing_": "", "coef_": "d d", "intercept_": "d"}
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
         _check_width(scores)
         super()._fit(scores, labels, weights)
         n, d = weights.sum(), scores.shape[1]
-        self.mixing_ = float(1 / (n + 1))
         features, penalty = (
             _with_constant(self._features(scores)),
             self.reg_scale * d / n * _penalty(d, 1, d - 1, 1),
@@ -143,8 +157,38 @@ class StructuredMatrixScaling(TemperatureScaling):
         matrix = fit_multinomial(Multinomial(features, labels, weights / n, d, penalty, np.eye(d, d + 1)))
         self.coef_, self.intercept_ = matrix[:, :-1].copy(), matrix[:, -1].copy()
 
-    def _features(self, scores: Array) -> Array:
-        return np.log((1 - self.mixing_) * super()._predict(scores) + self.mixing_ / scores.shape[1])
-
     def _predict(self, scores: Array) -> Array:
         return softmax(self._features(scores) @ self.coef_.T + self.intercept_)
+
+
+class StructuredVectorScaling(StructuredScaling):
+    """softmax((1 + v)·x + b), class by class: `StructuredMatrixScaling` with a diagonal Δ, and its options.
+
+    Minimises mean log loss + (d/n)·(Σ b² + Σ v²). It takes any number of classes.
+    """
+
+    _state: ClassVar = {**TemperatureScaling._state, "mixing_": "", "coef_": "d", "intercept_": "d"}
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        super()._fit(scores, labels, weights)
+        x, d, penalty = self._features(scores), scores.shape[1], self.reg_scale * scores.shape[1]
+        # Steps are measured by the curvature at the start, where the output is exp(x).
+        variance = np.exp(x) * (1 - np.exp(x))
+        steps = (np.array([weights @ (variance * x**2), weights @ variance]) + 2 * penalty + 1e-6) ** -0.5
+
+        def objective(point: Array) -> tuple[float, Array]:
+            v, b = change = steps * point.reshape(2, d)
+            loss, gradient = penalty * np.vdot(change, change), 2 * penalty * change
+            for rows in row_blocks(*x.shape):
+                logs = log_softmax((1 + v) * x[rows] + b)
+                errors = residuals(labels[rows], np.exp(logs), weights[rows])
+                loss -= weights[rows] @ logs[np.arange(len(logs)), labels[rows]]
+                gradient += [np.einsum("ij,ij->j", errors, x[rows]), errors.sum(axis=0)]
+            return loss, (steps * gradient).ravel()
+
+        options = {"maxiter": 500, "ftol": 1e-13, "gtol": 1e-6}
+        best = minimize(objective, np.zeros(2 * d), jac=True, method="L-BFGS-B", options=options).x
+        self.coef_, self.intercept_ = steps * best.reshape(2, d) + [[1], [0]]
+
+    def _predict(self, scores: Array) -> Array:
+        return softmax(self.coef_ * self._features(scores) + self.intercept_)

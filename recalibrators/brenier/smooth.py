@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 
 from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.brenier import descent
+from recalibrators.brenier.link import UNIFORM_ROWS
 from recalibrators.brenier.sample import make_sample
 from recalibrators.brenier.start import spread_start
 from recalibrators.brenier.transport import central_offset
@@ -26,8 +27,6 @@ Loss = Callable[[Array], tuple[float, Array]]
 #: Fits use a random sample of at most this many scores (rows × classes), and of at least `MIN_ROWS` rows.
 MAX_ENTRIES, MIN_ROWS = 1_000_000, 5000
 ITERATIONS = 35
-#: The uniform vector is mixed in with the weight of this many rows, so that no output is 0.
-UNIFORM_ROWS = 0.25
 
 
 class SmoothMap(TemperatureScaling):

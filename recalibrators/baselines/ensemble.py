@@ -1,0 +1,65 @@
+"""Ensemble temperature scaling (Zhang, Kailkhura and Han, 2020)."""
+
+from typing import ClassVar
+
+import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+
+from recalibrators.baselines.temperature import LogitCalibrator
+from recalibrators.compute import Array, row_blocks
+from recalibrators.metrics import ROW_SCORES, residuals
+from recalibrators.simplex import softmax
+
+#: The temperatures that the authors' code allows.
+TEMPERATURES = (0.05, 5.0)
+
+
+class EnsembleTemperatureScaling(LogitCalibrator):
+    """w₀·softmax(x / T) + w₁·p + w₂/d: a mix of temperature scaling, the scores as they are, and no scores.
+
+    First T, then the weights w on the simplex, minimise the Brier score.
+
+    Attributes
+    ----------
+    temperature_, weights_ : T and w
+    """
+
+    _state: ClassVar = {"floor_": "", "temperature_": "", "weights_": "m"}
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        self._fit_floor(scores, labels, weights)
+        logits, shares, blocks = self._logits(scores), weights / weights.sum(), row_blocks(*scores.shape)
+
+        def brier(log_temperature: float) -> float:
+            scale = np.exp(-log_temperature)
+            return sum(shares[b] @ ROW_SCORES["brier"](labels[b], softmax(scale * logits[b])) for b in blocks)
+
+        best = minimize_scalar(brier, bounds=np.log(TEMPERATURES), options={"xatol": 1e-7})
+        self.temperature_, gram = float(np.exp(best.x)), np.zeros((3, 3))
+        for b in blocks:
+            errors = np.array(
+                [residuals(labels[b], part, np.sqrt(shares[b])).ravel() for part in self._parts(scores[b])]
+            )
+            gram += errors @ errors.T
+        self.weights_ = _least_on_simplex(gram)
+
+    def _parts(self, scores: Array) -> list[Array]:
+        tempered = softmax(self._logits(scores) / self.temperature_)
+        return [tempered, self._probabilities(scores), np.full(scores.shape, 1 / scores.shape[1])]
+
+    def _predict(self, scores: Array) -> Array:
+        return np.tensordot(self.weights_, self._parts(scores), 1)
+
+
+def _least_on_simplex(gram: Array) -> Array:
+    """The weights w that minimise wᵀ·gram·w."""
+    sums_to_one = {"type": "eq", "fun": lambda w: w.sum() - 1}
+    found = minimize(
+        lambda w: (w @ gram @ w, 2 * gram @ w),
+        [1, 0, 0],
+        jac=True,
+        bounds=[(0, 1)] * 3,
+        constraints=sums_to_one,
+        tol=1e-14,
+    ).x.clip(0)
+    return found / found.sum()

@@ -1,0 +1,77 @@
+"""The Brenier link: a cyclically monotone calibrator of about ten numbers, and two more for each class."""
+
+from typing import ClassVar
+
+from recalibrators.baselines.temperature import LogitCalibrator
+from recalibrators.brenier.link_fit import fit_link
+from recalibrators.brenier.link_kernel import N_SEGMENTS, Curve, link
+from recalibrators.checks.options import check_choice
+from recalibrators.compute import Array
+from recalibrators.simplex import centre_on_max
+
+#: The uniform vector is mixed in with the weight of this many rows, so that no output is 0.
+UNIFORM_ROWS = 0.25
+
+
+class BrenierLinkCalibrator(LogitCalibrator):
+    """p_c = φ(k_c·(a·x_c + b_c − τ)), with the τ that makes each row sum to 1.
+
+    x holds the logits, or ln max(p, floor_), and φ is a fitted increasing curve; φ = exp is temperature
+    scaling. That p maximises ⟨p, a·x + b⟩ − Σ h(p_c)/k_c over the simplex, where h′ = φ⁻¹. So it is the
+    gradient of a convex function of x: a Brenier map. Nothing is tuned: how far the biases b and steepnesses
+    k may differ between classes is estimated from the rows.
+
+    Parameters
+    ----------
+    keep_order : bool
+        Treat all classes alike (b = 0, k = 1), which never reverses the order of a row's classes.
+    floor : "auto" or float
+        The floor under the logarithm of probabilities, as for `TemperatureScaling`.
+
+    Attributes
+    ----------
+    scale_, bias_, steepness_ : a, b and k
+    rates_ : the slopes of ln φ, from p = 1 down
+    mixing_ : the share of the uniform vector in the output
+
+    >>> fitted = BrenierLinkCalibrator(keep_order=True).fit([[0.9, 0.1]] * 100, [0] * 60 + [1] * 40)
+    >>> fitted.predict_proba([[0.9, 0.1]]).round(2).tolist()
+    [[0.6, 0.4]]
+    """
+
+    _state: ClassVar = {
+        "floor_": "",
+        "scale_": "",
+        "bias_": "d",
+        "steepness_": "d",
+        "rates_": "s",
+        "mixing_": "",
+    }
+
+    def __init__(
+        self, *, keep_order: bool = False, floor: float | str = "auto", input_kind: str = "probabilities"
+    ) -> None:
+        self.keep_order = keep_order
+        self.floor = floor
+        self.input_kind = input_kind
+
+    def check_options(self) -> None:
+        super().check_options()
+        check_choice("keep_order", self.keep_order, (False, True))
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        self._fit_floor(scores, labels, weights)
+        self.mixing_ = float(UNIFORM_ROWS / (weights.sum() + 1))
+        least = self.mixing_ / scores.shape[1]
+        found = fit_link(centre_on_max(self._logits(scores)), labels, weights, least, not self.keep_order)
+        self.scale_, self.bias_, self.steepness_ = float(found.scale), found.bias, found.steepness
+        self.rates_ = found.curve.rates
+
+    def _check_state(self) -> None:
+        if len(self.rates_) != N_SEGMENTS or min(self.scale_, *self.rates_, *self.steepness_) <= 0:
+            raise ValueError(f"scale_, steepness_ and {N_SEGMENTS} rates_ must be positive")
+
+    def _predict(self, scores: Array) -> Array:
+        logits = centre_on_max(self._logits(scores))
+        p = link(logits, float(self.scale_), self.bias_, self.steepness_, Curve.of(self.rates_))
+        return (1 - self.mixing_) * p + self.mixing_ / scores.shape[1]

@@ -10,6 +10,7 @@ BIN = $(VENV)/bin
 # The part of the tests that runs on the oldest and the newest libraries: it starts no cluster or browser.
 QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py \
 	$(patsubst %,tests/bench/test_%.py,apply_cells arff calibrate datasets download figures files predictions) \
+	$(patsubst %,tests/bench/test_%.py,labels stored_predictions) \
 	tests/bench/test_tables.py -k "not test_tables_writes_every_study"
 
 .PHONY: run test test-oldest test-newest lint check refresh tables figures report bench quality fuzz
@@ -47,6 +48,7 @@ report: $(VENV)/.installed
 bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/files.py
+	$(BIN)/python benchmarks/many_tasks.py
 
 quality: $(VENV)/.installed .venv-probmetrics/.installed
 	$(BIN)/python benchmarks/quality.py

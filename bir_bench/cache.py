@@ -13,7 +13,7 @@ from bir_bench.messages import notice
 
 #: Each kind of entry has a folder of its own, and nothing else in the cache folder is ever touched.
 KINDS = {
-    "downloads": "data sets from OpenML",
+    "downloads": "downloaded data sets and predictions",
     "scores": "base-model scores",
     "units": "finished results",
     "runs": "the latest run, for `report`",

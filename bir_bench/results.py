@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from bir_bench.messages import InputError, one_line
+from bir_bench.messages import InputError, listing, one_line
 
 FORMAT, VERSION = "bir-bench results", 1
 #: Our other JSON files, by their format: what each is, and how to see it.
@@ -63,11 +63,12 @@ class Results:
             "openml": "OpenML",
             "bundled": "bundled copy",
             "file": "own file",
+            "published": "published predictions",
         }
         groups: dict[str, list[str]] = {}
         for name, about in self.datasets.items():
             groups.setdefault(names.get(about["source"], about["source"]), []).append(name)
-        return "; ".join(f"{source} ({', '.join(members)})" for source, members in groups.items())
+        return "; ".join(f"{source} ({listing(members, 8)})" for source, members in groups.items())
 
     def to_json(self, summary: list[dict[str, Any]] | None = None) -> str:
         """The stored form, with a row on each line. `summary` adds fields to the rows, for other readers."""
@@ -114,9 +115,13 @@ class Results:
         names = [self.sources, self.experiment, settings["protocol"], settings["test"], *settings["models"]]
         if not all(isinstance(name, str) for name in [*names, *settings["methods"], *settings["metrics"]]):
             raise ValueError("its settings hold a name that is not text")
+        models = {name: about.get("models", settings["models"]) for name, about in self.datasets.items()}
+        for name, own in models.items():
+            if not (isinstance(own, list | tuple) and set(own) <= set(settings["models"])):
+                raise ValueError(f"the models of {name!r} do not fit its settings")
         for row in self.rows:
-            known = row.dataset in self.datasets and all(
-                getattr(row, key) in settings[f"{key}s"] for key in ("model", "method", "metric")
+            known = row.model in models.get(row.dataset, ()) and all(
+                getattr(row, key) in settings[f"{key}s"] for key in ("method", "metric")
             )
             if not (
                 known and 0 < len(row.values) == settings["trials"] and all(map(math.isfinite, row.values))

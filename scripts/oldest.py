@@ -16,4 +16,5 @@ def oldest(requirement: str) -> str:
 
 if __name__ == "__main__":
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))["project"]
-    print(*map(oldest, project["dependencies"] + project["optional-dependencies"]["cluster"]), sep="\n")
+    extras = project["optional-dependencies"]
+    print(*map(oldest, project["dependencies"] + extras["cluster"] + extras["hdf5"]), sep="\n")

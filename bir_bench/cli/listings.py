@@ -1,5 +1,6 @@
 """`datasets`, `methods`, `cache` and `contract`."""
 
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 @click.command()
 @options.data
 def datasets(sources: "Sources") -> None:
-    """List the data sets, and where each would come from."""
+    """List the data sets and the published predictions, and where each would come from."""
     click.echo(f"{'name':<14}{'OpenML':>7}{'rows':>6}{'features':>10}{'classes':>9}  source")
     for name, entry in CATALOGUE.items():
         sizes = f"{entry.openml_id:>7}{entry.rows:>6}{entry.features:>10}{entry.classes:>9}"
@@ -27,12 +28,26 @@ def datasets(sources: "Sources") -> None:
         if entry.bundled_differs:
             click.echo(f"  {name}: {entry.bundled_differs}")
     click.echo("--dataset also takes any OpenML id, or an ARFF, CSV or Parquet file.")
+    _list_published(sources)
+
+
+def _list_published(sources: "Sources") -> None:
+    from bir_bench.data.predictions import published
+
+    click.echo("\nFor --predictions: published (all of these), a data set, or DATASET/MODEL.")
+    click.echo(f"{'name':<27}{'rows':>7}{'classes':>9}{'accuracy':>10}  {'scores':<15}source")
+    for repository, members in groupby(published.index(), key=lambda entry: entry.repository):
+        entries = list(members)
+        click.echo(f"\n{repository} ({published.CREDITS[repository]}; {entries[0].licence})")
+        for entry in entries:
+            sizes = f"{entry.rows:>7}{entry.classes:>9}{entry.accuracy:>10.4f}"
+            click.echo(f"  {entry.name:<25}{sizes}  {entry.kind:<15}{published.origin(entry, sources)}")
 
 
 @click.command()
 def methods() -> None:
     """List the calibrators, single-index models and base models."""
-    from bir_bench.experiments.recipes import ROLES, plug_ins
+    from bir_bench.experiments.recipes import ROLES, gives_way, plug_ins
     from recalibrators.baselines.dirichletcal import is_installed
     from recalibrators.registry import EXTRAS
 
@@ -44,7 +59,8 @@ def methods() -> None:
         click.secho(title, bold=True)
         for name, method in ROLES[role][0].items():
             absent = name in EXTRAS and not is_installed()
-            click.echo(f"  {name:<18}{method.summary}{' (extra not installed)' * absent}")
+            if not gives_way(role, name):
+                click.echo(f"  {name:<18}{method.summary}{' (extra not installed)' * absent}")
         for name, target in plug_ins(role).items():
             click.echo(f"  {name:<18}plug-in {target}")
         click.echo()
@@ -53,7 +69,7 @@ def methods() -> None:
 
 @click.command()
 @click.argument("action", type=click.Choice(["show", "clear"]), default="show")
-@click.option("--keep-downloads", is_flag=True, help="Clear all but the data sets.")
+@click.option("--keep-downloads", is_flag=True, help="Clear all but the downloads.")
 @options.cache_dir
 def cache(action: str, keep_downloads: bool, cache_dir: Path | None) -> None:
     """Show or clear the cache."""

@@ -58,7 +58,7 @@ def data(command: Callable[..., None]) -> Any:
             type=FOLDER,
             envvar="BIR_BENCH_DATA",
             show_envvar=True,
-            help="A folder of NAME.arff files to use instead of downloading.",
+            help="A folder of NAME.arff files, and of published/, to use instead of downloading.",
         ),
         click.option(
             "--source",

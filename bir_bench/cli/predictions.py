@@ -14,13 +14,13 @@ if TYPE_CHECKING:
     from bir_bench.data.predictions.loading import Request
 
 scores = click.option(
-    "--scores", multiple=True, metavar="A,B,...", help="The score columns, if that is unclear."
+    "--scores", multiple=True, metavar="A,B,...", help="The score columns, or npz array, if that is unclear."
 )
 logits = click.option("--logits", is_flag=True, help="The scores are logits or margins, not probabilities.")
 seed = click.option("--seed", type=click.IntRange(0, 2**31), default=0, help="[default: 0]")
-labelled_file = options.stack(
-    click.argument("file"),
-    click.option("--label", metavar="COLUMN", help="The column of true labels."),
+reading = options.stack(
+    click.option("--label", metavar="COLUMN", help="The column, or npz array, of true labels."),
+    click.option("--labels", metavar="FILE", help="A file of true labels, in the order of the scores' rows."),
     scores,
     click.option(
         "--classes", multiple=True, metavar="A,B,...", help="The class of each score column, in order."
@@ -30,8 +30,8 @@ labelled_file = options.stack(
     click.option(
         "--group", metavar="COLUMN", help="Rows with one value here belong together, as one patient's do."
     ),
-    options.dialect,
 )
+labelled_file = options.stack(click.argument("file"), reading, options.dialect)
 
 
 def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Request":
@@ -52,15 +52,15 @@ def evaluate(
 ) -> None:
     """Measure how well calibrated the predictions in FILE are.
 
-    FILE is CSV, TSV, Parquet, xlsx or npz, with a score column for each class; - is standard input.
+    FILE is CSV, TSV, Parquet, xlsx, npy or npz, with a score column for each class; - is standard input.
     """
     from bir_bench.data.predictions.loading import load_predictions, speaking_for_the_library
     from bir_bench.files.output import check_output, write_text
     from bir_bench.tables.assessments import render_evaluation
     from recalibrators import evaluate, simplex
 
-    check_output(output, [about["file"]])
-    check_output(plot, [about["file"]])
+    check_output(output, [about["file"], about["labels"]])
+    check_output(plot, [about["file"], about["labels"]])
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot must end in .png, .pdf or .svg; got {plot}")
     predictions = load_predictions(_request(**about))
@@ -109,14 +109,14 @@ def compare(
     """Find the calibrator that helps most on FILE, by cross-validation."""
     from bir_bench.data.predictions.fitting import advice
     from bir_bench.data.predictions.loading import load_predictions, speaking_for_the_library
-    from bir_bench.experiments.recipes import find_recipe
+    from bir_bench.experiments.recipes import find_recipe, gives_way
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import check_output, is_stdout, write_text
     from bir_bench.tables.assessments import render_comparison
     from recalibrators import available, compare
 
     request, output_format = _request(**about), options.format_for(output_format, output)
-    check_output(output, [request.file])
+    check_output(output, [request.file, request.labels])
     calibrators = {
         name: find_recipe("calibrate", name).build(random_state=seed, input_kind=request.kind)
         for name in methods or available()
@@ -133,7 +133,8 @@ def compare(
             random_state=seed,
             run=partial(pool.run, "Cross-validating"),
         )
-    text, next_step = render_comparison(found, output_format), advice(found.winner, request)
+    replaced = gives_way("calibrate", found.winner or "")
+    text, next_step = render_comparison(found, output_format), advice(found.winner, request, replaced)
     if output_format == "text" and is_stdout(output):
         write_text(output, f"{text}\n{next_step}\n")
     else:
@@ -153,10 +154,11 @@ def compare(
 def fit(method: str, seed: int, output: Path, **about: Any) -> None:
     """Fit a calibrator on FILE and save it."""
     from bir_bench.data.predictions.fitting import fit_to_file
+    from bir_bench.experiments.recipes import gives_way
     from bir_bench.files.output import check_output, open_output
 
-    check_output(output, [about["file"]])
-    content = fit_to_file(_request(**about), method, seed)
+    check_output(output, [about["file"], about["labels"]])
+    content = fit_to_file(_request(**about), method, seed, gives_way("calibrate", method))
     with open_output(output) as stream:
         stream.write(content)
 

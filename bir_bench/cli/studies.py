@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bir_bench.cli import options
-from bir_bench.experiments.settings import METRICS, PROTOCOLS, TESTS
+from bir_bench.cli.predictions import reading
+from bir_bench.experiments.settings import METRICS, PREDICTION_DEFAULTS, PROTOCOLS, TESTS
 from bir_bench.messages import RunError, notice
 
 if TYPE_CHECKING:
@@ -20,12 +21,36 @@ datasets = click.option(
     help="A name, an OpenML id or a file. Repeats.  [default: the paper's]",
 )
 models = click.option(
-    "--model", "models", multiple=True, help="mlp, svm, nb or module:Class. Repeats.  [default: mlp, svm]"
+    "--model",
+    "models",
+    multiple=True,
+    help="mlp, svm, nb, forest, boosting, logistic or module:Class. Repeats.  [default: mlp, svm]",
 )
 methods = click.option(
-    "--method", "methods", multiple=True, help="An id or module:Class. Repeats.  [default: all]"
+    "--method",
+    "methods",
+    multiple=True,
+    help="An id or module:Class. Repeats.  [default: the paper's and a few more]",
 )
 trials = click.option("--trials", type=int, help="[default: 10]")
+predictions = options.stack(
+    click.option(
+        "--predictions",
+        multiple=True,
+        metavar="SOURCE",
+        help="Stored predictions instead of data sets: published, one of its data sets, DATASET/MODEL, or a "
+        "file. Repeats. The defaults become {trials} trials, {test}, and the methods {}.".format(
+            ", ".join(PREDICTION_DEFAULTS["methods"]), **PREDICTION_DEFAULTS
+        ),
+    ),
+    click.option(
+        "--calibration-rows",
+        type=int,
+        metavar="N",
+        help="Calibrate on at most N rows of the predictions.  [default: half, up to 5,000; or as given]",
+    ),
+    reading,
+)
 study_options = options.stack(
     methods,
     click.option(
@@ -55,9 +80,10 @@ study_options = options.stack(
 @click.command()
 @datasets
 @models
+@predictions
 @study_options
 def calibrate(**arguments: Any) -> None:
-    """Benchmark calibrators on data sets."""
+    """Benchmark calibrators on data sets, or on stored predictions."""
     _study("calibrate", **arguments)
 
 
@@ -88,7 +114,7 @@ def _study(
     from bir_bench.files.table import Dialect
 
     settings = make_settings(experiment, config, **chosen)
-    check_output(output, [config, *settings.datasets, *map(sources.in_folder, settings.datasets)])
+    check_output(output, [config, *settings.files, *map(sources.in_folder, settings.datasets)])
     sources.dialect = Dialect(encoding, decimal)
     study = Study.prepare(settings, sources)
     with Workers(jobs, scheduler).start() as pool:

@@ -12,9 +12,11 @@ from bir_bench.files.cells import MISSING, Numbers, as_name, commonest_spellings
 from bir_bench.files.reading import open_table
 from bir_bench.files.table import Dialect, Table
 from bir_bench.messages import InputError, listing, notice
+from recalibrators.checks.headers import SCORE_WORDS, words_in
 
 #: The kinds of ARFF attribute that a model cannot learn from, and what they hold.
 UNUSABLE = {"date": "dates", "relational": "nested tables (a relational attribute)"}
+POINTER = "If it holds a model's predictions, run `calibrate --predictions` on it instead"
 
 
 def from_arff(
@@ -47,6 +49,26 @@ def from_file(path: Path, target: str | None, dialect: Dialect) -> Dataset:
     """Read a user's data set from ARFF, CSV, TSV, Parquet or xlsx."""
     if path.suffix.lower() == ".arff":
         return from_arff(path.stem, "file", open_arff(str(path), path, dialect), target)
+    try:
+        dataset, fractions = _from_table(path, target, dialect)
+    except InputError as error:
+        may_be_predictions = not target or path.suffix.lower() in (".npy", ".npz")
+        if may_be_predictions and "--predictions" not in str(error):
+            raise InputError(f"{error}. {POINTER}") from None
+        raise
+    if _look_like_scores(fractions):
+        notice(f"{path}: training base models on columns that look like scores. {POINTER}.")
+    return dataset
+
+
+def _look_like_scores(fractions: list[pd.Series]) -> bool:
+    """Whether all columns of fractions are called scores, or sum to 1."""
+    are_called_so = all(words_in(str(column.name)) & SCORE_WORDS for column in fractions)
+    return bool(fractions) and (are_called_so or np.allclose(sum(fractions), 1, atol=0.02))
+
+
+def _from_table(path: Path, target: str | None, dialect: Dialect) -> tuple[Dataset, list[pd.Series]]:
+    """The data set, and those of its columns that hold fractions."""
     with open_table(str(path), dialect, [target] if target else []) as table:
         if not target:
             raise InputError(
@@ -63,7 +85,8 @@ def from_file(path: Path, target: str | None, dialect: Dialect) -> Dataset:
             elif index != target_column:
                 columns.append(_feature(table, numbers, frame[index], index).rename(column))
         labels = _target(table, _names(table, frame[target_column], target_column), target_column)
-    return make_dataset(path.stem, "file", columns, labels)
+    fractions = [column for column in columns if column.dtype.kind == "f" and (column % 1 > 0).any()]
+    return make_dataset(path.stem, "file", columns, labels), fractions
 
 
 def _feature(table: Table, numbers: Numbers, cells: pd.Series, column: int) -> pd.Series:

@@ -9,6 +9,8 @@ from importlib.metadata import entry_points
 from pkgutil import resolve_name
 from typing import Any
 
+from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
 from sklearn.naive_bayes import GaussianNB
 from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC
@@ -25,7 +27,12 @@ MODELS = {
         SVC, "Linear support vector machine, read by its margins", {"kernel": "linear", "C": 0.025}
     ),
     "nb": Method(GaussianNB, "Gaussian naive Bayes"),
+    "forest": Method(RandomForestClassifier, "Random forest of 100 trees"),
+    "boosting": Method(HistGradientBoostingClassifier, "Gradient-boosted trees on histograms, 100 rounds"),
+    "logistic": Method(LogisticRegression, "Multinomial logistic regression", {"max_iter": 1000}),
 }
+#: Built-in names that give way to a plug-in, which may have had the name first.
+GIVE_WAY = {"svs", "ets", "bir-link", "bir-order", "forest", "boosting", "logistic"}
 #: For each role: what is built in, and the entry-point group that adds to it.
 ROLES: dict[str, tuple[Mapping[str, Method], str]] = {
     "calibrate": (registry.CALIBRATORS | registry.EXTRAS, "bir_bench.methods"),
@@ -61,6 +68,11 @@ def plug_ins(role: str) -> dict[str, str]:
     return {point.name: point.value for point in entry_points(group=ROLES[role][1])}
 
 
+def gives_way(role: str, name: str) -> bool:
+    """Whether an installed plug-in takes the place of what is built in under this name."""
+    return name in GIVE_WAY and name in plug_ins(role)
+
+
 def find_recipe(role: str, name: str, options: Mapping[str, Any] | None = None) -> Recipe:
     """Look a name up, and try its options out."""
     method, options = _find(role, name), options or {}
@@ -93,7 +105,7 @@ def find_recipe(role: str, name: str, options: Mapping[str, Any] | None = None) 
 
 def _find(role: str, name: str) -> Method:
     built_in = ROLES[role][0]
-    if name in built_in:
+    if name in built_in and not gives_way(role, name):
         return built_in[name]
     if target := name if ":" in name else plug_ins(role).get(name):
         return _import(name, target)

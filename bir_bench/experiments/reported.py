@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import product
 
-from bir_bench.experiments.settings import Settings, make_settings
+from bir_bench.experiments.settings import DATASET_METHODS, Settings, make_settings
 from bir_bench.messages import require_known
-from recalibrators.registry import CALIBRATORS, SINGLE_INDEX
+from recalibrators.registry import SINGLE_INDEX
 
 
 def reported_settings(
@@ -17,7 +17,7 @@ def reported_settings(
 ) -> Iterator[Settings]:
     """Both experiments under `paper` and `averaged`, narrowed to whatever is chosen."""
     for method in methods:
-        require_known("method", method, CALIBRATORS | SINGLE_INDEX)
+        require_known("method", method, [*DATASET_METHODS, *SINGLE_INDEX])
     for experiment, name in product(("calibrate", "sim"), [protocol] if protocol else ["paper", "averaged"]):
         full = make_settings(experiment, protocol=name, trials=trials)
         settings = replace(

@@ -1,21 +1,26 @@
 """A whole study: plan its units, take what the cache has, compute the rest, and gather the rows."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from functools import partial
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import lru_cache, partial
 from itertools import product
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from bir_bench.cache import Cache, digest
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.data.dataset import Dataset
+from bir_bench.data.predictions import published
+from bir_bench.data.predictions.loading import Request
+from bir_bench.data.predictions.tasks import Stored, find_tasks
 from bir_bench.data.sources import Sources
 from bir_bench.experiments import scores, units
 from bir_bench.experiments.fingerprint import code_fingerprint, versions
 from bir_bench.experiments.recipes import Recipe, find_recipe
 from bir_bench.experiments.scores import Scores
-from bir_bench.experiments.settings import Settings
+from bir_bench.experiments.settings import PredictionSettings, Settings
+from bir_bench.experiments.splits import Split, count_trials, describe
 from bir_bench.experiments.workers import Pool, Problem, Task
 from bir_bench.messages import InputError, require_known
 from bir_bench.results import Gap, Results, Row
@@ -24,32 +29,40 @@ NO_PLATT = "this scikit-learn has no SVC(probability=True), from which the paper
 
 
 class Unit(NamedTuple):
-    """A task and its cache key. One that `needs` base-model scores gets them as its first argument."""
+    """A task and its cache key. One that `needs` scores, trained or split, gets them as first argument."""
 
     key: str
     task: partial[Any]
-    needs: "Unit | None" = None
+    needs: "Unit | Split | None" = None
 
 
 @dataclass(frozen=True)
 class Study:
-    """Settings with every name resolved and every data set loaded. Nothing is trained yet."""
+    """Settings with every name resolved and all data checked. Nothing is trained yet.
+
+    It has either `datasets`, which are in memory, or `predictions`, which are read a task at a time.
+    """
 
     settings: Settings
     datasets: list[Dataset]
     models: dict[str, Recipe]
     methods: dict[tuple[str, str], Recipe]
+    predictions: list[Stored] = field(default_factory=list)
 
     @classmethod
     def prepare(cls, settings: Settings, sources: Sources) -> "Study":
         """Refuse any mistake now, the cheap ones before any download."""
         for name in settings.datasets:
+            if published.entries(name) and not (Path(name).is_file() or sources.in_folder(name)):
+                raise InputError(f"{name!r} names stored predictions; run `calibrate --predictions {name}`")
             sources.check(name)
         configured = [settings.options, *settings.dataset_options.values()]
         for name, options in [(name, {}) for name in settings.methods if name not in settings.options] + [
             item for table in configured for item in table.items()
         ]:
             find_recipe(settings.experiment, name, settings.options.get(name, {}) | options)
+        if isinstance(settings, PredictionSettings):
+            return cls._of_predictions(settings, sources)
         models = {
             name: find_recipe("model", name, settings.model_options.get(name))
             for name in (*settings.models, *settings.model_options)
@@ -57,15 +70,36 @@ class Study:
         }
         datasets = [sources.load(name, settings.target) for name in settings.datasets]
         names = [dataset.name for dataset in datasets]
-        for name in settings.dataset_options:
-            require_known("data set in dataset_options", name, [*dict.fromkeys([*names, *CATALOGUE])])
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two data sets are called {repeated[0]!r}; rename one")
-        methods = {
-            (name, method): find_recipe(settings.experiment, method, settings.options_of(method, name))
-            for name, method in product(names, settings.methods)
-        }
-        return cls(settings, datasets, models, methods)
+        return cls(settings, datasets, models, _methods(settings, names, [*CATALOGUE]))
+
+    @classmethod
+    def _of_predictions(cls, settings: PredictionSettings, sources: Sources) -> "Study":
+        reading = {key: value for key, value in vars(settings).items() if key in vars(Request(""))}
+        tasks = find_tasks(settings.predictions, Request("", dialect=sources.dialect, **reading), sources)
+        names = [*dict.fromkeys(task.name for task in tasks)]
+        methods = _methods(settings, names, [entry.dataset for entry in published.index()])
+        settings = replace(
+            settings,
+            models=tuple(dict.fromkeys(task.model for task in tasks)),
+            trials=count_trials(settings, tasks, methods.values()),
+        )
+        return cls(settings, [], {}, methods, tasks)
+
+    @property
+    def tasks(self) -> list[tuple[Dataset | Stored, str]]:
+        """Each task's data, and its model's name."""
+        trained = product(self.datasets, self.settings.models)
+        return [*trained, *((task, task.model) for task in self.predictions)]
+
+    def split(self, task: Stored, trial: int) -> Split:
+        """One trial's split of stored predictions."""
+        return Split(task, self._most_rows, self.settings.seed + trial)
+
+    @property
+    def _most_rows(self) -> int | None:
+        return self.settings.calibration_rows if isinstance(self.settings, PredictionSettings) else None
 
     def scores_unit(self, dataset: Dataset, model: str, trial: int) -> Unit:
         """The training of one trial's base models. Trials with the same seed share it."""
@@ -75,7 +109,7 @@ class Study:
         key = digest(*inputs, code_fingerprint(scores.__name__), versions())
         return Unit(key, partial(scores.base_scores, dataset, recipe, pipeline, seed))
 
-    def unit(self, dataset: Dataset, model: str, method: str, trial: int) -> Unit:
+    def unit(self, dataset: Dataset | Stored, model: str, method: str, trial: int) -> Unit:
         """One method in one trial. A method that takes no seed is run once for equal scores."""
         pipeline, recipe, seed = (
             self.settings.pipeline,
@@ -83,19 +117,21 @@ class Study:
             self.settings.seed + trial,
         )
         code = (recipe.key(random_state=seed), code_fingerprint(units.__name__), versions())
-        if self.settings.experiment == "sim":
+        needs: Unit | Split
+        if isinstance(dataset, Stored):
+            needs = self.split(dataset, trial)
+        elif self.settings.experiment == "sim":
             key = digest(dataset.fingerprint, asdict(pipeline), seed, *code)
             return Unit(key, partial(units.single_index_unit, dataset, recipe, pipeline, seed))
-        needs, platt = (
-            self.scores_unit(dataset, model, trial),
-            pipeline.platt_svm and (model, method) == ("svm", "none"),
-        )
+        else:
+            needs = self.scores_unit(dataset, model, trial)
+        platt = pipeline.platt_svm and (model, method) == ("svm", "none")
         task = partial(units.calibration_unit, method=recipe, seed=seed, bins=pipeline.bins, platt=platt)
-        return Unit(digest(needs.key, platt, *code), task, needs)
+        return Unit(digest(needs.key, pipeline.bins, platt, *code), task, needs)
 
     def empty_results(self) -> Results:
         """The record of what this study is made of."""
-        about = {
+        about = describe(self.predictions, self._most_rows) | {
             data.name: {
                 "source": data.source,
                 "rows": len(data.labels),
@@ -105,11 +141,32 @@ class Study:
             for data in self.datasets
         }
         # Names, not paths: results are made to be shared.
-        return Results(
-            json.loads(json.dumps(asdict(self.settings) | {"datasets": list(about)}, default=str)),
-            about,
-            versions(),
-        )
+        record = self.settings.record() | {"datasets": list(about)}
+        return Results(json.loads(json.dumps(record, default=str)), about, versions())
+
+
+def _methods(settings: Settings, names: list[str], known: list[str]) -> dict[tuple[str, str], Recipe]:
+    """Each method on each data set. A config may also have options for `known` data sets that are not run."""
+    for name in settings.dataset_options:
+        require_known("data set in dataset_options", name, [*dict.fromkeys([*names, *known])])
+
+    def recipes(name: str) -> dict[str, Recipe]:
+        return {
+            m: find_recipe(settings.experiment, m, settings.options_of(m, name)) for m in settings.methods
+        }
+
+    usual = recipes("")
+    return {
+        (name, method): recipe
+        for name in names
+        for method, recipe in (recipes(name) if name in settings.dataset_options else usual).items()
+    }
+
+
+def prediction_scores(study: Study, trial: int) -> Iterator[tuple[str, str, Scores]]:
+    """Each data set and model of a study of predictions, with the scores that methods get in a trial."""
+    for task in study.predictions:
+        yield task.name, task.model, study.split(task, trial).scores(task.load())
 
 
 def run_study(study: Study, pool: Pool, cache: Cache | None) -> Results:
@@ -119,7 +176,7 @@ def run_study(study: Study, pool: Pool, cache: Cache | None) -> Results:
         (dataset.name, model, method): [
             study.unit(dataset, model, method, trial) for trial in range(settings.trials)
         ]
-        for dataset, model, method in product(study.datasets, settings.models, settings.methods)
+        for (dataset, model), method in product(study.tasks, settings.methods)
     }
     outcomes = _outcomes({unit.key: unit for trials in plan.values() for unit in trials}, pool, cache)
     for task, trials in plan.items():
@@ -151,17 +208,25 @@ def _outcomes(planned: Mapping[str, Unit], pool: Pool, cache: Cache | None) -> d
     stored = {key: json.loads(content) for key in planned if cache and (content := cache.get("units", key))}
     outcomes = {key: Problem(**found) if "status" in found else found for key, found in stored.items()}
     missing = [unit for key, unit in planned.items() if key not in outcomes]
-    trained = trained_scores({unit.needs.key: unit.needs for unit in missing if unit.needs}, pool, cache)
-    tasks: dict[str, Task] = {}
+    training = {unit.needs.key: unit.needs for unit in missing if isinstance(unit.needs, Unit)}
+    trained = trained_scores(training, pool, cache)
     for unit in missing:
-        needs = [trained[unit.needs.key]] if unit.needs else []
-        if needs and isinstance(needs[0], Problem):
-            outcomes[unit.key] = Problem(needs[0].status, f"base model: {needs[0].reason}")
-        else:
-            tasks[unit.key] = partial(unit.task, *needs)
-    for key, outcome in pool.run("Fitting methods", tasks):
+        if isinstance(unit.needs, Unit) and isinstance(problem := trained[unit.needs.key], Problem):
+            outcomes[unit.key] = Problem(problem.status, f"base model: {problem.reason}")
+    ready = [unit for unit in missing if unit.key not in outcomes]
+    for key, outcome in pool.stream("Fitting methods", _with_scores(ready, trained), len(ready)):
         outcomes[key] = outcome
         # A failure may be the machine's fault, so it is tried again next time.
         if cache and getattr(outcome, "status", None) != "failed":
             cache.put("units", key, json.dumps(outcome, default=asdict).encode())
     return outcomes
+
+
+def _with_scores(ready: list[Unit], trained: Mapping[str, Scores]) -> Iterator[tuple[str, Task]]:
+    """Each unit's task with its data. Units come task by task, so only one task's predictions are held."""
+    load = lru_cache(maxsize=1)(Stored.load)
+    for key, task, needs in ready:
+        if isinstance(needs, Split):
+            yield key, partial(task, needs.scores(load(needs.task)))
+        else:
+            yield key, partial(task, trained[needs.key]) if needs else task

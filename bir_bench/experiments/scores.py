@@ -23,6 +23,7 @@ class Scores:
 
     Calibrator m is fitted on the `calibration` rows whose `member` is m, and applied to `test[m]`.
     `platt` holds libsvm's own test probabilities where the protocol asks for them, and is else empty.
+    Stored predictions may have `weights` and `groups` for the calibration rows, and `test_weights`.
     """
 
     kind: str
@@ -32,10 +33,14 @@ class Scores:
     test: np.ndarray
     test_labels: np.ndarray
     platt: np.ndarray
+    weights: np.ndarray | None = None
+    test_weights: np.ndarray | None = None
+    groups: np.ndarray | None = None
 
     def to_bytes(self) -> bytes:
         """For the cache."""
-        np.savez(stream := io.BytesIO(), **vars(self))
+        present = {name: value for name, value in vars(self).items() if value is not None}
+        np.savez(stream := io.BytesIO(), **present)
         return stream.getvalue()
 
     @classmethod

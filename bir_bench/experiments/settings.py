@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,25 @@ PROTOCOLS = ("averaged", "pooled", "paper")
 METRICS = ("l1_ce", "classwise_ce", "confidence_ce", "accuracy", "brier", "log_loss")
 TESTS = ("mannwhitney", "wilcoxon")
 MAX_SEED, MAX_TRIALS = 2**31, 10_000
+#: What `calibrate` runs on data sets, and so what `tables`, `check` and `figures` report.
+DATASET_METHODS = (
+    "none", "prior", "bin", "dir", "irp", "ir", "ms", "oi", "ts", "sms",
+    "bir15", "bir30", "bir50", "bir-smooth", "auto",
+)  # fmt: skip
+#: On predictions: methods that are quick at 100 classes, and the fewest trials at which the test can reject.
+PREDICTION_DEFAULTS: dict[str, Any] = {
+    "methods": ("none", "prior", "ts", "sms", "ir", "auto"),
+    "trials": 6,
+    "test": "wilcoxon",
+}
+#: The settings that only training base models gives a meaning, with the command line's word for each.
+TRAINING_SETTINGS = {
+    "datasets": "--dataset",
+    "models": "--model",
+    "protocol": "--protocol",
+    "target": "--target",
+    "model_options": "[model_options]",
+}
 
 Options = dict[str, dict[str, Any]]
 
@@ -74,13 +93,74 @@ class Settings:
         """A method's options on one data set."""
         return self.options.get(method, {}) | self.dataset_options.get(dataset, {}).get(method, {})
 
+    @property
+    def files(self) -> list[str]:
+        """The names that may be paths of inputs."""
+        return [*self.datasets]
+
+    def record(self) -> dict[str, Any]:
+        """What a result file says of them."""
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class PredictionSettings(Settings):
+    """A study of stored predictions. The settings from `label` to `group` say how to read a file."""
+
+    predictions: tuple[str, ...] = ()
+    calibration_rows: int | None = None
+    label: str | None = None
+    labels: str | None = None
+    scores: tuple[str, ...] = ()
+    classes: tuple[str, ...] = ()
+    logits: bool = False
+    weight: str | None = None
+    group: str | None = None
+    #: Unless they are, given splits get a single trial.
+    trials_are_chosen: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.calibration_rows is not None:
+            _check_integer("calibration_rows", self.calibration_rows, 1, 10**9)
+        if not isinstance(self.logits, bool):
+            raise InputError(f"logits must be true or false; got {self.logits!r}")
+        for name in ("label", "labels", "weight", "group"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"{name} must be a name; got {getattr(self, name)!r}")
+
+    @property
+    def files(self) -> list[str]:
+        return [*self.predictions, *filter(None, [self.labels])]
+
+    def record(self) -> dict[str, Any]:
+        """Files go by their names, and of the pipeline only the bins apply."""
+        return {key: value for key, value in asdict(self).items() if key != "trials_are_chosen"} | {
+            "predictions": [Path(name).name if Path(name).exists() else name for name in self.predictions],
+            "labels": self.labels and Path(self.labels).name,
+            "pipeline": {"bins": self.pipeline.bins},
+        }
+
+
+#: What a config may hold, and the part of it that needs `predictions`.
+CONFIG_KEYS = [
+    f.name for f in fields(PredictionSettings) if f.name not in ("experiment", "trials_are_chosen")
+]
+PREDICTION_KEYS = [key for key in CONFIG_KEYS if key not in {f.name for f in fields(Settings)}]
+
 
 def make_settings(experiment: str, config: Path | None = None, **chosen: Any) -> Settings:
     """Lay the command line's choices over a config file, and that over the protocol and the defaults."""
-    from recalibrators.registry import CALIBRATORS, SINGLE_INDEX
+    from recalibrators.registry import SINGLE_INDEX
 
     given = _read_config(config) if config else {}
-    given |= {key: value for key, value in chosen.items() if value not in (None, ())}
+    given |= {key: value for key, value in chosen.items() if value not in (None, ()) and value is not False}
+    if "predictions" in given and experiment == "calibrate":
+        return _prediction_settings(given)
+    for key in PREDICTION_KEYS:
+        if key in given:
+            option = f"--{key.replace('_', '-')}" if chosen.get(key) else f"`{key}` in the config"
+            raise InputError(f"{option} is for stored predictions: run `calibrate --predictions SOURCE`")
     protocol = given.get("protocol", "averaged")
     require_known("protocol", protocol, PROTOCOLS)
     preset = tomllib.loads(files(__package__).joinpath("protocols", f"{protocol}.toml").read_text())
@@ -89,7 +169,7 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
         if "models" in given:
             raise InputError("single-index models have no base model; remove `models` from the config")
     else:
-        defaults = {"datasets": CALIBRATION_SETS, "models": ("mlp", "svm"), "methods": tuple(CALIBRATORS)}
+        defaults = {"datasets": CALIBRATION_SETS, "models": ("mlp", "svm"), "methods": DATASET_METHODS}
     base = {"pipeline": preset["pipeline"], **preset.get(experiment, {})}
     # The user's option for a method also beats the protocol's option for one data set.
     for per_method in base.get("dataset_options", {}).values():
@@ -99,6 +179,23 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
     values |= {key: tuple(dict.fromkeys(values[key])) for key in (*defaults, "metrics") if key in values}
     values["pipeline"] = Pipeline(**values["pipeline"])
     return Settings(experiment, **values)
+
+
+def _prediction_settings(given: dict[str, Any]) -> PredictionSettings:
+    pipeline = given.get("pipeline", {})
+    unfit = [f"{option} (`{key}` in a config)" for key, option in TRAINING_SETTINGS.items() if key in given]
+    unfit += [f"pipeline setting {key}" for key in pipeline if key != "bins"]
+    if unfit:
+        raise InputError(f"--predictions trains no model, so it takes no {' and no '.join(unfit)}")
+    values: dict[str, Any] = PREDICTION_DEFAULTS | given | {"pipeline": Pipeline(**pipeline)}
+    values |= {
+        key: tuple(dict.fromkeys(values[key]))
+        for key in values.keys() & {"predictions", "methods", "metrics"}
+    }
+    values |= {key: tuple(values[key]) for key in values.keys() & {"scores", "classes"}}
+    return PredictionSettings(
+        "calibrate", (), (), protocol="predictions", trials_are_chosen="trials" in given, **values
+    )
 
 
 def _merge(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
@@ -112,8 +209,16 @@ def _read_config(path: Path) -> dict[str, Any]:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read the config {path}: {getattr(error, 'strerror', error)}") from None
     for key in config:
-        require_known(f"setting in {path}:", key, [item.name for item in fields(Settings)][1:])
-    for key in config.keys() & {"datasets", "models", "methods", "metrics"}:
+        require_known(f"setting in {path}:", key, CONFIG_KEYS)
+    for key in config.keys() & {
+        "datasets",
+        "models",
+        "methods",
+        "metrics",
+        "predictions",
+        "scores",
+        "classes",
+    }:
         if not (config[key] and isinstance(config[key], list) and {*map(type, config[key])} <= {str, int}):
             raise InputError(f'{path}: {key} must be a list of names, such as ["a", "b"]')
         config[key] = [str(name) for name in config[key]]

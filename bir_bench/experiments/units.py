@@ -22,8 +22,12 @@ def fitted_members(scores: Scores, method: Recipe, seed: int) -> list[Any]:
     """One fitted calibrator for each base model."""
     calibrator = method.build(random_state=seed, input_kind=scores.kind)
     inputs = readable(method, scores.calibration, scores.kind)
-    rows = (scores.member == member for member in range(len(scores.test)))
-    return [fit_calibrator(calibrator, inputs[own], scores.labels[own]) for own in rows]
+
+    def fitted(own: np.ndarray) -> Any:
+        weights, groups = (None if part is None else part[own] for part in (scores.weights, scores.groups))
+        return fit_calibrator(calibrator, inputs[own], scores.labels[own], weights, groups)
+
+    return [fitted(scores.member == member) for member in range(len(scores.test))]
 
 
 def calibrated(scores: Scores, method: Recipe, seed: int) -> np.ndarray:
@@ -35,7 +39,7 @@ def calibrated(scores: Scores, method: Recipe, seed: int) -> np.ndarray:
 def calibration_unit(scores: Scores, method: Recipe, seed: int, bins: str, platt: bool) -> dict[str, float]:
     """Calibrate and score. With `platt`, all but the accuracy comes from libsvm's probabilities, if any."""
     d = scores.test.shape[2]
-    values = _metrics(scores.test_labels, calibrated(scores, method, seed), d, bins)
+    values = _metrics(scores.test_labels, calibrated(scores, method, seed), d, bins, scores.test_weights)
     if not platt:
         return values
     errors = _metrics(scores.test_labels, scores.platt, d, bins) if scores.platt.size else {}
@@ -50,5 +54,8 @@ def single_index_unit(dataset: Dataset, method: Recipe, pipeline: Pipeline, seed
     return _metrics(dataset.labels[test], model_scores(model, X[test], d), d, pipeline.bins)
 
 
-def _metrics(labels: np.ndarray, probabilities: np.ndarray, d: int, bins: str) -> dict[str, float]:
-    return metrics.evaluate(labels, require_probabilities(probabilities), classes=np.arange(d), bins=bins)
+def _metrics(
+    labels: np.ndarray, probabilities: np.ndarray, d: int, bins: str, weights: np.ndarray | None = None
+) -> dict[str, float]:
+    checked = require_probabilities(probabilities)
+    return metrics.evaluate(labels, checked, classes=np.arange(d), sample_weight=weights, bins=bins)

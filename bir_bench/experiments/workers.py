@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
@@ -28,6 +28,8 @@ from recalibrators.assessment.tasks import Problem, Task, attempt
 Key = TypeVar("Key", bound=Hashable)
 
 CONNECT_SECONDS = 5
+#: A cluster is handed two tasks a thread at a time, and at least this many.
+LEAST_QUEUE = 8
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -53,13 +55,17 @@ class Pool:
 
     def run(self, title: str, tasks: Mapping[Key, Task]) -> Iterator[tuple[Key, Any]]:
         """Each task's key with its result or `Problem`, as they finish."""
-        if tasks:
-            with progress(title, len(tasks)) as advance:
-                for finished in self._run(tasks):
+        return self.stream(title, tasks.items(), len(tasks))
+
+    def stream(self, title: str, tasks: Iterable[tuple[Key, Task]], total: int) -> Iterator[tuple[Key, Any]]:
+        """As `run`, taking each task only when a worker is nearly free, so that few are in memory at once."""
+        if total:
+            with progress(title, total) as advance:
+                for finished in self._run(iter(tasks)):
                     yield finished
                     advance()
 
-    def _run(self, tasks: Mapping[Key, Task]) -> Iterator[tuple[Key, Any]]:
+    def _run(self, tasks: Iterator[tuple[Key, Task]]) -> Iterator[tuple[Key, Any]]:
         raise NotImplementedError
 
     def close(self) -> None:
@@ -73,24 +79,23 @@ class LocalPool(Pool):
         self.jobs = jobs
         self.executor: Any = None
 
-    def _run(self, tasks: Mapping[Key, Task]) -> Iterator[tuple[Key, Any]]:
+    def _run(self, tasks: Iterator[tuple[Key, Task]]) -> Iterator[tuple[Key, Any]]:
         if self.jobs == 1:
             with threadpool_limits(1), warnings.catch_warnings(action="ignore"), redirect_stdout(sys.stderr):
-                yield from ((key, _attempt(cloudpickle.dumps(task))) for key, task in tasks.items())
+                yield from ((key, _attempt(cloudpickle.dumps(task))) for key, task in tasks)
             return
-        waiting = iter(tasks)
-        running: dict[Future[Any], Key] = {}
+        running: dict[Future[Any], tuple[Key, Task]] = {}
         while running := running | {
-            self._submit(tasks[key]): key for key in islice(waiting, 2 * self.jobs - len(running))
+            self._submit(task): (key, task) for key, task in islice(tasks, 2 * self.jobs - len(running))
         }:
             done = wait(running, return_when=FIRST_COMPLETED).done
             if any(isinstance(future.exception(), BrokenExecutor) for future in done):
                 # A worker died and took the pool along. Running the suspects one by one finds the cause.
                 self.close()
-                yield from ((key, self._alone(tasks[key])) for key in running.values())
+                yield from ((key, self._alone(task)) for key, task in running.values())
                 running = {}
             else:
-                yield from ((running.pop(future), future.result()) for future in done)
+                yield from ((running.pop(future)[0], future.result()) for future in done)
 
     def _submit(self, task: Task) -> Future[Any]:
         if self.executor is None:
@@ -151,16 +156,23 @@ class DaskPool(Pool):
         except (OSError, ValueError, AssertionError) as error:
             raise InputError(f"cannot reach the Dask scheduler at {address}: {one_line(error)}") from None
 
-    def _run(self, tasks: Mapping[Key, Task]) -> Iterator[tuple[Key, Any]]:
+    def _run(self, tasks: Iterator[tuple[Key, Task]]) -> Iterator[tuple[Key, Any]]:
         from distributed import KilledWorker, as_completed
 
-        if not self.client.nthreads():
+        if not self._threads():
             notice("The cluster has no workers yet; waiting for one.")
-        running = {
-            self.client.submit(_execute, cloudpickle.dumps(task), installation(), pure=False): key
-            for key, task in tasks.items()
-        }
-        for future in as_completed(list(running), loop=self.client.loop):
+        running: dict[Any, Key] = {}
+        finished = as_completed(loop=self.client.loop)
+
+        def top_up() -> None:
+            room = max(2 * self._threads(), LEAST_QUEUE) - len(running)
+            for key, task in islice(tasks, max(room, 0)):
+                future = self.client.submit(_execute, cloudpickle.dumps(task), installation(), pure=False)
+                running[future] = key
+                finished.add(future)
+
+        top_up()
+        for future in finished:
             try:
                 outcome = future.result()
             except KilledWorker:
@@ -168,11 +180,22 @@ class DaskPool(Pool):
             except RunError:
                 raise
             except Exception as error:
-                raise RunError(f"the cluster failed ({one_line(error)}); run again to go on") from None
+                raise _cluster_failure(error) from None
             yield running.pop(future), outcome
+            top_up()
+
+    def _threads(self) -> int:
+        try:
+            return sum(self.client.nthreads().values())
+        except Exception as error:
+            raise _cluster_failure(error) from None
 
     def close(self) -> None:
         self.client.close(timeout=CONNECT_SECONDS)
+
+
+def _cluster_failure(error: Exception) -> RunError:
+    return RunError(f"the cluster failed ({one_line(error)}); run again to go on")
 
 
 def _attempt(pickled: bytes) -> Any:

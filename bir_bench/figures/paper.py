@@ -19,7 +19,7 @@ from bir_bench.figures.style import BLUE, GREY, ORANGE, styled
 from bir_bench.messages import RunError
 from bir_bench.results import Results
 from bir_bench.tables.grids import gap_notes
-from recalibrators import BrenierIsotonicRegression, available
+from recalibrators import BrenierIsotonicRegression
 from recalibrators.simplex import softmax
 
 DATASET = "balance-scale"
@@ -75,7 +75,7 @@ def _maps(sources: Sources, pool: Pool) -> Iterator[tuple[str, Figure]]:
     trained = trained_scores({unit.key: unit for unit in units.values()}, pool, sources.cache)
     groups = {
         "nonparametric": NONPARAMETRIC,
-        "parametric": [m for m in available() if m not in NONPARAMETRIC],
+        "parametric": [m for m in study.settings.methods if m not in NONPARAMETRIC],
     }
     for model, unit in units.items():
         scores, title = trained[unit.key], f"{MODELS[model]} on {DATASET}"

@@ -1,6 +1,5 @@
-"""Parquet, xlsx and npz files."""
+"""Parquet and xlsx files."""
 
-import math
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
@@ -8,14 +7,12 @@ from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bir_bench.files.grid import HEAD_RECORDS, find_header, is_filled, names_any, record_blocks
-from bir_bench.files.table import BLOCK_CELLS, Dialect, Table, check_cells, check_width, frame_blocks
-from bir_bench.files.values import as_text
+from bir_bench.files.table import BLOCK_CELLS, Dialect, Table
 from bir_bench.messages import InputError, listing, notice, one_line
 
 MAX_WORKBOOK_BYTES = 1_000_000_000
@@ -72,18 +69,19 @@ def _int96_unit(path: Path) -> str:
     return "ns"
 
 
-def open_zip(name: str, path: Path, dialect: Dialect, expected: Collection[str]) -> Table:
-    """Open an xlsx workbook or an npz archive, which are both zip files."""
+def zip_format(name: str, path: Path) -> str:
+    """Whether a zip file is "xlsx" or "npz". One that unpacks to too much is refused."""
     with parsing(name, "xlsx or npz"), zipfile.ZipFile(path) as archive:
         sizes = {member.filename: member.file_size for member in archive.infolist()}
     is_workbook = "[Content_Types].xml" in sizes
     limit = MAX_WORKBOOK_BYTES if is_workbook else MAX_ARCHIVE_BYTES
     if sum(sizes.values()) > limit:
         raise InputError(f"{name} unpacks to {sum(sizes.values()):,} bytes; the limit is {limit:,}")
-    return _open_workbook(name, path, dialect, expected) if is_workbook else _open_npz(name, path)
+    return "xlsx" if is_workbook else "npz"
 
 
-def _open_workbook(name: str, path: Path, dialect: Dialect, expected: Collection[str]) -> Table:
+def open_workbook(name: str, path: Path, dialect: Dialect, expected: Collection[str]) -> Table:
+    """Open the one sheet of an xlsx workbook that could be meant."""
     from bir_bench.files.sheets import load_workbook, sheet_records
 
     with parsing(name, "xlsx"), path.open("rb") as stream:
@@ -115,54 +113,3 @@ def _open_workbook(name: str, path: Path, dialect: Dialect, expected: Collection
 
     # The limit on its unpacked size already bounds a workbook's cells.
     return Table(name, path, "xlsx", columns[margin:], blocks, 0, dialect)
-
-
-def load_arrays(name: str, path: Path) -> dict[str, np.ndarray]:
-    """The arrays of an npz file. Sizes are checked first, and nothing is ever unpickled."""
-    with parsing(name, "npz"), np.load(path, allow_pickle=False) as archive:
-        for member in archive.zip.namelist():
-            with archive.zip.open(member) as stream:
-                old = np.lib.format.read_magic(stream) == (1, 0)
-                read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                shape, _, dtype = read(stream)
-            check_cells(name, math.prod(shape) * max(1, dtype.itemsize // 8))
-            if dtype.hasobject:
-                raise InputError(
-                    f"{name}: {member} holds pickled objects; save it as numbers or with astype(str)"
-                )
-        return {key: archive[key] for key in archive.files}
-
-
-def _open_npz(name: str, path: Path) -> Table:
-    """`scores` become the first columns, named by `classes` if there are any; other vectors follow."""
-    arrays = load_arrays(name, path)
-    scores = arrays.get("scores")
-    if scores is None or scores.ndim not in (1, 2) or scores.dtype.kind not in "fiu" or not scores.size:
-        raise InputError(f"{name} needs a numeric array 'scores' with a row a case; it has {listing(arrays)}")
-    scores = scores.reshape(len(scores), -1)
-    check_width(name, scores.shape[1])
-    vectors = {
-        key: array.ravel()
-        for key, array in arrays.items()
-        if key not in ("scores", "classes") and array.shape in ((len(scores),), (len(scores), 1))
-    }
-    if "labels" in arrays and "labels" not in vectors:
-        raise InputError(
-            f"{name}: {len(scores):,} rows of scores, but labels of shape {arrays['labels'].shape}"
-        )
-    classes = arrays.get("classes", np.empty(0))
-    if classes.shape == (scores.shape[1],):
-        columns = [f"score_{as_text(label)}" for label in classes]
-    else:
-        columns = [f"scores[:, {column}]" for column in range(scores.shape[1])]
-    with parsing(name, "npz"):
-        others = [_as_column(vector) for vector in vectors.values()]
-        frame = pd.concat([pd.DataFrame(scores, copy=False), *others], axis=1)
-    left_out = [key for key in arrays if key not in ("scores", "classes", *vectors)]
-    return Table(name, path, "npz", [*columns, *vectors], frame_blocks(frame), len(frame), left_out=left_out)
-
-
-def _as_column(vector: np.ndarray) -> pd.Series:
-    if vector.dtype.kind in "SV":  # bytes and records, which pandas has no type for
-        return pd.Series([as_text(cell) for cell in vector.tolist()])
-    return pd.Series(vector.astype(vector.dtype.newbyteorder("="), copy=False))

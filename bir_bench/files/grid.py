@@ -21,6 +21,11 @@ def is_filled(cell: Any) -> bool:
     return cell is not None and (not isinstance(cell, str) or bool(cell.strip()))
 
 
+def filled_width(cells: Sequence[Any]) -> int:
+    """The number of cells up to the last that is filled."""
+    return max((index + 1 for index, cell in enumerate(cells) if is_filled(cell)), default=0)
+
+
 def names_any(cells: Sequence[Any], expected: Collection[str]) -> bool:
     """Whether one of the cells is one of the expected column names."""
     keys = {name_key(name) for name in expected}
@@ -53,7 +58,7 @@ def find_header(name: str, head: list[Record], expected: Collection[str]) -> tup
         raise InputError(f"{name}, line {line}: these are numbers, not column names; add a header line")
     if place:
         notice(f"{name}: the header is on line {line}; the {place} above it are taken as a title.")
-    width = max(index + 1 for _, row in head[place:] for index, cell in enumerate(row) if is_filled(cell))
+    width = max(filled_width(row) for _, row in head[place:])
     return line, ["" if cell is None else str(cell) for cell in cells[:width]]
 
 

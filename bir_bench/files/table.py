@@ -1,12 +1,13 @@
 """A table in a file, seen the same way whatever the format."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bir_bench.messages import InputError, listing
@@ -44,7 +45,9 @@ class Table:
     has_byte_order_mark: bool = False
     #: The Arrow schema of a Parquet file.
     schema: Any = None
-    #: The arrays of an npz file that are not columns.
+    #: The content of an npy or npz file, the array that gives the first columns, and those that give none.
+    arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    first_array: str = ""
     left_out: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -54,6 +57,11 @@ class Table:
     def head(self) -> pd.DataFrame:
         """The first block."""
         return next(self.blocks(), pd.DataFrame(columns=range(len(self.columns))))
+
+    @property
+    def array_width(self) -> int:
+        """How many columns the first array gives, or 0 if the file holds no arrays."""
+        return self.arrays[self.first_array][0].size if self.arrays else 0
 
     def require_rows(self) -> None:
         """Refuse a table that is only a header."""

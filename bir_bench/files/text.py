@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from bir_bench.files.grid import HEAD_RECORDS, Record, find_header, names_any, record_blocks
+from bir_bench.files.grid import HEAD_RECORDS, Record, filled_width, find_header, names_any, record_blocks
 from bir_bench.files.table import Dialect, Table
 from bir_bench.messages import InputError, notice
 
@@ -123,8 +123,10 @@ def _all_digits(records: list[Record]) -> bool:
     return all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(cells)) for _, cells in records)
 
 
-def open_text(name: str, path: Path, dialect: Dialect, expected: Collection[str]) -> Table:
-    """Open a CSV or TSV file."""
+def open_text(
+    name: str, path: Path, dialect: Dialect, expected: Collection[str], has_header: bool = True
+) -> Table:
+    """Open a CSV or TSV file. Without a header, its columns have empty names."""
     encoding, n_lines = detect_encoding(name, path, dialect.encoding)
     heads: dict[str, list[Record]] = {}
     for delimiter in DELIMITERS:
@@ -137,7 +139,11 @@ def open_text(name: str, path: Path, dialect: Dialect, expected: Collection[str]
                 if (size := size + len(cells)) > 500_000:
                     break
     delimiter = max(heads, key=lambda candidate: _fitness(heads[candidate], expected))
-    line, columns = find_header(name, heads[delimiter], expected)
+    head = heads[delimiter]
+    if has_header or not head:
+        line, columns = find_header(name, head, expected)
+    else:
+        line, columns = head[0][0] - 1, [""] * max(1, *(filled_width(cells) for _, cells in head))
     with path.open("rb") as stream:
         has_mark = stream.read(4).startswith(tuple(MARKS))
     return Table(

@@ -21,13 +21,12 @@ import pyarrow.parquet as pq
 from openpyxl import Workbook
 
 from bir_bench.files import sheets
-from bir_bench.files.binary import load_arrays
 from bir_bench.files.output import open_output
 from bir_bench.files.table import Table
 from bir_bench.files.values import arrow_column, as_text, column_values, csv_lines
 from bir_bench.messages import InputError, listing, notice
 
-FORMATS = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx", ".npz": "npz"}
+FORMATS = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx", ".npz": "npz", ".npy": "npy"}
 #: Text that a spreadsheet would run: it starts with one of = + - @, and is not just a signed number.
 RUNNABLE = re.compile(r"\s*(?![+-](\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?%?\s*\Z)[=+\-@].", re.DOTALL)
 #: Copies of a Parquet file's schema, which their readers trust over the file's own.
@@ -90,8 +89,10 @@ def write_table(table: Table, replaced: list[int], blocks: Blocks, path: Path | 
     """Write in the format that the path's ending names, else as UTF-8 text in the table's own dialect."""
     name = path.name.lower() if path else ""
     kind = FORMATS.get(Path(name).suffix, "text")
-    if kind == "npz" and table.format != "npz":
-        raise InputError("only an npz input can be written as npz; end --output in .csv, .parquet or .xlsx")
+    if kind in ("npy", "npz") and table.format != kind:
+        raise InputError(
+            f"only an {kind} input can be written as {kind}; end --output in .csv, .parquet or .xlsx"
+        )
     copy = Copy(table, replaced, chain([next(blocks)], blocks))  # most faults show before anything is written
     with ExitStack() as stack:
         stream: Any = stack.enter_context(open_output(path))
@@ -104,7 +105,7 @@ def write_table(table: Table, replaced: list[int], blocks: Blocks, path: Path | 
             decimal = decimal if table.format == "text" else table.dialect.decimal or "."
             _write_text(copy, stream, by_ending.get(ending, table.delimiter), decimal)
         else:
-            {"parquet": _write_parquet, "xlsx": _write_workbook, "npz": _write_npz}[kind](copy, stream)
+            {"parquet": _write_parquet, "xlsx": _write_workbook}.get(kind, _write_arrays)(copy, stream)
     copy.announce_changes()
     if table.left_out and kind != "npz":
         notice(
@@ -205,13 +206,16 @@ def _write_workbook(copy: Copy, stream: BinaryIO) -> None:
             sheet.close()
 
 
-def _write_npz(copy: Copy, stream: BinaryIO) -> None:
-    arrays = load_arrays(copy.table.name, copy.table.path)
-    scores = arrays["scores"].reshape(len(arrays["scores"]), -1).astype(np.float64)
+def _write_arrays(copy: Copy, stream: BinaryIO) -> None:
+    arrays, key = dict(copy.table.arrays), copy.table.first_array
+    scores = arrays[key].reshape(len(arrays[key]), -1).astype(np.float64)
     if max(copy.replaced) >= scores.shape[1]:
-        raise InputError("only the array 'scores' of an npz file can be replaced")
+        raise InputError(f"only the array {key!r} of this npz file can be replaced; write CSV or Parquet")
     scores[:, copy.replaced] = np.vstack([values for _, values in copy.blocks])
-    arrays["scores"] = scores.reshape(arrays["scores"].shape)
+    arrays[key] = scores.reshape(arrays[key].shape)
+    if copy.table.format == "npy":
+        np.lib.format.write_array(stream, arrays[key], allow_pickle=False)
+        return
     with zipfile.ZipFile(stream, "w") as archive:  # np.savez would take an array named "file" for its option
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

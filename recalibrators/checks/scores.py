@@ -77,7 +77,8 @@ def _clean_probabilities(scores: Array, first_row: int) -> Array:
     hint = "if these are logits or margins, pass input_kind='logits'"
     if not (scores.min() >= 0 and scores.max() <= 1):
         _refuse(np.isnan(scores), scores, "the score is NaN", first_row)
-        outside = (scores < -1e-6) | (scores > 1 + 1e-6)
+        # Some tools add a little to every probability, so that its logarithm is finite.
+        outside = (scores < -1e-6) | (scores > 1 + 1e-4)
         _refuse(outside, scores, "the score {:g} is not a probability; " + hint, first_row)
         scores = np.clip(scores, 0, 1)
     if scores.shape[1] == 1:

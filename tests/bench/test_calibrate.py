@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold, train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -33,7 +35,8 @@ def test_every_cell_is_finite(cli):
     result = cli("calibrate --dataset glass --trials 1 --format csv")
     rows = csv_rows(result.stdout)
     assert list(rows[0]) == ["dataset", "model", "method", "metric", "value", "std", "trials", "bold"]
-    assert len(rows) == 2 * len(rc.available()) * 6
+    methods = "none prior bin dir irp ir ms oi ts sms bir15 bir30 bir50 bir-smooth auto"
+    assert [row["method"] for row in rows[::6]] == 2 * methods.split()
     assert all(math.isfinite(float(row["value"])) and row["bold"] in "01" for row in rows)
     assert "bundled copy (glass)" in result.stderr
     assert "Warning" not in result.stderr
@@ -60,6 +63,24 @@ def test_a_protocol_is_the_calibrated_classifier(cli, glass, protocol):
             X, y
         )
         assert value == pytest.approx(rc.metrics.brier(y_test, fitted.predict_proba(X_test)))
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "option"),
+    [
+        ("forest", RandomForestClassifier(10, random_state=3), "n_estimators = 10"),
+        ("boosting", HistGradientBoostingClassifier(max_iter=5, random_state=3), "max_iter = 5"),
+        ("logistic", LogisticRegression(max_iter=1000), ""),
+    ],
+)
+def test_a_base_model_is_scikit_learns(cli, glass, name, model, option):
+    Path("c.toml").write_text(f'protocol = "pooled"\nseed = 3\n[model_options.{name}]\n{option}')
+    line = f"calibrate --dataset glass --model {name} --method none --metric brier --trials 1 --config c.toml"
+    (row,) = csv_rows(cli(f"{line} --format csv").stdout)
+    train, test = split(glass, 3)
+    fitted = make_pipeline(StandardScaler(), model).fit(glass.numeric[train], glass.labels[train])
+    errors = fitted.predict_proba(glass.numeric[test]) - np.eye(6)[glass.labels[test]]
+    assert float(row["value"]) == pytest.approx((errors**2).sum(axis=1).mean())
 
 
 @pytest.mark.parametrize("ensemble", [True, False])

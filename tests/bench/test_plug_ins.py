@@ -8,10 +8,11 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from bir_bench.experiments import fingerprint, workers
-from tests.support import ROOT, csv_rows
+from bir_bench.experiments import fingerprint, recipes, workers
+from tests.support import ROOT, csv_rows, overconfident
 
 QUICK = "calibrate --dataset glass --model svm --metric brier --trials 2 --format csv"
 MINE = """
@@ -125,6 +126,22 @@ def test_entry_points_add_methods_and_models(cli, tmp_path):
     ]
 
 
+def test_a_plug_in_keeps_a_name_that_was_built_in_later(cli, refused, tmp_path, monkeypatch):
+    monkeypatch.setitem(recipes.ROLES["calibrate"][0], "svs", recipes.ROLES["calibrate"][0]["ts"])
+    Path("mine-1.dist-info").mkdir()
+    Path("mine-1.dist-info/METADATA").write_text("Name: mine\nVersion: 1")
+    Path("mine-1.dist-info/entry_points.txt").write_text(
+        "[bir_bench.methods]\nsvs = mine:Shrink\nts = mine:Shrink\n"
+        "[bir_bench.models]\nforest = sklearn.naive_bayes:GaussianNB"
+    )
+    sys.path.append(str(tmp_path))
+    found = values(cli(f"{QUICK} --method none --method svs --method ts"))
+    assert found["none"] == found["svs"] != found["ts"]
+    assert recipes.find_recipe("model", "forest").estimator.__name__ == "GaussianNB"
+    assert "Random forest" not in cli("methods").stdout
+    assert "only built-in" in refused("fit any.csv --method svs --output model.json")
+
+
 def test_the_example_passes_the_contract_and_a_careless_method_does_not(cli):
     shutil.copy(ROOT / "examples" / "power.py", ".")
     assert {line.split()[0] for line in cli("contract power:PowerCalibrator").stdout.splitlines()} == {
@@ -196,3 +213,7 @@ def test_a_cluster_that_loses_a_worker_prints_the_same(cli, cluster):
     assert len(list(Path("cache").glob("*units/[!.]*"))) < 24
     assert client.communicate(timeout=200)[0] == cli(f"{line} --cache-dir local").stdout
     assert client.returncode == 0
+    # Predictions travel with their units too, and here there are more units than are handed out at once.
+    np.savez("in.npz", **dict(zip(("scores", "labels"), overconfident(200), strict=True)))
+    line = "calibrate --predictions in.npz --method ts --method mine:Shrink --trials 10 --format csv"
+    assert cli(f"{line} --scheduler {address}").stdout == cli(f"{line} --cache-dir local").stdout

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bir_bench.data.predictions.candidates import Candidates
 from bir_bench.data.predictions.layout import Layout, layout_for_classes, refuse_top_class_scores
-from bir_bench.data.predictions.loading import Request, block_scores
+from bir_bench.data.predictions.loading import Request, block_scores, split_names
 from bir_bench.data.predictions.stale import StaleColumns
 from bir_bench.files.cells import Numbers, as_name
 from bir_bench.files.reading import open_table
@@ -26,7 +26,8 @@ def apply_to_file(
     stored = _stored_headers(metadata, len(classes))
     if request.logits and calibrator.input_kind != "logits":
         raise InputError("this calibrator was fitted on probabilities; drop --logits, or fit again with it")
-    with open_table(request.file, request.dialect, stored) as table:
+    arrays = split_names(request.scores) or [header.partition("[")[0] for header in stored[:1]]
+    with open_table(request.file, request.dialect, stored, arrays) as table:
         table.require_rows()
         numbers, label = Numbers(table), next(iter(table.matches(str(metadata.get("label", "labels")))), None)
         found = Candidates(
@@ -65,7 +66,7 @@ def _layout(found: Candidates, classes: list[str], stored: list[str], places: An
         return Layout(fitted_on, classes)
     # Order alone can stand for names only where classes and columns are merely numbered.
     unnamed = not stored or (not fitted_on and bool(numbered_run(found.headers)))
-    by_position = table.format == "npz" or (unnamed and all(name.isdigit() for name in classes))
+    by_position = bool(table.arrays) or (unnamed and all(name.isdigit() for name in classes))
     layout = layout_for_classes(found, classes, by_position)
     return _in_order_of_fit(layout, places) if found.nameless and not found.chosen else layout
 

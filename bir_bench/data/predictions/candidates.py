@@ -64,7 +64,7 @@ class Candidates:
     @property
     def nameless(self) -> bool:
         """Whether the scores are a bare array, whose columns have only their order."""
-        return self.table.format == "npz" and self.table.columns[0].startswith("scores[")
+        return bool(self.table.arrays) and self.table.columns[0].startswith(f"{self.table.first_array}[")
 
     def names(self, columns: Iterable[int]) -> str:
         """Some headers, for a message."""
@@ -116,10 +116,8 @@ def _chosen_by_the_user(found: Candidates, labels: Sequence[str]) -> list[int]:
 
 
 def _the_array_of_scores(found: Candidates, labels: Sequence[str]) -> list[int]:
-    """An npz file."""
-    if found.table.format != "npz":
-        return []
-    return [column for column, header in found.headers.items() if re.match(r"scores\[|score_", header)]
+    """An npy or npz file."""
+    return [column for column in found.headers if column < found.table.array_width]
 
 
 def _named_after_the_labels(found: Candidates, labels: Sequence[str]) -> list[int]:

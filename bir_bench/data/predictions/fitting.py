@@ -15,9 +15,9 @@ from recalibrators import make, persistence
 from recalibrators.registry import find
 
 
-def fit_to_file(request: Request, method: str, seed: int) -> bytes:
+def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool = False) -> bytes:
     """The content of the saved calibrator."""
-    if ":" in method:
+    if is_plug_in or ":" in method:
         raise InputError("fit saves only built-in methods; fit a plug-in in Python")
     with speaking_for_the_library():
         calibrator, context = make(method), {"input_kind": request.kind, "random_state": seed}
@@ -38,13 +38,15 @@ def fit_to_file(request: Request, method: str, seed: int) -> bytes:
     return content
 
 
-def advice(winner: str | None, request: Request) -> str:
+def advice(winner: str | None, request: Request, is_plug_in: bool = False) -> str:
     """What to do after a comparison."""
     if winner is None:
         return "No method clearly helps on these rows: keep the scores as they are."
     try:
         find(winner)
     except ValueError:
+        is_plug_in = True
+    if is_plug_in:
         return f"The plug-in {winner} helps most. `fit` saves only built-in methods, so fit it in Python."
     words = ["bir-bench", "fit", *request.as_words(), "--method", winner, "--output", "model.json"]
     return f"Next, fit and save {winner}:\n  {shell_line(words, windows=os.name == 'nt')}"

@@ -69,7 +69,7 @@ def _require_two_classes(found: Candidates, columns: list[int], labels: list[str
 
 def _may_hold_other_logits(found: Candidates, columns: list[int], labels: list[str]) -> bool:
     """`a, b, loss` for two labels: logits have no sum that would show the odd one out."""
-    guessed = not found.chosen and found.table.format != "npz" and len(found.named(labels)[1]) < 2
+    guessed = not found.chosen and not found.table.arrays and len(found.named(labels)[1]) < 2
     return found.logits and guessed and len(columns) > len(labels) and len(found.families(columns)) > 1
 
 

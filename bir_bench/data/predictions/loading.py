@@ -14,6 +14,7 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from bir_bench.data.predictions.candidates import Candidates
+from bir_bench.data.predictions.labels import find_labels
 from bir_bench.data.predictions.layout import (
     Layout,
     layout_for_classes,
@@ -49,6 +50,7 @@ class Request:
     dialect: Dialect = field(default_factory=Dialect)
     weight: str | None = None
     group: str | None = None
+    labels: str | None = None
 
     @property
     def kind(self) -> str:
@@ -65,18 +67,21 @@ class Request:
         single = {"label": self.label, "weight": self.weight, "group": self.group, **vars(self.dialect)}
         options = [
             *single.items(),
+            ("labels", self.labels),
             *(("scores", s) for s in self.scores),
             *(("classes", c) for c in self.classes),
         ]
         return words + [word for name, value in options if value for word in (f"--{name}", value)]
 
     def chosen_columns(self, table: Table) -> list[int]:
-        """The columns that --scores names."""
+        """The columns that --scores names. There are none if it names the whole array of scores."""
         names = [
             name
             for typed in self.scores
             for name in ([typed] if table.matches(typed) else split_names([typed]))
         ]
+        if table.arrays and names == [table.first_array] and not table.matches(names[0]):
+            return []
         columns = [table.find(name) for name in names]
         if len(set(columns)) < len(columns):
             raise InputError("--scores names a column twice")
@@ -87,7 +92,8 @@ class Request:
 class Predictions:
     """Valid scores with a column for each class, and labels that index them.
 
-    `columns` and `places` are the headers of the scores and their positions in the file.
+    `columns` and `places` are the headers of the scores and their positions in the file. If the file
+    brings a split, its first `given_split` rows are for calibration.
     """
 
     scores: np.ndarray
@@ -98,6 +104,7 @@ class Predictions:
     kind: str
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None
+    given_split: int | None = None
 
     def as_arguments(self) -> dict[str, Any]:
         """For the library's `evaluate` and `compare`."""
@@ -138,32 +145,37 @@ def split_names(typed: Sequence[str]) -> list[str]:
 
 def load_predictions(request: Request) -> Predictions:
     """Read the whole file, and say which columns are taken as which classes."""
-    with open_table(request.file, request.dialect, [request.label] if request.label else []) as table:
-        if request.label is None and table.format != "npz":
-            raise InputError(
-                f"name the column of true labels with --label; {table.name} has {listing(table.columns)}"
-            )
-        wanted = request.label or "labels"
-        label_column = table.find("labels" if table.format == "npz" and wanted == "label" else wanted)
-        weight_column, group_column = (
-            table.find(name) if name else None for name in (request.weight, request.group)
-        )
-        table.check_size()
-        numbers, chosen = Numbers(table), request.chosen_columns(table)
-        uses = {"label": label_column, "weight": weight_column, "group": group_column}
-        _refuse_double_use(table, [*uses.items(), *(("score", column) for column in chosen)])
-        found = Candidates(table, numbers, uses.values(), chosen, request.logits)
-        lines, names = _read_names(table, label_column, "label")
-        layout = _layout(found, request, names)
-        refuse_top_class_scores(found, layout, label_column)
-        layout.announce(table)
-        labels = _class_indices(table, label_column, lines, names, layout.classes)
-        scores, first = np.empty((len(labels), len(layout.classes))), 0
-        for block in table.blocks():
-            scores[first : first + len(block)] = block_scores(table, numbers, block, layout, request.kind)
-            first += len(block)
-        weights = None if weight_column is None else _read_weights(table, numbers, weight_column, lines)
-        groups = None if group_column is None else _read_names(table, group_column, "group")[1].codes
+    if request.file == request.labels == "-":
+        raise InputError("only one of FILE and --labels can be standard input")
+    expected = [request.label] if request.label and not request.labels else []
+    with open_table(request.file, request.dialect, expected, split_names(request.scores)) as table:
+        return read_predictions(table, request)
+
+
+def read_predictions(table: Table, request: Request) -> Predictions:
+    """The predictions in a table that is open."""
+    table.check_size()
+    classes = [as_name(name) for name in split_names(request.classes)]
+    truth = find_labels(table, request.label, request.labels, classes, request.dialect)
+    label_column = truth.column if truth.table is table else None
+    weight_column, group_column = (
+        table.find(name) if name else None for name in (request.weight, request.group)
+    )
+    numbers, chosen = Numbers(table), request.chosen_columns(table)
+    uses = {"label": label_column, "weight": weight_column, "group": group_column}
+    _refuse_double_use(table, [*uses.items(), *(("score", column) for column in chosen)])
+    found = Candidates(table, numbers, uses.values(), chosen, request.logits)
+    lines, names = _read_names(truth.table, truth.column, "label")
+    layout = _layout(found, classes or truth.classes, names)
+    refuse_top_class_scores(found, layout, label_column)
+    layout.announce(table)
+    labels = _class_indices(truth.table, truth.column, lines, names, layout.classes)
+    scores, first = np.empty((len(labels), len(layout.classes))), 0
+    for block in table.blocks():
+        scores[first : first + len(block)] = block_scores(table, numbers, block, layout, request.kind)
+        first += len(block)
+    weights = None if weight_column is None else _read_weights(table, numbers, weight_column)
+    groups = None if group_column is None else _read_names(table, group_column, "group")[1].codes
     headers = [table.columns[column].strip() for column in layout.columns]
     return Predictions(scores, labels, layout.classes, headers, layout.columns, request.kind, weights, groups)
 
@@ -188,8 +200,9 @@ def _read_names(table: Table, column: int, use: str) -> tuple[np.ndarray, pd.Cat
     return lines, names
 
 
-def _read_weights(table: Table, numbers: Numbers, column: int, lines: np.ndarray) -> np.ndarray:
-    values = np.concatenate([numbers.read(block[column], column) for block in table.blocks()])
+def _read_weights(table: Table, numbers: Numbers, column: int) -> np.ndarray:
+    parts = [(block.index, numbers.read(block[column], column)) for block in table.blocks()]
+    lines, values = map(np.concatenate, zip(*parts, strict=True))
     try:
         return check_weights(values, len(values))
     except RowError as error:
@@ -201,8 +214,8 @@ def _read_weights(table: Table, numbers: Numbers, column: int, lines: np.ndarray
         raise InputError(f"{table.name}: {_in_our_words(str(error))}") from None
 
 
-def _layout(found: Candidates, request: Request, names: pd.Categorical) -> Layout:
-    if not request.classes:
+def _layout(found: Candidates, classes: list[str], names: pd.Categorical) -> Layout:
+    if not classes:
         # Letter case tells classes apart only where it tells columns apart too.
         headers = set(found.headers.values())
         cased = len({header.casefold() for header in headers}) < len(headers)
@@ -210,7 +223,6 @@ def _layout(found: Candidates, request: Request, names: pd.Categorical) -> Layou
         return layout_for_labels(
             found, [name for name in pd.Series(names).value_counts().index if name in spellings]
         )
-    classes = [as_name(name) for name in split_names(request.classes)]
     if len(set(classes) - {""}) != len(classes) or len(classes) < 2:
         raise InputError("--classes needs two or more different names, such as --classes cat,dog")
     if len(classes) == 2 and len(found.chosen) == 1:
@@ -240,7 +252,10 @@ def block_scores(
     table: Table, numbers: Numbers, block: pd.DataFrame, layout: Layout, kind: str
 ) -> np.ndarray:
     """A block's scores, checked by the library's rules. A fault is named by its line and column."""
-    values = np.column_stack([numbers.read(block[column], column) for column in layout.columns])
+    if max(layout.columns) < table.array_width:  # one array of numbers, perhaps of a thousand columns
+        values = block[layout.columns].to_numpy(dtype=np.float64)
+    else:
+        values = np.column_stack([numbers.read(block[column], column) for column in layout.columns])
     try:
         return clean_scores(score_table(values), kind)
     except RowError as error:

@@ -83,7 +83,7 @@ def test_one_hot_labels_know_an_absent_class_and_take_names():
     ("save", "words"),
     [
         (lambda file: np.save(file, LABELS[1:]), "119 labels for 120 rows"),
-        (lines([*NAMES, "cat"]), "121 labels for 120 rows of scores. If its first line is a header"),
+        (lines([*NAMES, "cat"]), "121 labels for 120 rows of scores. If it has a header"),
         (lines([7, *LABELS]), "121 labels"),
         (lines([*LABELS[:5], "", *LABELS[6:]]), "119 labels"),
         (lambda file: np.save(file, np.where(np.arange(120) == 4, np.nan, LABELS)), "truth, row 5"),
@@ -93,6 +93,7 @@ def test_one_hot_labels_know_an_absent_class_and_take_names():
         (lambda file: np.save(file, LABELS.reshape(2, 3, -1)), "shape (2, 3, 20)"),
         (lambda file: np.savez(file, a=LABELS, b=LABELS), "--label names one of a, b"),
         (lambda file: pd.DataFrame({"id": range(120), "y": NAMES}).to_csv(file, index=False), "--label"),
+        (lines(["n/a", *LABELS[1:]]), "4 different labels. The rarest are 'n/a'"),
         (lines([]), "truth is empty"),
     ],
 )

@@ -63,8 +63,8 @@ def _separate(table: Table, label: str | None, n_rows: int, classes: list[str]) 
         table = replace(table, columns=cells.iloc[0].tolist() if has_names else [""] * cells.shape[1])
         cells = cells.iloc[int(has_names) :]
     if len(cells) != n_rows:
-        may_have_header = table.format == "text" and not label and len(cells) == n_rows + 1
-        advice = ". If its first line is a header, name the column with --label" * may_have_header
+        may_have_header = table.format == "text" and not label and len(cells) > n_rows
+        advice = ". If it has a header, name the column with --label" * may_have_header
         raise InputError(f"{table.name} has {len(cells):,} labels for {n_rows:,} rows of scores{advice}")
     table = replace(table, blocks=lambda: iter([cells]))
     if label and not table.arrays:

@@ -36,6 +36,11 @@ def layout_for_labels(found: Candidates, labels: list[str]) -> Layout:
     columns = score_columns(found, labels)
     if len(columns) == 1:
         _require_two_classes(found, columns, labels)
+    elif found.nameless and len(labels) > len(columns):
+        raise InputError(
+            f"{found.table.name} has {len(columns):,} score columns, but there are {len(labels):,} different "
+            f"labels. The rarest are {listing(map(repr, reversed(labels)), 5)}"
+        )
     elif _may_hold_other_logits(found, columns, labels):
         raise InputError(f"which of the columns {found.names(columns)} are scores? Name them with --scores")
     headers = [] if found.nameless else [found.headers[column] for column in columns]

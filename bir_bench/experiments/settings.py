@@ -19,7 +19,7 @@ DATASET_METHODS = (
     "none", "prior", "bin", "dir", "irp", "ir", "ms", "oi", "ts", "sms",
     "bir15", "bir30", "bir50", "bir-smooth", "auto",
 )  # fmt: skip
-#: On predictions: methods that are quick at 100 classes, and the fewest trials at which the test can reject.
+#: On predictions. Six trials are the fewest at which the paired test can reject.
 PREDICTION_DEFAULTS: dict[str, Any] = {
     "methods": ("none", "prior", "ts", "sms", "ir", "auto"),
     "trials": 6,
@@ -147,6 +147,7 @@ CONFIG_KEYS = [
     f.name for f in fields(PredictionSettings) if f.name not in ("experiment", "trials_are_chosen")
 ]
 PREDICTION_KEYS = [key for key in CONFIG_KEYS if key not in {f.name for f in fields(Settings)}]
+LIST_KEYS = {"datasets", "models", "methods", "metrics", "predictions", "scores", "classes"}
 
 
 def make_settings(experiment: str, config: Path | None = None, **chosen: Any) -> Settings:
@@ -210,15 +211,7 @@ def _read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read the config {path}: {getattr(error, 'strerror', error)}") from None
     for key in config:
         require_known(f"setting in {path}:", key, CONFIG_KEYS)
-    for key in config.keys() & {
-        "datasets",
-        "models",
-        "methods",
-        "metrics",
-        "predictions",
-        "scores",
-        "classes",
-    }:
+    for key in config.keys() & LIST_KEYS:
         if not (config[key] and isinstance(config[key], list) and {*map(type, config[key])} <= {str, int}):
             raise InputError(f'{path}: {key} must be a list of names, such as ["a", "b"]')
         config[key] = [str(name) for name in config[key]]

@@ -63,6 +63,13 @@ def mine(monkeypatch, isolated):
     forget_imports()
 
 
+def install(entry_points):
+    Path("mine-1.dist-info").mkdir()
+    Path("mine-1.dist-info/METADATA").write_text("Name: mine\nVersion: 1")
+    Path("mine-1.dist-info/entry_points.txt").write_text(entry_points)
+    sys.path.append(str(Path.cwd()))
+
+
 def values(result):
     return {row["method"]: row["value"] for row in csv_rows(result.stdout)}
 
@@ -111,14 +118,11 @@ def test_a_bad_plug_in_is_refused(refused, name, words):
     assert words in refused(f"{QUICK} --method {name}")
 
 
-def test_entry_points_add_methods_and_models(cli, tmp_path):
-    Path("mine-1.dist-info").mkdir()
-    Path("mine-1.dist-info/METADATA").write_text("Name: mine\nVersion: 1")
-    Path("mine-1.dist-info/entry_points.txt").write_text(
+def test_entry_points_add_methods_and_models(cli):
+    install(
         "[bir_bench.methods]\nshrink = mine:Shrink\n"
         "[bir_bench.models]\ntree = sklearn.tree:DecisionTreeClassifier"
     )
-    sys.path.append(str(tmp_path))
     assert "plug-in mine:Shrink" in cli("methods").stdout
     assert [row["model"] for row in csv_rows(cli(f"{QUICK} --model tree --method shrink").stdout)] == [
         "svm",
@@ -126,15 +130,12 @@ def test_entry_points_add_methods_and_models(cli, tmp_path):
     ]
 
 
-def test_a_plug_in_keeps_a_name_that_was_built_in_later(cli, refused, tmp_path, monkeypatch):
+def test_a_plug_in_keeps_a_name_that_was_built_in_later(cli, refused, monkeypatch):
     monkeypatch.setitem(recipes.ROLES["calibrate"][0], "svs", recipes.ROLES["calibrate"][0]["ts"])
-    Path("mine-1.dist-info").mkdir()
-    Path("mine-1.dist-info/METADATA").write_text("Name: mine\nVersion: 1")
-    Path("mine-1.dist-info/entry_points.txt").write_text(
+    install(
         "[bir_bench.methods]\nsvs = mine:Shrink\nts = mine:Shrink\n"
         "[bir_bench.models]\nforest = sklearn.naive_bayes:GaussianNB"
     )
-    sys.path.append(str(tmp_path))
     found = values(cli(f"{QUICK} --method none --method svs --method ts"))
     assert found["none"] == found["svs"] != found["ts"]
     assert recipes.find_recipe("model", "forest").estimator.__name__ == "GaussianNB"

@@ -11,7 +11,7 @@ from sklearn.isotonic import IsotonicRegression
 
 from bir_bench.data.sources import Sources
 from bir_bench.experiments.runner import Study, run_study, trained_scores
-from bir_bench.experiments.settings import make_settings
+from bir_bench.experiments.settings import DATASET_METHODS, make_settings
 from bir_bench.experiments.units import fitted_members
 from bir_bench.experiments.workers import Pool, Problem
 from bir_bench.figures.simplex import maps_figure
@@ -75,7 +75,7 @@ def _maps(sources: Sources, pool: Pool) -> Iterator[tuple[str, Figure]]:
     trained = trained_scores({unit.key: unit for unit in units.values()}, pool, sources.cache)
     groups = {
         "nonparametric": NONPARAMETRIC,
-        "parametric": [m for m in study.settings.methods if m not in NONPARAMETRIC],
+        "parametric": [m for m in DATASET_METHODS if m not in NONPARAMETRIC],
     }
     for model, unit in units.items():
         scores, title = trained[unit.key], f"{MODELS[model]} on {DATASET}"

@@ -40,7 +40,7 @@ def test_a_reliability_diagram_shows_frequencies_and_counts():
 def test_the_figures_command(cli, monkeypatch):
     monkeypatch.setattr(paper, "MODELS", {"svm": "SVM", "mlp": "MLP"})
     monkeypatch.setattr(paper, "NONPARAMETRIC", ("irp",))
-    monkeypatch.setattr(paper, "available", lambda: ["ts"])
+    monkeypatch.setattr(paper, "DATASET_METHODS", ["ts"])
     cli("figures --trials 1")
     pictures = sorted(Path("results/figures").glob("*.png"))
     assert len(pictures) == 6

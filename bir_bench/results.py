@@ -56,6 +56,15 @@ class Results:
         return self.settings["experiment"]
 
     @property
+    def tasks(self) -> list[tuple[str, str]]:
+        """Each (dataset, model). A data set that lists no `models` of its own has all of the study's."""
+        return [
+            (name, model)
+            for name, about in self.datasets.items()
+            for model in about.get("models", self.settings["models"])
+        ]
+
+    @property
     def sources(self) -> str:
         """Where the data came from, in words."""
         names = {

@@ -160,7 +160,9 @@ def _without_model(results: Results, rows: list[tuple[Any, ...]]) -> list[tuple[
 def summary_csv(results: Results) -> str:
     """A line for each cell. One without a result has an empty value and 0 trials."""
     cells, settings = summarise(results), results.settings
-    keys = product(results.datasets, settings["models"], settings["methods"], settings["metrics"])
+    keys = [
+        (*task, *rest) for task in results.tasks for rest in product(settings["methods"], settings["metrics"])
+    ]
     heads = ("dataset", "model", "method", "metric", "value", "std", "trials", "bold")
     return as_csv(
         _without_model(results, [heads, *((*key, *cells.get(key, ("", "", 0, 0))) for key in keys)])

@@ -53,7 +53,7 @@ def by_task(results: Results) -> Document:
             _title(dataset, model),
             {metric: (dataset, model, metric) for metric in settings["metrics"]},
         )
-        for dataset, model in product(results.datasets, settings["models"])
+        for dataset, model in results.tasks
     ]
     return Document(grids, notes(results))
 
@@ -66,7 +66,7 @@ def by_metric(results: Results) -> Document:
             results,
             cells,
             _title(metric, model),
-            {dataset: (dataset, model, metric) for dataset in results.datasets},
+            {dataset: (dataset, model, metric) for dataset, its_model in results.tasks if its_model == model},
         )
         for metric, model in product(settings["metrics"], settings["models"])
     ]

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from bir_bench.messages import InputError, one_line
+from bir_bench.messages import InputError, listing, one_line
 
 FORMAT, VERSION = "bir-bench results", 1
 #: Our other JSON files, by their format: what each is, and how to see it.
@@ -76,7 +76,7 @@ class Results:
         groups: dict[str, list[str]] = {}
         for name, about in self.datasets.items():
             groups.setdefault(names.get(about["source"], about["source"]), []).append(name)
-        return "; ".join(f"{source} ({', '.join(members)})" for source, members in groups.items())
+        return "; ".join(f"{source} ({listing(members)})" for source, members in groups.items())
 
     def to_json(self, summary: list[dict[str, Any]] | None = None) -> str:
         """The stored form, with a row on each line. `summary` adds fields to the rows, for other readers."""

@@ -32,9 +32,10 @@ output = click.option("--output", type=FILE, help="Write here instead of to stan
 output_format = click.option(
     "--format",
     "output_format",
-    type=click.Choice(["text", "markdown", "latex", "csv", "json"]),
+    type=click.Choice(["text", "markdown", "latex", "latex-fragment", "csv", "json"]),
     help="[default: text, or by the ending of --output]",
 )
+spread = click.option("--spread", is_flag=True, help="Show the standard deviation over trials in the tables.")
 dialect = stack(
     click.option("--encoding", help="The file's text encoding, if it is not found."),
     click.option(

@@ -1,7 +1,7 @@
 """`tables`, `figures`, `check` and `report`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,6 +13,7 @@ from bir_bench.messages import InputError, RunError, notice
 
 if TYPE_CHECKING:
     from bir_bench.data.sources import Sources
+    from bir_bench.results import Results
 
 #: Endings that promise something other than a web page.
 NOT_HTML = {
@@ -75,12 +76,23 @@ def tables(
 
 
 @click.command()
+@click.option(
+    "--dataset",
+    "datasets",
+    multiple=True,
+    help="A name, an OpenML id or a file. Repeats.  [default: balance-scale]",
+)
+@click.option("--method", "methods", multiple=True, help="An id or module:Class. Repeats.  [default: all]")
+@click.option("--target", metavar="COLUMN", help="The class column of your own data sets.")
 @trials
 @output_dir
 @options.jobs
 @options.data
-def figures(sources: "Sources", trials: int | None, folder: Path, jobs: int | None) -> None:
-    """Draw the paper's figures as PNG and PDF, into figures/ in the output folder."""
+def figures(sources: "Sources", folder: Path, jobs: int | None, **chosen: Any) -> None:
+    """Draw the paper's figures as PNG and PDF, into figures/ in the output folder.
+
+    With --dataset or --method, draw the calibration maps (three classes only) and the trade-off for those.
+    """
     from bir_bench.experiments.workers import Workers
     from bir_bench.figures.paper import paper_figures
     from bir_bench.figures.style import save_figure
@@ -88,7 +100,7 @@ def figures(sources: "Sources", trials: int | None, folder: Path, jobs: int | No
 
     make_folder(folder / "figures")
     with Workers(jobs).start() as pool:
-        for name, figure in paper_figures(sources, pool, trials):
+        for name, figure in paper_figures(sources, pool, **chosen):
             for ending in ("png", "pdf"):
                 save_figure(figure, folder / "figures" / f"{name}.{ending}")
             notice(f"Wrote {folder / 'figures' / name}.png and .pdf")
@@ -142,8 +154,13 @@ def check(
 @click.command()
 @click.argument("files", nargs=-1, type=click.Path(exists=True, path_type=Path))
 @click.option("--output", type=options.FILE, default="report.html", show_default=True)
+@click.option(
+    "--diagram",
+    type=options.FILE,
+    help="Also write the study's critical-difference diagram: PDF, SVG or PNG.",
+)
 @options.cache_dir
-def report(files: tuple[Path, ...], output: Path, cache_dir: Path | None) -> None:
+def report(files: tuple[Path, ...], output: Path, diagram: Path | None, cache_dir: Path | None) -> None:
     """Write one self-contained HTML page from stored results.
 
     FILES are results that `calibrate`, `sim` or `timing` saved with --format json, or folders of them. The
@@ -158,6 +175,8 @@ def report(files: tuple[Path, ...], output: Path, cache_dir: Path | None) -> Non
             f"report writes only HTML, not {output.suffix}; end --output in .html. "
             "For LaTeX, Markdown, CSV or JSON, run `calibrate` or `sim` with --format"
         )
+    if diagram and diagram.suffix.lower() not in (".pdf", ".svg", ".png"):
+        raise InputError(f"end --diagram in .pdf, .svg or .png; got {diagram.name}")
     latest = None if files else Cache.at(cache_dir).get("runs", "latest")
     places = files or (() if latest else (Path("results"),))
     paths = [
@@ -168,11 +187,31 @@ def report(files: tuple[Path, ...], output: Path, cache_dir: Path | None) -> Non
             "found no stored results; run `calibrate` first, or name files saved with --format json"
         )
     check_output(output, paths)
+    check_output(diagram, paths)
     stored = {"the latest run": latest} if latest else {str(path): path.read_bytes() for path in paths}
     pictures = [path for place in places if place.is_dir() for path in sorted(place.glob("figures/*.png"))]
-    write_text(output, render_page([Results.from_json(*item) for item in stored.items()], pictures))
+    studies = [Results.from_json(*item) for item in stored.items()]
+    if diagram:
+        _write_diagram(studies, diagram)
+    write_text(output, render_page(studies, pictures))
     if not is_stdout(output):
         notice(f"Wrote {output} from {', '.join(stored)}.")
+
+
+def _write_diagram(studies: list["Results"], path: Path) -> None:
+    from bir_bench.figures.ranks import study_diagram
+    from bir_bench.figures.style import save_figure
+    from bir_bench.tables.standings import MANY_DATASETS
+
+    if len(studies) > 1:
+        raise InputError(f"--diagram shows one study, and there are {len(studies)}; name one file")
+    if not (figure := study_diagram(studies[0])):
+        raise InputError(
+            f"a critical-difference diagram needs brier or log_loss of two methods on {MANY_DATASETS} "
+            "data sets or more, which this study lacks"
+        )
+    save_figure(figure, path)
+    notice(f"Wrote {path}.")
 
 
 COMMANDS = (tables, figures, check, report)

@@ -47,6 +47,7 @@ study_options = options.stack(
     options.jobs,
     options.scheduler,
     options.output_format,
+    options.spread,
     options.output,
     options.data,
 )
@@ -78,6 +79,7 @@ def _study(
     jobs: int | None,
     scheduler: str | None,
     output_format: str | None,
+    spread: bool,
     output: Path | None,
     **chosen: Any,
 ) -> None:
@@ -94,7 +96,7 @@ def _study(
     with Workers(jobs, scheduler).start() as pool:
         results = run_study(study, pool, sources.cache)
     sources.cache.put("runs", "latest", results.to_json().encode())
-    _emit(results, options.format_for(output_format, output), output)
+    _emit(results, options.format_for(output_format, output), output, spread)
 
 
 @click.command()
@@ -103,10 +105,16 @@ def _study(
 @trials
 @options.jobs
 @options.output_format
+@options.spread
 @options.output
 @options.data
 def timing(
-    sources: "Sources", jobs: int | None, output_format: str | None, output: Path | None, **chosen: Any
+    sources: "Sources",
+    jobs: int | None,
+    output_format: str | None,
+    spread: bool,
+    output: Path | None,
+    **chosen: Any,
 ) -> None:
     """Time Brenier and IRP on all eight data sets, as the paper does."""
     from bir_bench.experiments.runner import Study
@@ -118,15 +126,15 @@ def timing(
     study = Study.prepare(timing_settings(**chosen), sources)
     with Workers(jobs).start() as pool:
         results = run_timing(study, pool, sources.cache)
-    _emit(results, options.format_for(output_format, output), output)
+    _emit(results, options.format_for(output_format, output), output, spread)
 
 
-def _emit(results: "Results", output_format: str, output: Path | None) -> None:
+def _emit(results: "Results", output_format: str, output: Path | None, spread: bool) -> None:
     from bir_bench.files.output import is_stdout, write_text
     from bir_bench.tables.formats import render
     from bir_bench.tables.grids import gap_notes
 
-    write_text(output, render(results, output_format))
+    write_text(output, render(results, output_format, spread))
     if output_format == "csv":  # its columns are fixed, and have no room for these
         notice(f"Data: {results.sources}.")
     if output_format != "text" or not is_stdout(output):

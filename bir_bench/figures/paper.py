@@ -1,7 +1,8 @@
 """The paper's figures."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain, cycle, product
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy.special import expit
 from sklearn.isotonic import IsotonicRegression
 
+from bir_bench.data.dataset import Dataset
 from bir_bench.data.sources import Sources
 from bir_bench.experiments.runner import Study, run_study, trained_scores
 from bir_bench.experiments.settings import make_settings
@@ -16,9 +18,10 @@ from bir_bench.experiments.units import fitted_members
 from bir_bench.experiments.workers import Pool, Problem
 from bir_bench.figures.simplex import maps_figure
 from bir_bench.figures.style import BLUE, GREY, ORANGE, styled
-from bir_bench.messages import RunError
+from bir_bench.messages import RunError, listing, notice, one_line
 from bir_bench.results import Results
 from bir_bench.tables.grids import gap_notes
+from bir_bench.tables.names import method_names
 from recalibrators import BrenierIsotonicRegression, available
 from recalibrators.simplex import softmax
 
@@ -26,20 +29,53 @@ DATASET = "balance-scale"
 MODELS = {"mlp": "MLP", "svm": "Linear SVM", "nb": "Naive Bayes"}
 NONPARAMETRIC = ("bir15", "bir30", "bir50", "bin", "irp", "ir", "prior")
 BIN_COUNTS = (3, 5, 8, 10, 15, 20, 25, 30, 40, 50, 70, 100)
+OTHER_LINES = list(product(("-", ":", "-."), (ORANGE, "#009e73", "#cc79a7", "black")))
 
 
-def paper_figures(sources: Sources, pool: Pool, trials: int | None) -> Iterator[tuple[str, Figure]]:
-    """Each figure, with its file's name."""
-    yield "isotonic-1d", one_dimension()
-    yield from _maps(sources, pool)
-    methods = ("none", *(f"bir{k}" for k in BIN_COUNTS))
-    settings = make_settings(
-        "calibrate", protocol="pooled", datasets=(DATASET,), methods=methods, trials=trials
+def paper_figures(
+    sources: Sources,
+    pool: Pool,
+    trials: int | None,
+    datasets: tuple[str, ...] = (),
+    methods: tuple[str, ...] = (),
+    target: str | None = None,
+) -> Iterator[tuple[str, Figure]]:
+    """Each figure, with its file's name. A choice of data sets or methods shows in the names."""
+    chosen: dict[str, Any] = {"protocol": "pooled", "datasets": datasets or (DATASET,), "target": target}
+    groups = {
+        "nonparametric": list(NONPARAMETRIC),
+        "parametric": [m for m in available() if m not in NONPARAMETRIC],
+    }
+    groups = {"chosen": list(dict.fromkeys(methods))} if methods else groups
+    mapped = make_settings(
+        "calibrate",
+        methods=tuple(chain(*groups.values())),
+        options={"irp": {"resolution": 200}},
+        models=tuple(MODELS),
+        **chosen,
     )
-    results = run_study(Study.prepare(settings, sources), pool, sources.cache)
+    compared = make_settings(
+        "calibrate", methods=("none", *(f"bir{k}" for k in BIN_COUNTS), *methods), trials=trials, **chosen
+    )
+    maps, curves = Study.prepare(mapped, sources), Study.prepare(compared, sources)
+    if not (datasets or methods):
+        yield "isotonic-1d", one_dimension()
+    for dataset in maps.datasets:
+        suffix = f"-{dataset.name}" * bool(datasets)
+        if len(dataset.classes) == 3:
+            yield from (
+                (name + suffix, figure) for name, figure in _maps(maps, dataset, groups, sources, pool)
+            )
+        else:
+            notice(f"No maps of {dataset.name}: they need three classes, and it has {len(dataset.classes)}.")
+    results = run_study(curves, pool, sources.cache)
     if results.gaps:
         raise RunError(gap_notes(results)[0])
-    yield "trade-off", trade_off(results)
+    for name in results.datasets:
+        yield (
+            f"trade-off{'-chosen' * bool(methods)}{f'-{name}' * bool(datasets)}",
+            trade_off(results, name, methods),
+        )
 
 
 @styled
@@ -64,38 +100,34 @@ def one_dimension() -> Figure:
     return figure
 
 
-def _maps(sources: Sources, pool: Pool) -> Iterator[tuple[str, Figure]]:
-    chosen: dict[str, Any] = {
-        "datasets": (DATASET,),
-        "models": tuple(MODELS),
-        "options": {"irp": {"resolution": 200}},
-    }
-    study = Study.prepare(make_settings("calibrate", protocol="pooled", **chosen), sources)
-    units = {model: study.scores_unit(study.datasets[0], model, trial=0) for model in MODELS}
+def _maps(
+    study: Study, dataset: Dataset, groups: Mapping[str, list[str]], sources: Sources, pool: Pool
+) -> Iterator[tuple[str, Figure]]:
+    units = {model: study.scores_unit(dataset, model, trial=0) for model in MODELS}
     trained = trained_scores({unit.key: unit for unit in units.values()}, pool, sources.cache)
-    groups = {
-        "nonparametric": NONPARAMETRIC,
-        "parametric": [m for m in available() if m not in NONPARAMETRIC],
-    }
     for model, unit in units.items():
-        scores, title = trained[unit.key], f"{MODELS[model]} on {DATASET}"
+        scores, title = trained[unit.key], f"{MODELS[model]} on {dataset.name}"
         if isinstance(scores, Problem):
             raise RunError(f"{model} failed: {scores.reason}")
         if scores.kind == "logits":  # margins lie outside the simplex
             scores = replace(scores, kind="probabilities", calibration=softmax(scores.calibration))
             title += " (softmax of its margins)"
         for group, methods in groups.items():
-            fitted = {
-                method: fitted_members(scores, study.methods[DATASET, method], seed=0)[0]
-                for method in methods
-            }
-            yield f"maps-{model}-{group}", maps_figure(fitted, study.datasets[0].classes, title)
+            try:
+                fitted = {
+                    m: fitted_members(scores, study.methods[dataset.name, m], seed=0)[0] for m in methods
+                }
+                figure = maps_figure(fitted, dataset.classes, title)
+            except Exception as error:  # a plug-in may raise anything
+                raise RunError(f"cannot draw {listing(methods)} for {title}: {one_line(error)}") from None
+            yield f"maps-{model}-{group}", figure
 
 
 @styled
-def trade_off(results: Results) -> Figure:
-    """Log loss and calibration error against k: the mean over splits, and one standard deviation."""
-    values = {row[1:4]: row.values for row in results.rows}
+def trade_off(results: Results, dataset: str = DATASET, others: Sequence[str] = ()) -> Figure:
+    """Log loss and calibration error against k, with one standard deviation, and the means of `others`."""
+    values = {row[1:4]: row.values for row in results.rows if row.dataset == dataset}
+    names = method_names([method for method in dict.fromkeys(others) if method != "none"])
     figure = Figure(figsize=(6.8, 4.4))
     panels = figure.subplots(2, 2, sharex=True, sharey="row")
     for row, (metric, label) in zip(
@@ -112,12 +144,20 @@ def trade_off(results: Results) -> Figure:
             panel.axhline(
                 np.mean(values[model, "none", metric]), linestyle="--", color=GREY, label="uncalibrated"
             )
+            for (method, name), (dashes, colour) in zip(names.items(), cycle(OTHER_LINES)):
+                panel.axhline(
+                    np.mean(values[model, method, metric]),
+                    linestyle=dashes,
+                    color=colour,
+                    linewidth=1,
+                    label=name,
+                )
             panel.set_xscale("log")
             panel.set_xticks([3, 5, 10, 15, 30, 50, 100], labels=["3", "5", "10", "15", "30", "50", "100"])
             panel.minorticks_off()
         row[0].set(ylabel=label, ylim=(0, None))
     for column, model in enumerate(results.settings["models"]):
-        panels[0, column].set_title(f"{MODELS[model]} on {DATASET}")
+        panels[0, column].set_title(f"{MODELS[model]} on {dataset}")
         panels[1, column].set_xlabel("number of cells k")
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure

@@ -1,5 +1,6 @@
 """Calibration maps of three classes, drawn on the simplex."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -65,7 +66,15 @@ def maps_figure(calibrators: Mapping[str, Any], classes: Sequence[str], title: s
     panels = figure.subplots(len(calibrators), 4, squeeze=False)
     for row, (name, calibrator) in zip(panels, calibrators.items(), strict=True):
         contours = draw_calibration_map(calibrator, row, classes)
-        row[0].text(-0.15, 0.45, name, rotation=90, ha="right", va="center", fontweight="bold")
+        row[0].text(
+            -0.15,
+            0.45,
+            textwrap.fill(name.rpartition(":")[2], 16),
+            rotation=90,
+            ha="right",
+            va="center",
+            fontweight="bold",
+        )
     for panel, head in zip(
         panels[0], ["score → output", *(f"output for {name}" for name in classes)], strict=True
     ):

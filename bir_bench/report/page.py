@@ -3,20 +3,20 @@
 import base64
 import json
 from collections import Counter
+from collections.abc import Iterator
 from importlib.resources import files
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
 from bir_bench.check import paper
-from bir_bench.figures.ranks import ranks_figure
+from bir_bench.figures.ranks import critical_difference, ranks_figure
 from bir_bench.figures.style import figure_bytes
-from bir_bench.report.publishing import timing_document
+from bir_bench.report.publishing import tables_document
 from bir_bench.results import Results
-from bir_bench.tables.grids import by_metric
-from bir_bench.tables.statistics import standings
+from bir_bench.tables.names import method_names
+from bir_bench.tables.summary import Summary
 
 TITLES = {"calibrate": "Calibration", "sim": "Single-index models", "timing": "Timing"}
 
@@ -39,21 +39,31 @@ def _data_url(content: bytes, kind: str) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
+def _summaries(summary: Summary) -> Iterator[dict[str, Any]]:
+    names = summary.names
+    for ranking in summary.rankings:
+        figure = critical_difference([ranking], names) if ranking.friedman else ranks_figure(ranking, names)
+        yield {
+            "table": summary.table(ranking, with_best=True),
+            "verdict": summary.verdict(ranking),
+            "picture": _data_url(figure_bytes(figure, "svg"), "svg+xml"),
+            "is_diagram": bool(ranking.friedman),
+            "pairs": [(names[better], names[worse], p) for (better, worse), p in ranking.clear.items()],
+        }
+
+
 def _study(results: Results) -> dict[str, Any]:
     settings = results.settings
-    document = timing_document(results) if results.experiment == "timing" else by_metric(results)
-    summaries = [
-        (metric, table, _data_url(figure_bytes(ranks_figure(table, metric), "svg"), "svg+xml"))
-        for metric in ("brier", "log_loss")
-        if (table := standings(results, metric))
-    ]
+    document, summary = tables_document(results), Summary(results, method_names(settings["methods"]))
     cells = paper.compare(results) if results.experiment in ("calibrate", "sim") else []
     return {
         "title": f"{TITLES.get(results.experiment, results.experiment)}, protocol {settings['protocol']}",
         "results": results,
-        "summaries": summaries,
-        "tables": list(zip(product(settings["metrics"], settings["models"]), document.grids, strict=True)),
-        "notes": [note.replace("Marked:", "Bold:") for note in document.notes],
+        "summaries": list(_summaries(summary)),
+        "summary_notes": summary.notes(),
+        "names": summary.names,
+        "tables": document.grids,
+        "notes": document.notes,
         "paper": cells,
         "paper_counts": Counter(cell.status for cell in cells if cell.key[0] != "all"),
         "settings": {

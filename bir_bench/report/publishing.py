@@ -4,44 +4,57 @@ from dataclasses import replace
 from pathlib import Path
 
 from bir_bench.check.paper import paper_values
+from bir_bench.figures.ranks import study_diagram
+from bir_bench.figures.style import save_figure
 from bir_bench.files.output import write_text
 from bir_bench.messages import notice
 from bir_bench.results import Results
-from bir_bench.tables.formats import as_latex, as_markdown, trials_csv
-from bir_bench.tables.grids import Document, Entry, by_metric
+from bir_bench.tables.formats import as_markdown, trials_csv
+from bir_bench.tables.grids import Document, Entry, Layout
+from bir_bench.tables.latex import as_latex
+from bir_bench.tables.names import method_names
+from bir_bench.tables.summary import Summary
 
 
 def publish(results: Results, folder: Path) -> Results:
-    """Write the tables as Markdown and LaTeX, every trial as CSV, and the whole record as JSON."""
-    if results.experiment == "timing":
-        stem, document = "timing", timing_document(results)
-    else:
-        stem, document = f"{results.experiment}-{results.settings['protocol']}", by_metric(results)
+    """Write the tables as Markdown and LaTeX, every trial as CSV, the record as JSON, and any diagram."""
+    is_timing = results.experiment == "timing"
+    stem = "timing" if is_timing else f"{results.experiment}-{results.settings['protocol']}"
+    document = tables_document(results)
+    summary = Summary(results, method_names(results.settings["methods"])).document()
     made_with = ", ".join(f"{name} {version}" for name, version in results.versions.items())
     document.notes.append(f"Seed {results.settings['seed']}; {made_with}. {stem}.json has every setting.")
     texts = {
-        "md": as_markdown(document),
-        "tex": as_latex(document),
+        "md": as_markdown(document, summary),
+        "tex": as_latex(document, summary),
         "csv": trials_csv(results),
         "json": results.to_json(),
     }
     for ending, text in texts.items():
         write_text(folder / f"{stem}.{ending}", text)
     notice(f"Wrote {folder / stem}.md, .tex, .csv and .json")
+    if diagram := study_diagram(results):
+        save_figure(diagram, folder / f"{stem}.pdf")
+        notice(f"Wrote {folder / stem}.pdf")
     return results
 
 
-def timing_document(results: Results) -> Document:
-    """Our seconds, and below them the paper's."""
-    document, reported = by_metric(results), paper_values("timing")
+def tables_document(results: Results) -> Document:
+    """A table for each metric. Under our seconds stand the paper's."""
+    layout = Layout(results, method_names(results.settings["methods"]))
+    if results.experiment != "timing" or layout.is_long:
+        return Document([*layout.by_metric()], layout.notes())
+    reported = paper_values("timing")
 
     def theirs(dataset: str, method: str) -> Entry:
         seconds = reported.get((dataset, "", method, "seconds"))
         return Entry("-" if seconds is None else f"{seconds:.2f}")
 
     lines = [
-        (f"{m} (paper)", [theirs(dataset, m) for dataset in results.datasets])
-        for m in results.settings["methods"]
+        (f"{name} (paper)", [theirs(dataset, method) for dataset in results.datasets])
+        for method, name in layout.names.items()
     ]
-    grids = [replace(grid, sections=[*grid.sections, lines]) for grid in document.grids]
-    return Document(grids, [*document.notes, "The paper's times are from its authors' code and machine."])
+    return Document(
+        [replace(table, sections=[*table.sections, lines]) for table in layout.by_metric()],
+        [*layout.notes(), "The paper's times are from its authors' code and machine."],
+    )

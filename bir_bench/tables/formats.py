@@ -1,8 +1,7 @@
-"""Drawing tables as text, Markdown and LaTeX, and writing rows as CSV. Users' names stay text in each."""
+"""Drawing tables as text and Markdown, and a study in every format. Users' names stay text in each."""
 
 import re
 import textwrap
-import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 from typing import Any
@@ -11,42 +10,14 @@ import click
 
 from bir_bench.files.values import csv_lines
 from bir_bench.results import Results
-from bir_bench.tables.grids import Document, Entry, Grid, by_task
+from bir_bench.tables.grids import WIDTH, Document, Entry, Grid, Layout, Table, fitted, printable
+from bir_bench.tables.latex import as_fragment, as_latex
+from bir_bench.tables.names import legend, method_names
 from bir_bench.tables.statistics import summarise
+from bir_bench.tables.summary import Summary
 
-WIDTH = 80
-LATEX_NAMES = {
-    "\\": "backslash",
-    "~": "asciitilde",
-    "^": "asciicircum",
-    "<": "less",
-    ">": "greater",
-    "|": "bar",
-}
-LATEX_SIGNS = {
-    "±": r"\pm",
-    "×": r"\times",
-    "·": r"\cdot",
-    "−": "-",
-    "≤": r"\leq",
-    "≥": r"\geq",
-    "≠": r"\neq",
-    "≈": r"\approx",
-    "→": r"\rightarrow",
-    "∞": r"\infty",
-}
-LATEX = (
-    {char: f"\\text{name}{{}}" for char, name in LATEX_NAMES.items()}
-    | {c: f"\\{c}" for c in "&%$#_{}"}
-    | {c: f"{{{c}}}" for c in "[]*"}
-    | {sign: f"${command}$" for sign, command in LATEX_SIGNS.items()}
-    | {"–": "--", "—": "---", "…": r"\ldots{}", "‘": "`", "’": "'", "“": "``", "”": "''"}
-)
-
-
-def printable(text: str) -> str:
-    """Text without line breaks and terminal control codes."""
-    return "".join(char if char.isprintable() else " " for char in text)
+#: In a terminal, a longer label gets a line of its own.
+METHOD_WIDTH, TASK_WIDTH = 10, 32
 
 
 def as_text(document: Document) -> str:
@@ -90,59 +61,37 @@ def _markdown(text: str) -> str:
     return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
-def as_markdown(document: Document) -> str:
+def as_markdown(*documents: Document) -> str:
     """GitHub's table syntax. An empty line of cells parts the sections."""
     parts = []
-    for grid in document.grids:
-        rows = [[*map(_markdown, grid.heads)], ["---", *["---:"] * (len(grid.heads) - 1)]]
-        for index, section in enumerate(grid.sections):
-            rows += [[""] * len(grid.heads)] * (index > 0)
-            for label, entries in section:
-                cells = (f"**{_markdown(e.text.strip())}**" if e.bold else _markdown(e.text) for e in entries)
-                rows.append([_markdown(label), *cells])
-        parts.append(f"### {_markdown(grid.title)}\n\n" + "\n".join(f"| {' | '.join(row)} |" for row in rows))
-    return (
-        "\n\n".join([*parts, *(_markdown(note).replace("Marked:", "Bold:") for note in document.notes)])
-        + "\n"
-    )
+    for document in documents:
+        for table in map(Table.of, document.grids):
+            caption = table.caption.removeprefix(f"{table.title}.").strip()
+            parts += [f"### {_markdown(table.title)}", _markdown_note(caption), _markdown_grid(table)]
+        parts += map(_markdown_note, document.notes)
+    return "\n\n".join(filter(None, parts)) + "\n"
 
 
-def _latex(text: str) -> str:
-    """pdfLaTeX stops at most characters beyond Latin-1's letters, so unknown ones are given by their code."""
-
-    def safe(char: str) -> str:
-        accented = (char <= "ÿ" and unicodedata.decomposition(char)[:1] == "0") or char in "ßæÆøØ"
-        return LATEX.get(char, char if char.isascii() or accented else f"(U+{ord(char):04X})")
-
-    quoted = re.sub('"(.*?)"', r"“\1”", printable(text))
-    # Two hyphens, as in --method, would join into a dash.
-    return "{}".join("".join(map(safe, part)) for part in re.split("(?<=-)(?=-)", quoted))
+def _markdown_note(text: str) -> str:
+    return _markdown(text).replace("Marked:", "Bold:")
 
 
-def as_latex(document: Document) -> str:
-    """A whole document. Each `tabular` can be copied on its own, and needs only booktabs."""
-    lines = [
-        r"\documentclass{article}",
-        r"\usepackage[margin=15mm]{geometry}",
-        r"\usepackage{booktabs}",
-        r"\begin{document}",
-        r"\small",
-    ]
-    for grid in document.grids:
-        lines += [r"\begin{center}", rf"\begin{{tabular}}{{l{'r' * (len(grid.heads) - 1)}}}"]
-        lines.append(rf"\multicolumn{{{len(grid.heads)}}}{{l}}{{\textbf{{{_latex(grid.title)}}}}} \\")
-        lines += [r"\toprule", " & ".join(map(_latex, grid.heads)) + r" \\"]
-        for section in grid.sections:
-            lines.append(r"\midrule")
-            for label, entries in section:
-                cells = (rf"\textbf{{{_latex(e.text)}}}" if e.bold else _latex(e.text) for e in entries)
-                lines.append(" & ".join([_latex(label), *cells]) + r" \\")
-        lines += [r"\bottomrule", r"\end{tabular}", r"\end{center}", ""]
-    lines += [_latex(note).replace("Marked:", "Bold:") + "\n" for note in document.notes]
-    return "\n".join([*lines, r"\end{document}", ""])
+def _markdown_grid(grid: Grid) -> str:
+    rows = [[*map(_markdown, grid.heads)], ["---", *["---:"] * (len(grid.heads) - 1)]]
+    for index, section in enumerate(grid.sections):
+        rows += [[""] * len(grid.heads)] * (index > 0)
+        for label, entries in section:
+            cells = (f"**{_markdown(e.text.strip())}**" if e.bold else _markdown(e.text) for e in entries)
+            rows.append([_markdown(label), *cells])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-DRAWERS: dict[str, Callable[[Document], str]] = {"text": as_text, "markdown": as_markdown, "latex": as_latex}
+DRAWERS: dict[str, Callable[..., str]] = {
+    "text": as_text,
+    "markdown": as_markdown,
+    "latex": as_latex,
+    "latex-fragment": as_fragment,
+}
 
 
 def as_csv(rows: Iterable[Sequence[Any]]) -> str:
@@ -178,10 +127,34 @@ def trials_csv(results: Results) -> str:
     return as_csv(_without_model(results, lines))
 
 
-def render(results: Results, output_format: str) -> str:
-    """Results in one of the command line's formats."""
+def render(results: Results, output_format: str, spread: bool = False) -> str:
+    """Results in one of the command line's formats. `spread` adds standard deviations to the tables."""
     if output_format == "csv":
         return summary_csv(results)
     if output_format == "json":
         return results.to_json([cell._asdict() for cell in summarise(results).values()])
-    return DRAWERS[output_format](by_task(results))
+    if output_format == "text":
+        return _for_a_terminal(results, spread)
+    names = method_names(results.settings["methods"])
+    layout = Layout(results, names, spread)
+    tables = layout.by_metric() if len(results.datasets) > 1 or layout.is_long else layout.by_task()
+    summary = Summary(results, names).document(in_captions=output_format == "latex-fragment")
+    return DRAWERS[output_format](Document([*tables], layout.notes()), summary)
+
+
+def _for_a_terminal(results: Results, spread: bool) -> str:
+    """Methods go by their ids, which a legend explains."""
+    ids = {method: method for method in results.settings["methods"]}
+    layout, summary = Layout(results, ids, spread), Summary(results, ids)
+    tables, label_width = (
+        (layout.by_metric(), TASK_WIDTH) if layout.is_long else (layout.by_task(), METHOD_WIDTH)
+    )
+    parts = [
+        Document(
+            [part for table in tables for part in fitted(table, WIDTH - 1, label_width)], layout.notes()
+        ),
+        Document([*map(summary.table, summary.rankings)], summary.notes()),
+        Document([], legend(layout.methods, WIDTH)),
+        *(Document([], [verdict]) for verdict in summary.verdicts()),
+    ]
+    return "\n".join(as_text(part) for part in parts if part.grids or part.notes)

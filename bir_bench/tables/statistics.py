@@ -1,7 +1,8 @@
-"""Means, bold marks and summaries across data sets."""
+"""Means over trials, and bold marks."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from functools import cache
+from itertools import compress, product
 from math import comb
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ from bir_bench.results import Results, Row
 
 LEVEL = 0.05
 CONTROL = "prior"
-RESAMPLES = 2000
+#: Up to so many trials, Wilcoxon's test tries every choice of signs, as SciPy does for ties, only faster.
+FEW_TRIALS = 13
 
 
 class Cell(NamedTuple):
@@ -30,26 +32,49 @@ def can_reject(test: str, trials: int) -> bool:
     return 2 / (2**trials if test == "wilcoxon" else comb(2 * trials, trials)) < LEVEL
 
 
-def differ(first: Sequence[float], second: Sequence[float], test: str) -> bool:
-    """Whether a two-sided test tells two samples apart. Differences of rounding do not count."""
+def differ(first: np.ndarray, second: np.ndarray, test: str) -> np.ndarray:
+    """Whether a two-sided test tells each row of `first` from that of `second`. Rounding does not count."""
     x, y = np.round(first, 12), np.round(second, 12)
-    if (x == y).all():
-        return False
-    if test == "wilcoxon":
-        return bool(stats.wilcoxon(np.round(x - y, 12)).pvalue < LEVEL)
-    return bool(stats.mannwhitneyu(x, y, alternative="two-sided").pvalue < LEVEL)
+    differences, p_values = np.round(x - y, 12), np.ones(len(x))
+    if test == "wilcoxon" and x.shape[1] <= FEW_TRIALS:
+        return _exact_wilcoxon(differences) < LEVEL
+    # SciPy chooses one way for all the rows of a call, by whether any has a tie.
+    ranked = np.c_[np.abs(differences), np.zeros(len(x))] if test == "wilcoxon" else np.c_[x, y]
+    has_ties, unequal = (np.diff(np.sort(ranked)) == 0).any(axis=1), differences.any(axis=1)
+    for rows in filter(np.any, (unequal & has_ties, unequal & ~has_ties)):
+        if test == "wilcoxon":
+            p_values[rows] = stats.wilcoxon(differences[rows], axis=1).pvalue
+        else:
+            p_values[rows] = stats.mannwhitneyu(x[rows], y[rows], axis=1).pvalue
+    return p_values < LEVEL
+
+
+def _exact_wilcoxon(differences: np.ndarray) -> np.ndarray:
+    zeros = (differences == 0).sum(axis=1, keepdims=True)
+    signed_ranks = np.sign(differences) * (stats.rankdata(np.abs(differences), axis=1) - zeros)
+    by_chance = np.abs(signed_ranks @ _signs(differences.shape[1]))
+    return (by_chance >= np.abs(signed_ranks.sum(axis=1, keepdims=True))).mean(axis=1)
+
+
+@cache
+def _signs(trials: int) -> np.ndarray:
+    return np.array(list(product((-1.0, 1.0), repeat=trials))).T
 
 
 def marked(rows: list[Row], test: str, leaders: int) -> set[str]:
     """The methods with the best `leaders` means, and those that cannot be told from one of them."""
-    sign = -1 if rows[0].metric == "accuracy" else 1
     ranked = [row for row in rows if row.method != CONTROL]
-    means = {row.method: round(sign * float(np.mean(row.values)), 12) for row in ranked}
-    ranked.sort(key=lambda row: means[row.method])
-    if not can_reject(test, len(rows[0].values)):
-        return {row.method for row in ranked if means[row.method] == means[ranked[0].method]}
-    best = [row for row in ranked if means[row.method] <= means[ranked[:leaders][-1].method]]
-    return {row.method for row in ranked if not all(differ(row.values, top.values, test) for top in best)}
+    if not ranked:
+        return set()
+    values = np.array([row.values for row in ranked], dtype=float)
+    means = (-1 if rows[0].metric == "accuracy" else 1) * values.mean(axis=1).round(12)
+    if can_reject(test, values.shape[1]):
+        best = values[means <= np.sort(means)[:leaders][-1]]
+        apart = differ(values.repeat(len(best), axis=0), np.tile(best, (len(values), 1)), test)
+        is_marked = ~apart.reshape(len(values), len(best)).all(axis=1)
+    else:
+        is_marked = means == means.min()
+    return {row.method for row in compress(ranked, is_marked.tolist())}
 
 
 def summarise(results: Results) -> dict[tuple[str, ...], Cell]:
@@ -71,58 +96,3 @@ def summarise(results: Results) -> dict[tuple[str, ...], Cell]:
         )
         for row in results.rows
     }
-
-
-class Estimate(NamedTuple):
-    """A mean with its 95% bootstrap interval."""
-
-    value: float
-    low: float
-    high: float
-
-
-class Standing(NamedTuple):
-    """A method's mean rank, and how often it is the best, and better than `none` (if that was run)."""
-
-    method: str
-    rank: Estimate
-    wins: Estimate
-    beats_none: Estimate | None
-
-
-def standings(results: Results, metric: str) -> list[Standing]:
-    """Rank the methods within each trial of each task, best first. Only methods without gaps take part."""
-    values = {row[:3]: row.values for row in results.rows if row.metric == metric}
-    datasets, models = ([*dict.fromkeys(key[axis] for key in values)] for axis in (0, 1))
-    methods = [
-        method
-        for method in results.settings["methods"]
-        if method != CONTROL and all((data, model, method) in values for data in datasets for model in models)
-    ]
-    if not values or len(methods) < 2:
-        return []
-    # Axes: method, data set, model, trial.
-    losses = np.array(
-        [[[values[data, model, method] for model in models] for data in datasets] for method in methods]
-    ).round(12)
-    ranks, best = stats.rankdata(losses, axis=0), losses == losses.min(axis=0)
-    wins, none = best / best.sum(axis=0), losses[methods.index("none")] if "none" in methods else None
-    table = [
-        Standing(
-            method,
-            _estimate(ranks[index]),
-            _estimate(wins[index]),
-            None if none is None or method == "none" else _estimate(losses[index] < none),
-        )
-        for index, method in enumerate(methods)
-    ]
-    return sorted(table, key=lambda standing: standing.rank.value)
-
-
-def _estimate(values: np.ndarray) -> Estimate:
-    """Resample data sets, then trials within each. Models share a trial's split, so they stay together."""
-    table, rng = values.mean(axis=1), np.random.default_rng(0)
-    datasets = rng.integers(len(table), size=(RESAMPLES, len(table), 1))
-    trials = rng.integers(table.shape[1], size=(RESAMPLES, *table.shape))
-    low, high = np.quantile(table[datasets, trials].mean(axis=(1, 2)), [LEVEL / 2, 1 - LEVEL / 2])
-    return Estimate(float(table.mean()), float(low), float(high))

@@ -1,0 +1,79 @@
+"""How often a study's summary declares a difference, on simulated studies. `docs/studies.md` has the figures.
+
+python benchmarks/false_alarms.py [RUNS]
+"""
+
+import sys
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from bir_bench.results import Results, Row
+from bir_bench.tables.evidence import PROPER_SCORES
+from bir_bench.tables.standings import rankings
+
+Draw = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
+NOISES: dict[str, Draw] = {
+    "normal": lambda rng, shape: rng.standard_normal(shape),
+    "heavy tails": lambda rng, shape: rng.standard_t(2, shape),
+    "unequal": lambda rng, shape: rng.standard_normal(shape) * np.geomspace(0.1, 3, shape[-1]),
+    "heavy, unequal": lambda rng, shape: rng.standard_t(3, shape) * np.geomspace(3, 0.1, shape[-1]),
+    "skewed": lambda rng, shape: rng.exponential(size=shape),
+}
+SPREAD = 0.05
+
+
+def simulated(rng: np.random.Generator, datasets: int, methods: int, noise: str, gain: float = 0) -> Results:
+    """Three tasks a data set, which share most of their noise. The scores are independent: the worst case.
+
+    The noise is 5% of the loss. The last method's loss is truly lower by the share `gain`.
+    """
+    draw, names = NOISES[noise], ["none", *(f"m{i}" for i in range(1, methods))]
+    shape = (len(PROPER_SCORES), datasets, 3, 2, methods)
+    effects = draw(rng, (*shape[:2], 1, 1, methods)) + 0.3 * draw(rng, (*shape[:3], 1, methods))
+    losses = np.maximum(1 + SPREAD * (effects + 0.3 * draw(rng, shape)), 0)
+    losses *= rng.lognormal(-1, 1, (*shape[:3], 1, 1))
+    losses[..., -1] *= 1 - gain
+    cells = product(enumerate(PROPER_SCORES), range(datasets), range(3), enumerate(names))
+    rows = [
+        Row(f"d{data}", f"model{task}", name, score, losses[s, data, task, :, m].tolist())
+        for (s, score), data, task, (m, name) in cells
+    ]
+    settings = {
+        "experiment": "calibrate",
+        "protocol": "averaged",
+        "test": "wilcoxon",
+        "trials": 2,
+        "models": [f"model{task}" for task in range(3)],
+        "methods": names,
+        "metrics": list(PROPER_SCORES),
+    }
+    return Results(settings, {f"d{data}": {"source": "file"} for data in range(datasets)}, {}, rows)
+
+
+def declares(results: Results) -> bool:
+    """Whether any pair is told apart, or Friedman's test rejects, by either score."""
+    return any(found.clear or (found.friedman and found.friedman.rejects) for found in rankings(results))
+
+
+def finds_the_better(results: Results) -> bool:
+    """Whether the last method is declared better than `none`, by either score."""
+    return any((results.settings["methods"][-1], "none") in found.clear for found in rankings(results))
+
+
+def main(runs: int) -> None:
+    rng = np.random.default_rng(0)
+    print("data sets", "methods", *NOISES, "found: 10% better", "found: 25% better", sep=" | ")
+    for datasets, methods in product((2, 3, 5, 10, 25), (2, 3, 6, 15)):
+        cases = [(declares, noise, 0.0, runs) for noise in NOISES]
+        cases += [(finds_the_better, "normal", gain, runs // 5) for gain in (0.1, 0.25)]
+        rates = [
+            np.mean([judge(simulated(rng, datasets, methods, noise, gain)) for _ in range(count)])
+            for judge, noise, gain, count in cases
+        ]
+        print(datasets, methods, *(f"{rate:.1%}" for rate in rates), sep=" | ", flush=True)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)

@@ -76,7 +76,7 @@ class Results:
         groups: dict[str, list[str]] = {}
         for name, about in self.datasets.items():
             groups.setdefault(names.get(about["source"], about["source"]), []).append(name)
-        return "; ".join(f"{source} ({listing(members)})" for source, members in groups.items())
+        return "; ".join(f"{source} ({listing(members, 8)})" for source, members in groups.items())
 
     def to_json(self, summary: list[dict[str, Any]] | None = None) -> str:
         """The stored form, with a row on each line. `summary` adds fields to the rows, for other readers."""

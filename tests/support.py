@@ -9,6 +9,8 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
+from bir_bench.results import Gap, Results, Row
+
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
 SHARED_DATA = ROOT.parent / "shared" / "data"
@@ -38,3 +40,42 @@ def central_differences(function, point, step=1e-6):
 
 def csv_rows(text):
     return list(csv.DictReader(io.StringIO(text)))
+
+
+def study_of(metrics=("brier",), **losses):
+    """From each method's losses as (data set, model, trial). NaN is a gap, or if all have it, no task."""
+    values = np.array(list(losses.values()), dtype=float)
+    settings = {
+        "experiment": "calibrate",
+        "protocol": "averaged",
+        "test": "wilcoxon",
+        "methods": list(losses),
+    }
+    settings |= {"metrics": list(metrics), "trials": values.shape[3]}
+    results = Results(settings | {"models": [f"m{model}" for model in range(values.shape[2])]}, {}, {})
+    for data, model in np.argwhere(~np.isnan(values).all(axis=(0, 3))):
+        task = f"d{data}", f"m{model}"
+        results.datasets.setdefault(task[0], {"source": "file", "models": []})["models"].append(task[1])
+        for method, trials in zip(losses, values[:, data, model], strict=True):
+            if np.isnan(trials).any():
+                results.gaps.append(Gap(*task, method, "skipped", "too many classes"))
+            else:
+                results.rows += [Row(*task, method, metric, trials.tolist()) for metric in metrics]
+    return results
+
+
+def many_tasks(datasets=50, models=10):
+    """A study in which each data set lacks one of the models, and `ir` is often skipped."""
+    methods = [
+        "none",
+        "ts",
+        "ets",
+        "svs",
+        "sms",
+        "ir",
+        "bir-order",
+        "a.module:AVeryLongNameForMyOwnCalibrator",
+    ]
+    losses = np.random.default_rng(0).uniform(0.1, 0.2, (len(methods), datasets, models + 1, 6))
+    losses[:, range(datasets), np.arange(datasets) % (models + 1)] = losses[5, ::3] = np.nan
+    return study_of(**dict(zip(methods, losses, strict=True)))

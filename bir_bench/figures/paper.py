@@ -22,7 +22,7 @@ from bir_bench.messages import RunError, listing, notice, one_line
 from bir_bench.results import Results
 from bir_bench.tables.grids import gap_notes
 from bir_bench.tables.names import method_names
-from recalibrators import BrenierIsotonicRegression, available
+from recalibrators import BrenierIsotonicRegression
 from recalibrators.simplex import softmax
 
 DATASET = "balance-scale"
@@ -42,11 +42,7 @@ def paper_figures(
 ) -> Iterator[tuple[str, Figure]]:
     """Each figure, with its file's name. A choice of data sets or methods shows in the names."""
     chosen: dict[str, Any] = {"protocol": "pooled", "datasets": datasets or (DATASET,), "target": target}
-    groups = {
-        "nonparametric": list(NONPARAMETRIC),
-        "parametric": [m for m in available() if m not in NONPARAMETRIC],
-    }
-    groups = {"chosen": list(dict.fromkeys(methods))} if methods else groups
+    groups = {"chosen": list(dict.fromkeys(methods))} if methods else _paper_groups()
     mapped = make_settings(
         "calibrate",
         methods=tuple(chain(*groups.values())),
@@ -98,6 +94,11 @@ def one_dimension() -> Figure:
     figure.axes[0].set_ylabel("y")
     figure.axes[0].legend(loc="upper left")
     return figure
+
+
+def _paper_groups() -> dict[str, list[str]]:
+    others = [method for method in make_settings("calibrate").methods if method not in NONPARAMETRIC]
+    return {"nonparametric": list(NONPARAMETRIC), "parametric": others}
 
 
 def _maps(

@@ -13,7 +13,7 @@ from bir_bench.tables.names import method_names, score_name
 from bir_bench.tables.standings import Ranking, rankings
 
 #: A longer name goes on in a new line.
-NAME_WIDTH = 30
+NAME_WIDTH = 36
 LINE_INCHES = 0.19
 
 

@@ -61,7 +61,6 @@ def _study(results: Results) -> dict[str, Any]:
         "results": results,
         "summaries": list(_summaries(summary)),
         "summary_notes": summary.notes(),
-        "names": summary.names,
         "tables": document.grids,
         "notes": document.notes,
         "paper": cells,

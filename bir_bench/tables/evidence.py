@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,6 @@ PROPER_SCORES = ("brier", "log_loss")
 KEPT_TASKS = 0.8
 #: Test rows for each training row, in a study of data sets.
 TEST_TO_TRAINING = 20 / 80
-MOST_CALIBRATION_ROWS = 5000
 
 Task = tuple[str, str]
 #: For each method, its loss in each trial of each task.
@@ -75,21 +75,21 @@ def gather(results: Results, losses: Losses, methods: Sequence[str], tasks: Sequ
     datasets, places = np.unique([dataset for dataset, _ in tasks], return_inverse=True)
     members = np.eye(len(datasets))[places]
     weights = members / members.sum(axis=0)
-    if len(datasets) > 1 or _has_one_split(results, values):
+    about = results.datasets[tasks[0][0]]
+    if len(datasets) > 1 or _has_one_split(results, about, values):
         return Evidence(values.mean(axis=2, keepdims=True).round(12), weights)
-    return Evidence(values, weights, _test_to_training(results, tasks[0][0]))
+    if results.settings["protocol"] != "predictions":
+        return Evidence(values, weights, TEST_TO_TRAINING)
+    calibration_rows = about.get("calibration_rows")
+    return Evidence(values, weights, about["rows"] / calibration_rows - 1 if calibration_rows else 1)
 
 
-def _has_one_split(results: Results, values: np.ndarray) -> bool:
+def _has_one_split(results: Results, about: Mapping[str, Any], values: np.ndarray) -> bool:
     """Whether all trials test on the same rows. A loss above 0 that never varies gives that away too."""
     seed_is_fixed = results.settings.get("pipeline", {}).get("fixed_seed") is not None
     never_varies = (np.ptp(values, axis=2) == 0) & (values[..., 0] > 0)
-    return (seed_is_fixed and results.experiment == "calibrate") or bool(never_varies.any())
-
-
-def _test_to_training(results: Results, dataset: str) -> float:
-    if results.settings["protocol"] != "predictions":
-        return TEST_TO_TRAINING
-    rows = results.datasets[dataset]["rows"]
-    calibration = min(rows // 2, MOST_CALIBRATION_ROWS, results.settings.get("calibration_rows") or rows)
-    return (rows - calibration) / calibration
+    return (
+        (seed_is_fixed and results.experiment == "calibrate")
+        or about.get("split", "shuffled") != "shuffled"
+        or bool(never_varies.any())
+    )

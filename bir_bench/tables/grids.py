@@ -1,10 +1,11 @@
 """Tables as plain data, laid out from results. `formats` draws them."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby, product
+from itertools import groupby, pairwise, product
 from typing import NamedTuple
 
 from bir_bench.results import Results
@@ -158,7 +159,9 @@ class Layout:
                 "l1_ce rewards few distinct outputs: read brier and log_loss too, and compare with "
                 f"{self.names.get(CONTROL, '--method prior')}, an unranked control that ignores the scores."
             )
-        return lines + gap_notes(results, self.names)
+        if ids := [f"{name}: {method}" for method, name in self.names.items() if name != method]:
+            lines.append(f"The ids for --method. {'; '.join(ids)}.")
+        return lines + gap_notes(results)
 
 
 def counted(number: int, noun: str) -> str:
@@ -182,12 +185,11 @@ def _marks(results: Results) -> str:
     return f"Marked: the two best means, and any that the {test} test at 5% cannot tell from either."
 
 
-def gap_notes(results: Results, names: Mapping[str, str] | None = None) -> list[str]:
+def gap_notes(results: Results) -> list[str]:
     """A line for each task on which a method gave no numbers, or one line for many with the same status."""
     groups = defaultdict(list)
     for gap in results.gaps:
-        name = (names or {}).get(gap.method, gap.method)
-        groups[f"{name} {gap.status} on"].append(f"{_title(gap.dataset, gap.model)}: {gap.reason}")
+        groups[f"{gap.method} {gap.status} on"].append(f"{_title(gap.dataset, gap.model)}: {gap.reason}")
     lines = []
     for start, cases in groups.items():
         if len(cases) > MOST_GAP_NOTES:
@@ -206,25 +208,30 @@ def fitted(
         2 + max(len(head[:head_width]), *(len(entry.text) for entry in column))
         for head, column in zip(table.heads[1:], zip(*rows, strict=True), strict=True)
     ]
-    for columns in range(len(widths), 0, -1):
-        if all(sum(widths[part]) <= room for part in _even_slices(len(widths), columns)):
-            break
-    return _parts(table, lines or len(rows), columns)
+    return _parts(table, _slices([1] * len(rows), lines or len(rows)), _slices(widths, room))
 
 
-def _parts(table: Table, lines: int, columns: int) -> Iterator[Table]:
+def _parts(table: Table, lines: list[slice], columns: list[slice]) -> Iterator[Table]:
     numbered = [(index, line) for index, section in enumerate(table.sections) for line in section]
-    cuts = product(_even_slices(len(numbered), lines), _even_slices(len(table.heads) - 1, columns))
-    for part, (down, across) in enumerate(cuts):
+    for part, (down, across) in enumerate(product(lines, columns)):
         sections = [
             [(label, entries[across]) for _, (label, entries) in section]
             for _, section in groupby(numbered[down], key=lambda item: item[0])
         ]
         cut = replace(table, heads=[table.heads[0], *table.heads[1:][across]], sections=sections)
-        title = f"{table.title} (continued)"
-        yield replace(cut, title=title, caption=f"{title}.", key=f"{table.key}-{part + 1}") if part else cut
+        title, caption = (
+            f"{text} (continued)" for text in (table.title, re.split("[.;] ", table.caption)[0])
+        )
+        yield replace(cut, title=title, caption=f"{caption}.", key=f"{table.key}-{part + 1}") if part else cut
 
 
-def _even_slices(length: int, most: int) -> list[slice]:
-    size = math.ceil(length / math.ceil(length / most))
-    return [slice(start, start + size) for start in range(0, length, size)]
+def _slices(sizes: list[int], room: int) -> list[slice]:
+    """The fewest runs that each fit the room, of even length if possible. What is too large stands alone."""
+    starts = [0]
+    for place in range(1, len(sizes)):
+        if sum(sizes[starts[-1] : place + 1]) > room:
+            starts.append(place)
+    even = range(0, len(sizes), math.ceil(len(sizes) / len(starts)))
+    if all(sum(sizes[start : start + even.step]) <= room for start in even):
+        starts = list(even)
+    return [slice(*ends) for ends in pairwise([*starts, len(sizes)])]

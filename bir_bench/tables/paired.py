@@ -1,5 +1,6 @@
 """Paired estimates and tests on pieces of evidence. `docs/studies.md` gives the reasons for each."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,11 @@ class Estimate(NamedTuple):
     interval: tuple[float, float] | None = None
 
 
+@cache
+def _critical(level: float, freedom: float = np.inf) -> float:
+    return float(stats.t.isf(level / 2, freedom))
+
+
 def ranks(evidence: Evidence) -> np.ndarray:
     """Each method's rank on a task, where ties share theirs, averaged in each piece: (method, piece)."""
     return evidence.pieces(stats.rankdata(evidence.losses, axis=0))
@@ -30,7 +36,7 @@ def mean_rank(ranked: np.ndarray, methods: int, evidence: Evidence) -> Estimate:
     if evidence.size == 1:
         return Estimate(mean)
     variance = ranked.var() + (methods**2 - 1) / 12 / evidence.size
-    margin = stats.t.isf(LEVEL / 2, evidence.size - 1) * np.sqrt(variance / evidence.worth)
+    margin = _critical(LEVEL, evidence.size - 1) * np.sqrt(variance / evidence.worth)
     return Estimate(mean, (max(mean - margin, 1), min(mean + margin, methods)))
 
 
@@ -39,7 +45,7 @@ def win_rate(wins: np.ndarray, evidence: Evidence) -> Estimate:
     rate = float(evidence.pieces(wins).mean())
     if evidence.size == 1:
         return Estimate(rate)
-    doubt = stats.norm.isf(LEVEL / 2) ** 2 / evidence.worth
+    doubt = _critical(LEVEL) ** 2 / evidence.worth
     centre, margin = rate + doubt / 2, np.sqrt(doubt * rate * (1 - rate) + doubt**2 / 4)
     return Estimate(rate, (max((centre - margin) / (1 + doubt), 0), (centre + margin) / (1 + doubt)))
 
@@ -76,7 +82,7 @@ def change(ratios: Differences, pair: tuple[int, int], level: float) -> Estimate
     mean = ratios.mean[pair]
     if ratios.freedom == 0:
         return Estimate(float(np.expm1(mean)))
-    margin = stats.t.isf(level / 2, ratios.freedom) * ratios.error[pair]
+    margin = _critical(level, ratios.freedom) * ratios.error[pair]
     high = np.expm1(mean + margin) if mean + margin <= np.log(LARGEST_RATIO) else np.inf
     return Estimate(float(np.expm1(mean)), (np.expm1(mean - margin), high))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -115,16 +116,16 @@ def _ranked(evidence: Evidence, methods: Sequence[str]) -> dict[str, Standing]:
         methods[i]: Standing(
             methods[i], paired.mean_rank(ranks[i], len(methods), evidence), paired.win_rate(wins[i], evidence)
         )
-        for i in np.argsort(ranks.mean(axis=1).round(12), kind="stable").tolist()
+        for i in sorted(range(len(methods)), key=lambda i: round(ranks[i].mean(), 12))
     }
 
 
 def _clear_pairs(test: Differences, methods: Sequence[str], level: float) -> Clear:
     """Holm's procedure over all pairs. The p-values are scaled from its level to the whole study's."""
-    pairs = np.triu_indices(len(methods), 1)
-    p_values = paired.holm(test.p_values()[pairs]) * LEVEL / level
+    pairs = list(combinations(range(len(methods)), 2))
+    p_values = paired.holm(test.p_values()[*zip(*pairs, strict=True)]) * LEVEL / level
     return {
         (methods[i], methods[j]) if test.mean[i, j] < 0 else (methods[j], methods[i]): float(p_value)
-        for i, j, p_value in zip(*pairs, p_values, strict=True)
+        for (i, j), p_value in zip(pairs, p_values, strict=True)
         if p_value < LEVEL
     }

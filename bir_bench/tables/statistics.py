@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from functools import cache
-from itertools import compress, product
+from itertools import product
 from math import comb
 from typing import NamedTuple
 
@@ -74,7 +74,7 @@ def marked(rows: list[Row], test: str, leaders: int) -> set[str]:
         is_marked = ~apart.reshape(len(values), len(best)).all(axis=1)
     else:
         is_marked = means == means.min()
-    return {row.method for row in compress(ranked, is_marked.tolist())}
+    return {ranked[place].method for place in np.flatnonzero(is_marked)}
 
 
 def summarise(results: Results) -> dict[tuple[str, ...], Cell]:

@@ -37,8 +37,8 @@ class Summary:
 
     def table(self, ranking: Ranking, with_best: bool = False) -> Table:
         """Each estimate, then its interval. "Is best" is shown on request, or in want of `none`."""
-        baseline = self.names.get(BASELINE) if _meets_baseline(ranking) else None
-        shown = [True, with_best or not baseline, baseline, baseline]
+        has_baseline = _meets_baseline(ranking)
+        shown = [True, with_best or not has_baseline, has_baseline, has_baseline]
 
         def line(standing: Standing) -> Line:
             is_better = (standing.method, BASELINE) in ranking.clear
@@ -50,7 +50,7 @@ class Summary:
             ]
             return self.names[standing.method], [*chain(*compress(entries, shown))]
 
-        heads = compress([(head, "") for head in ("rank", "is best", f"beats {baseline}", "change")], shown)
+        heads = compress([(head, "") for head in ("rank", "is best", "win rate", "change")], shown)
         title = f"Summary by {score_name(ranking.score)}, over {_extent(ranking)}"
         sections = [[*map(line, section)] for section in (ranking.ranked, ranking.unranked) if section]
         key = f"summary-{ranking.score}"
@@ -70,7 +70,9 @@ class Summary:
 
     def _reading(self, ranking: Ranking) -> list[str]:
         baseline = self.names[BASELINE] if _meets_baseline(ranking) else None
-        meaning = "Mean ranks (1 is best)" + f", and the change in loss from {baseline}" * bool(baseline)
+        meaning = "Mean ranks (1 is best)" + f", and wins and change in loss against {baseline}" * bool(
+            baseline
+        )
         if ranking.evidence.size == 1:
             return [f"{meaning}.", "One split of one data set gives no interval and no test."]
         return [
@@ -86,9 +88,7 @@ class Summary:
         if left_out := len(self.results.tasks) - len(ranking.tasks):
             lines.append(f"Left out because of gaps: {counted(left_out, 'task')}.")
         if gappy := [m for m in self.results.settings["methods"] if m not in (*ranking.mean_ranks, CONTROL)]:
-            own = " Below the rule, a method's numbers are from the tasks that it has." * bool(
-                ranking.unranked
-            )
+            own = " Their lines come last, and rest on the tasks they have." * bool(ranking.unranked)
             lines.append(f"Not ranked because of gaps: {self._listed(gappy)}.{own}")
         return lines
 

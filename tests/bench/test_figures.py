@@ -39,11 +39,24 @@ def test_a_reliability_diagram_shows_frequencies_and_counts():
 
 def test_the_figures_command(cli, monkeypatch):
     monkeypatch.setattr(paper, "MODELS", {"svm": "SVM", "mlp": "MLP"})
-    monkeypatch.setattr(paper, "NONPARAMETRIC", ("irp",))
-    monkeypatch.setattr(paper, "available", lambda: ["ts"])
+    monkeypatch.setattr(paper, "_paper_groups", lambda: {"nonparametric": ["irp"], "parametric": ["ts"]})
     cli("figures --trials 1")
     pictures = sorted(Path("results/figures").glob("*.png"))
     assert len(pictures) == 6
     for picture in pictures:
         assert imread(picture).std() > 0.05
         assert picture.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_figures_of_chosen_methods_and_data_sets(cli, refused, monkeypatch):
+    monkeypatch.setattr(paper, "BIN_COUNTS", (3, 5))
+    monkeypatch.setattr(paper, "MODELS", {"svm": "SVM", "mlp": "MLP"})
+    done = cli("figures --trials 1 --method ts --dataset balance-scale --dataset glass")
+    assert sorted(path.stem for path in Path("results/figures").glob("*.pdf")) == [
+        *(f"maps-{model}-chosen-balance-scale" for model in ("mlp", "svm")),
+        "trade-off-chosen-balance-scale",
+        "trade-off-chosen-glass",
+    ]
+    assert "No maps of glass: they need three classes, and it has 6." in done.stderr
+    assert "unknown method 'tz'" in refused("figures --method tz")
+    assert "glas" in refused("figures --dataset glas")

@@ -5,9 +5,12 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, SAMPLES
+from tests.support import ROOT, SAMPLES, many_tasks
 
 NASTY = "<img src=x onerror=alert(1)></script>"
+CUT_OFF = """[...document.querySelectorAll(".scroll, th, td")].filter(box => box.checkVisibility()
+    && (box.scrollWidth > box.clientWidth + 1 || box.getBoundingClientRect().right > innerWidth))
+    .map(box => box.textContent)"""
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 
 
@@ -61,9 +64,26 @@ def test_tables_filter_by_model_and_metric(page):
 def test_it_fits_a_phone_and_prints(page):
     page.set_viewport_size({"width": 375, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert page.evaluate(CUT_OFF) == []
     page.emulate_media(media="print")
     assert page.locator("#filters").is_hidden()
     assert page.pdf().startswith(b"%PDF")
+
+
+def test_many_tasks_get_a_line_each_and_a_diagram(browser, cli):
+    Path("many.json").write_text(many_tasks(20, 3).to_json())
+    cli("report many.json")
+    page = browser.new_page(offline=True, viewport={"width": 375, "height": 700})
+    page.goto(Path("report.html").resolve().as_uri())
+    lines = page.locator("table.results tbody tr:not([hidden]) th")
+    page.locator(".long").scroll_into_view_if_needed()
+    assert (lines.count(), page.evaluate(CUT_OFF)) == (60, [])
+    assert page.get_by_text("Critical-difference diagram").is_visible()
+    page.fill("#task", "D12")
+    assert lines.all_text_contents() == ["d12, m1", "d12, m2", "d12, m3"]
+    page.select_option("#model", "m2")
+    assert lines.all_text_contents() == ["d12, m2"]
+    page.close()
 
 
 def test_the_default_is_the_latest_run(cli, refused):

@@ -1,4 +1,4 @@
-"""Bold marks, summaries, formats and stored results."""
+"""Bold marks, formats and stored results."""
 
 import ast
 import json
@@ -7,16 +7,20 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import click
 import numpy as np
 import pytest
+from scipy import stats
 
 from bir_bench.messages import InputError
 from bir_bench.results import Gap, Results, Row
-from bir_bench.tables.formats import as_latex, render, trials_csv
+from bir_bench.tables.formats import render, trials_csv
 from bir_bench.tables.grids import Document, Entry, Grid
-from bir_bench.tables.statistics import can_reject, marked, standings, summarise
-from tests.support import ROOT, SAMPLES, csv_rows, overconfident
+from bir_bench.tables.latex import as_latex
+from bir_bench.tables.statistics import can_reject, differ, marked, summarise
+from tests.support import ROOT, SAMPLES, csv_rows, many_tasks, overconfident, study_of
 
+needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 NOISE = np.linspace(0, 0.1, 10)
 NASTY = "=a_b&c|*[x]<b>\\input{no}$#%^~é猫"
 
@@ -71,17 +75,42 @@ def results_of(losses):
     return Results(settings, {name: {"source": "file"} for name in datasets}, {}, rows)
 
 
-def test_standings_by_hand():
-    losses = {
-        ("x", "none"): [2, 2],
-        ("x", "ts"): [1, 1],
-        ("y", "none"): [2, 2],
-        ("y", "ts"): [3, 2],
-        ("x", "gappy"): [0, 0],
-    }
-    ts, none = standings(results_of(losses), "brier")
-    assert (ts.method, ts.rank.value, ts.wins.value, ts.beats_none.value) == ("ts", 1.375, 0.625, 0.5)
-    assert (ts.rank.low, none.rank.high, none.beats_none) == (1, 2, None)
+@pytest.mark.parametrize(("trials", "decimals"), [(6, 1), (6, 9), (8, 1), (20, 1), (20, 9)])
+def test_many_tests_at_once_agree_with_scipy_one_by_one(trials, decimals):
+    x, y = (np.random.default_rng(0).normal([[[0]], [[0.8]]], 1, (2, 25, trials))).round(decimals)
+    paired = [stats.wilcoxon(row).pvalue < 0.05 for row in (x - y).round(12)]
+    unpaired = [stats.mannwhitneyu(*rows).pvalue < 0.05 for rows in zip(x, y, strict=True)]
+    assert 0 < sum(paired) < 25
+    assert (differ(x, y, "wilcoxon").tolist(), differ(x, y, "mannwhitney").tolist()) == (paired, unpaired)
+
+
+def test_several_data_sets_stand_side_by_side_with_names_and_spread():
+    results = study_of(none=[[[0.1, 0.3]], [[0.4, 0.4]]], ts=[[[0.5, 0.5]], [[0.1, 0.1]]])
+    markdown, latex = render(results, "markdown"), render(results, "latex", spread=True)
+    assert "| method | d0 | d1 |\n| --- | ---: | ---: |\n| Uncalibrated | **0.200** | 0.400 |" in markdown
+    assert "Brier score with the model m0; lower is better." in markdown
+    assert r"Uncalibrated & \textbf{0.200 $\pm$ 0.141} & 0.400 $\pm$ 0.000" in latex
+    assert r"\caption{Brier score with the model m0; lower is better. Mean $\pm$ standard deviation" in latex
+
+
+def test_the_spread_fits_a_terminal(cli):
+    text = cli("sim --dataset glass --method log --trials 2 --spread").stdout
+    assert len(re.findall(r"\d ± \d", text)) == 6
+    assert max(map(len, text.splitlines())) <= 80
+
+
+@pytest.mark.parametrize("size", [(2, 1), (12, 2)])
+def test_every_format_shows_each_task_once_and_no_other(size):
+    results = many_tasks(*size)
+    assert len(results.tasks) == size[0] * size[1]
+    assert [
+        *dict.fromkeys((r["dataset"], r["model"]) for r in csv_rows(render(results, "csv")))
+    ] == results.tasks
+    for to in ("text", "markdown", "latex", "latex-fragment"):
+        text = click.unstyle(render(results, to))
+        assert set(re.findall(r"(d\d+), (m\d+)", text)) == set(results.tasks)
+        assert len(re.findall(r"\b0\.[12]\d\d\b", text)) == len(results.rows)
+        assert to != "text" or max(map(len, text.splitlines())) <= 80
 
 
 @pytest.fixture
@@ -101,7 +130,7 @@ def test_names_stay_text(nasty):
         "1",
     )
     assert csv_rows(trials_csv(nasty))[1]["value"] == "0.3"
-    table = [line for line in render(nasty, "markdown").splitlines() if line.startswith("|")]
+    table = [line for line in render(nasty, "markdown").splitlines() if line.startswith("|")][:7]
     assert {line.replace("\\|", "").count("|") for line in table} == {3}
     assert "**0.200**" in table[-2]
     assert "<b>" not in render(nasty, "markdown")
@@ -109,18 +138,29 @@ def test_names_stay_text(nasty):
     assert "failed" in table[3]
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def compiled(source):
+    Path("table.tex").write_text(source, encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
+    assert done.returncode == 0, done.stdout[-800:]
+    return done.stdout
+
+
+@needs_latex
 def test_latex_compiles(nasty):
-    sample = Results.from_json("sample", (SAMPLES / "results-v1.json").read_bytes())
-    for results in (nasty, sample):
-        Path("table.tex").write_text(render(results, "latex"), encoding="utf-8")
-        done = subprocess.run(
-            ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"],
-            capture_output=True,
-            check=False,
-        )
-        assert done.returncode == 0, done.stdout[-800:]
-        assert b"Overfull" not in done.stdout or results is nasty
+    compiled(render(nasty, "latex"))
+    for results in (Results.from_json("sample", (SAMPLES / "results-v1.json").read_bytes()), many_tasks()):
+        assert "Overfull" not in compiled(render(results, "latex"))
+
+
+@needs_latex
+@pytest.mark.parametrize("packages", ["booktabs", "booktabs,graphicx"])
+def test_a_fragment_can_be_input(packages):
+    Path("part.tex").write_text(render(many_tasks(), "latex-fragment", spread=True), encoding="utf-8")
+    log = compiled(
+        rf"\documentclass{{article}}\usepackage{{{packages}}}\begin{{document}}\input{{part}}\end{{document}}"
+    )
+    assert "graphicx" not in packages or not re.search("Overfull|too large", log)
 
 
 def test_latex_has_a_command_for_every_sign_in_our_own_texts():
@@ -204,8 +244,8 @@ def test_tables_writes_every_study_with_its_numbers(cli):
     assert sorted(path.name for path in Path("out").iterdir()) == [
         f"{s}.{e}" for s in stems for e in ("csv", "json", "md", "tex")
     ]
-    assert "| none | 0.859 |" in Path("out/calibrate-paper.md").read_text()
-    assert "| bir15 (paper) | 4.51 |" in Path("out/timing.md").read_text()
+    assert "| Uncalibrated | 0.859 |" in Path("out/calibrate-paper.md").read_text()
+    assert "| Brenier (k = 15) (paper) | 4.51 |" in Path("out/timing.md").read_text()
     first, second = (
         cli("timing --dataset glass --method bir15 --trials 1 --format csv").stdout for _ in range(2)
     )

@@ -65,9 +65,9 @@ def finds_the_better(results: Results) -> bool:
 def main(runs: int) -> None:
     rng = np.random.default_rng(0)
     print("data sets", "methods", *NOISES, "found: 10% better", "found: 25% better", sep=" | ")
-    for datasets, methods in product((2, 3, 5, 10, 25), (2, 3, 6, 15)):
+    for datasets, methods in product((2, 3, 5, 10, 25), (2, 5, 15)):
         cases = [(declares, noise, 0.0, runs) for noise in NOISES]
-        cases += [(finds_the_better, "normal", gain, runs // 5) for gain in (0.1, 0.25)]
+        cases += [(finds_the_better, "normal", gain, runs // 2) for gain in (0.1, 0.25)]
         rates = [
             np.mean([judge(simulated(rng, datasets, methods, noise, gain)) for _ in range(count)])
             for judge, noise, gain, count in cases
@@ -76,4 +76,4 @@ def main(runs: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 500)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 200)

@@ -56,22 +56,19 @@ def paper_figures(
     maps, curves = Study.prepare(mapped, sources), Study.prepare(compared, sources)
     if not (datasets or methods):
         yield "isotonic-1d", one_dimension()
+    suffixes = {dataset.name: f"-{dataset.name}" if datasets else "" for dataset in maps.datasets}
     for dataset in maps.datasets:
-        suffix = f"-{dataset.name}" * bool(datasets)
-        if len(dataset.classes) == 3:
-            yield from (
-                (name + suffix, figure) for name, figure in _maps(maps, dataset, groups, sources, pool)
-            )
-        else:
+        if len(dataset.classes) != 3:
             notice(f"No maps of {dataset.name}: they need three classes, and it has {len(dataset.classes)}.")
+            continue
+        for name, figure in _maps(maps, dataset, groups, sources, pool):
+            yield name + suffixes[dataset.name], figure
     results = run_study(curves, pool, sources.cache)
     if results.gaps:
         raise RunError(gap_notes(results)[0])
-    for name in results.datasets:
-        yield (
-            f"trade-off{'-chosen' * bool(methods)}{f'-{name}' * bool(datasets)}",
-            trade_off(results, name, methods),
-        )
+    stem = "trade-off-chosen" if methods else "trade-off"
+    for name, suffix in suffixes.items():
+        yield stem + suffix, trade_off(results, name, methods)
 
 
 @styled

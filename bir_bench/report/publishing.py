@@ -34,8 +34,8 @@ def publish(results: Results, folder: Path) -> Results:
         write_text(folder / f"{stem}.{ending}", text)
     notice(f"Wrote {folder / stem}.md, .tex, .csv and .json")
     if diagram := study_diagram(results):
-        save_figure(diagram, folder / f"{stem}.pdf")
-        notice(f"Wrote {folder / stem}.pdf")
+        save_figure(diagram, folder / f"{stem}-ranks.pdf")
+        notice(f"Wrote {folder / stem}-ranks.pdf")
     return results
 
 

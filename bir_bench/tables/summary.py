@@ -69,19 +69,18 @@ class Summary:
         return self._reading(self.rankings[0]) + self._omissions(self.rankings[0])
 
     def _reading(self, ranking: Ranking) -> list[str]:
-        baseline = self.names[BASELINE] if _meets_baseline(ranking) else None
-        meaning = "Mean ranks (1 is best)" + f", and wins and change in loss against {baseline}" * bool(
-            baseline
-        )
+        columns, intervals = "Mean ranks (1 is best)", ", with 95% intervals."
+        marks = []
+        if _meets_baseline(ranking):
+            columns += f", and wins and change in loss against {self.names[BASELINE]}"
+            intervals += " Those of the changes hold all at once."
+            marks.append(f"Marked: clearly better than {self.names[BASELINE]}, by rank or by change.")
         if ranking.evidence.size == 1:
-            return [f"{meaning}.", "One split of one data set gives no interval and no test."]
-        return [
-            f"{meaning}, with 95% intervals." + " Those of the changes hold all at once." * bool(baseline),
-            *[f"Marked: clearly better than {baseline}, by rank or by change."] * bool(baseline),
-            "The trials overlap, so intervals and tests are widened (Nadeau and Bengio)."
-            if ranking.evidence.overlap
-            else "Each data set counts once, however many tasks and trials it has.",
-        ]
+            return [f"{columns}.", "One split of one data set gives no interval and no test."]
+        pieces = "Each data set counts once, however many tasks and trials it has."
+        if ranking.evidence.overlap:
+            pieces = "The trials overlap, so intervals and tests are widened (Nadeau and Bengio)."
+        return [columns + intervals, *marks, pieces]
 
     def _omissions(self, ranking: Ranking) -> list[str]:
         lines = []
@@ -131,7 +130,7 @@ class Summary:
             return f"no two methods can be told apart; {lead}, which may be chance"
         close = [method for method in ranks if method not in (*leaders, *beaten)]
         if not beaten:
-            return f"{lead}, but not clearly ahead of any other"
+            return lead if len(leaders) > 1 else f"{lead}, but not clearly ahead of any other"
         but = f", but not of {self._listed(close, 'or')}" if close else ""
         return f"{lead}, clearly ahead of {self._listed(beaten)}{but}"
 

@@ -10,6 +10,7 @@ from scipy import stats
 
 from benchmarks.false_alarms import NOISES, declares, finds_the_better, simulated
 from bir_bench.figures.ranks import study_diagram
+from bir_bench.report.publishing import publish
 from bir_bench.results import Results
 from bir_bench.tables.formats import render
 from bir_bench.tables.names import METHODS, legend, method_names
@@ -202,3 +203,11 @@ def test_report_writes_the_diagram_of_one_study(cli, refused):
     assert "one study" in refused("report --diagram few.pdf", stored, SAMPLES / "results-v1.json")
     assert ".pdf, .svg or .png" in refused("report --diagram few.doc", stored)
     assert not list(Path().glob("few.*"))
+
+
+def test_published_results_come_with_their_diagram(tmp_path):
+    results = study_of(**noisy(5, none=1, ts=0.5))
+    results.settings["seed"] = 0
+    publish(results, tmp_path)
+    assert (tmp_path / "calibrate-averaged-ranks.pdf").read_bytes().startswith(b"%PDF")
+    assert "Temperature scaling wins" in (tmp_path / "calibrate-averaged.md").read_text(encoding="utf-8")

@@ -1,7 +1,6 @@
 """Drawing tables as text, Markdown and LaTeX, and writing rows as CSV. Users' names stay text in each."""
 
 import re
-import textwrap
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from itertools import product
@@ -11,10 +10,11 @@ import click
 
 from bir_bench.files.values import csv_lines
 from bir_bench.results import Results
-from bir_bench.tables.grids import Document, Entry, Grid, by_task
+from bir_bench.tables.grids import by_task
 from bir_bench.tables.statistics import summarise
+from recalibrators.assessment import display
+from recalibrators.assessment.display import Document, printable
 
-WIDTH = 80
 LATEX_NAMES = {
     "\\": "backslash",
     "~": "asciitilde",
@@ -44,44 +44,9 @@ LATEX = (
 )
 
 
-def printable(text: str) -> str:
-    """Text without line breaks and terminal control codes."""
-    return "".join(char if char.isprintable() else " " for char in text)
-
-
 def as_text(document: Document) -> str:
     """For a terminal of 80 columns. Marked cells have a star, and are bold where colour is shown."""
-    notes = [
-        textwrap.fill(printable(note).replace("Marked:", "*"), WIDTH, break_on_hyphens=False)
-        for note in document.notes
-    ]
-    return "\n\n".join([*map(_text_grid, document.grids), *filter(None, ["\n".join(notes)])]) + "\n"
-
-
-def _text_grid(grid: Grid) -> str:
-    lines = [line for section in grid.sections for line in section]
-    widths = [
-        max(len(head), *(len(entries[i].text) for _, entries in lines))
-        for i, head in enumerate(grid.heads[1:])
-    ]
-    body = sum(widths) + 2 * len(widths) + 1
-    first = min(max(len(grid.heads[0]), *(len(label) for label, _ in lines)), max(WIDTH - body, 10))
-
-    def draw(label: str, entries: Iterable[Entry]) -> str:
-        label = printable(label)
-        cells = [
-            click.style(f"{entry.text:>{width + 1}}*", bold=True)
-            if entry.bold
-            else f"{printable(entry.text):>{width + 1}} "
-            for entry, width in zip(entries, widths, strict=True)
-        ]
-        start = label.ljust(first) if len(label) <= first else f"{label}\n{'':{first}}"
-        return f"{start} {''.join(cells)}".rstrip()
-
-    rule = "-" * (first + body)
-    sections = ("\n".join(draw(*line) for line in section) for section in grid.sections)
-    heads = draw(grid.heads[0], map(Entry, grid.heads[1:]))
-    return f"\n{rule}\n".join([f"{click.style(printable(grid.title), bold=True)}\n{heads}", *sections])
+    return display.as_text(document, lambda text: click.style(text, bold=True))
 
 
 def _markdown(text: str) -> str:

@@ -1,40 +1,12 @@
 """Tables as plain data, laid out from results. `formats` draws them."""
 
-from dataclasses import dataclass, field
 from itertools import groupby, product
-from typing import NamedTuple
 
 from bir_bench.results import Results
 from bir_bench.tables.statistics import CONTROL, Cell, can_reject, summarise
+from recalibrators.assessment.display import Document, Entry, Grid
 
 PAPER_METHODS = {"none", "bin", "dir", "irp", "ir", "ms", "oi", "ts", "log", "cls", "lt"}
-
-
-class Entry(NamedTuple):
-    """One cell of a table."""
-
-    text: str
-    bold: bool = False
-
-
-Line = tuple[str, list[Entry]]
-
-
-@dataclass(frozen=True)
-class Grid:
-    """A title, column heads (the first is over the row labels), and sections of labelled lines."""
-
-    title: str
-    heads: list[str]
-    sections: list[list[Line]]
-
-
-@dataclass(frozen=True)
-class Document:
-    """Tables, and the notes that go under them."""
-
-    grids: list[Grid]
-    notes: list[str] = field(default_factory=list)
 
 
 def section_of(method: str) -> int:

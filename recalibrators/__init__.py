@@ -3,6 +3,7 @@
 from recalibrators import metrics
 from recalibrators.assessment.comparison import compare
 from recalibrators.assessment.evaluation import evaluate
+from recalibrators.assessment.plots import plot_reliability
 from recalibrators.base import Calibrator
 from recalibrators.baselines.binning import HistogramBinning
 from recalibrators.baselines.controls import ClassPrior, Uncalibrated
@@ -51,5 +52,6 @@ __all__ = [
     "make",
     "make_single_index",
     "metrics",
+    "plot_reliability",
     "save",
 ]

@@ -43,36 +43,68 @@ def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Reques
 
 @click.command()
 @labelled_file
+@click.option("--by", metavar="COLUMN", help="Evaluate the rows of each value of this column on their own.")
+@click.option(
+    "--bins",
+    "n_bins",
+    type=click.IntRange(1, 1000),
+    metavar="N",
+    default=15,
+    show_default=True,
+    help="Intervals for the binned errors.",
+)
+@click.option(
+    "--equal-mass", is_flag=True, help="Give those intervals equal shares of rows, not equal widths."
+)
+@click.option(
+    "--fail-above",
+    multiple=True,
+    metavar="METRIC=VALUE",
+    help="End with status 1 if this metric, or gain, is above the value. Repeats.",
+)
 @click.option("--plot", type=options.FILE, help="Draw reliability diagrams to this PNG, PDF or SVG file.")
 @seed
 @options.output_format
 @options.output
 def evaluate(
-    plot: Path | None, seed: int, output_format: str | None, output: Path | None, **about: Any
+    n_bins: int,
+    equal_mass: bool,
+    fail_above: tuple[str, ...],
+    plot: Path | None,
+    seed: int,
+    output_format: str | None,
+    output: Path | None,
+    **about: Any,
 ) -> None:
-    """Measure how well calibrated the predictions in FILE are.
+    """Say whether the predictions in FILE are calibrated, and what to do.
 
     FILE is CSV, TSV, Parquet, xlsx or npz, with a score column for each class; - is standard input.
     """
+    from bir_bench.cli.limits import read_limit, require_within
     from bir_bench.data.predictions.loading import load_predictions, speaking_for_the_library
+    from bir_bench.data.predictions.subgroups import by_subgroup
     from bir_bench.files.output import check_output, write_text
-    from bir_bench.tables.assessments import render_evaluation
-    from recalibrators import evaluate, simplex
+    from bir_bench.tables.assessments import render_evaluations
+    from recalibrators import evaluate
 
-    check_output(output, [about["file"]])
-    check_output(plot, [about["file"]])
+    request, limits = _request(**about), [read_limit(text) for text in fail_above]
+    check_output(output, [request.file])
+    check_output(plot, [request.file])
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot must end in .png, .pdf or .svg; got {plot}")
-    predictions = load_predictions(_request(**about))
+    parts, bins = by_subgroup(load_predictions(request)), "quantile" if equal_mass else "equal"
     with speaking_for_the_library():
-        found = evaluate(**predictions.as_arguments(), random_state=seed)
-    write_text(output, render_evaluation(found, options.format_for(output_format, output)))
+        found = {
+            name: evaluate(**part.as_arguments(), n_bins=n_bins, bins=bins, random_state=seed)
+            for name, part in parts.items()
+        }
+    write_text(output, render_evaluations(found, request.by, options.format_for(output_format, output)))
     if plot:
-        from bir_bench.figures.reliability import reliability_figure
+        from bir_bench.figures.predictions import reliability_figure
         from bir_bench.figures.style import save_figure
 
-        p = simplex.softmax(predictions.scores) if about["logits"] else predictions.scores
-        save_figure(reliability_figure(p, predictions.labels, predictions.classes, predictions.weights), plot)
+        save_figure(reliability_figure(parts, seed), plot)
+    require_within(limits, found)
 
 
 @click.command()

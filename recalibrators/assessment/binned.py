@@ -40,6 +40,11 @@ class Cells:
         """The binned error under these labels."""
         return float(self.scale * np.abs(self._gaps(labels)[0]).sum() / self.weights.sum())
 
+    def share_in_cells_below(self, n_rows: int) -> float:
+        """The share of the weight whose first entry is in a cell of fewer than `n_rows` rows."""
+        cell = self.cell[:, 0]
+        return float(np.average(np.bincount(cell)[cell] < n_rows, weights=self.weights))
+
     def terms(self, labels: Array) -> Array:
         """Each row's part of that error."""
         gaps, own, counts = self._gaps(labels)

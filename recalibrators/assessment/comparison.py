@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from recalibrators.assessment.display import Document, Entry, Grid, Printed
 from recalibrators.assessment.repeats import rows_repeat
 from recalibrators.assessment.tasks import Problem, Runner, run_here
-from recalibrators.assessment.uncertainty import LEVEL, mean_with_interval, n_independent
+from recalibrators.assessment.uncertainty import LEVEL, MIN_ROWS, difference_with_interval, n_independent
 from recalibrators.checks.errors import warn
 from recalibrators.checks.options import check_choice, check_number
 from recalibrators.checks.rows import Rows
@@ -24,9 +25,10 @@ from recalibrators.metrics import ROW_SCORES
 from recalibrators.registry import available, make
 from recalibrators.selection import stratified_folds
 
-N_FOLDS, MIN_ROWS, MAX_ROWS = 5, 10, 100_000
+N_FOLDS, MAX_ROWS = 5, 100_000
 CONTROLS = ("none", "prior")
 SCORES = ("log_loss", "brier", "accuracy")
+NOTHING_HELPS = "No method clearly helps on these rows: keep the scores as they are."
 
 
 class Verdict(NamedTuple):
@@ -42,15 +44,16 @@ class Verdict(NamedTuple):
     fit_seconds: float
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """What `compare` found.
+@dataclass(frozen=True, repr=False)
+class Comparison(Printed):
+    """What `compare` found. It prints as the command's table.
 
     Attributes
     ----------
     verdicts : a `Verdict` for each method, the best first
     problems : for each method that gave none, whether it was skipped or failed, and why
     winner : the best of the methods that are clearly better than the scores as they are, or None
+    metric, n_rows : the score that ranks the methods, and how many rows were used
     """
 
     metric: str
@@ -62,6 +65,29 @@ class Comparison:
     def winner(self) -> str | None:
         helping = (v.method for v in self.verdicts if v.high < 0 and v.method not in CONTROLS)
         return next(helping, None)
+
+    def table(self) -> Document:
+        """The ranking, with its notes."""
+        lines = []
+        for v in self.verdicts:
+            texts = [f"{v.log_loss:.4f}", f" {v.brier:.4f}", f"{v.accuracy:.4f}"]
+            change = "" if v.method == "none" else f" {v.difference:+.4f} ({v.low:+.4f}, {v.high:+.4f})"
+            lines.append(
+                (v.method, [*map(Entry, texts), Entry(change, v.high < 0), Entry(f"{v.fit_seconds:.3f}")])
+            )
+        title = f"{N_FOLDS}-fold cross-validation on {self.n_rows:,} rows, ranked by {self.metric}"
+        notes = [
+            "Marked: clearly better than none, the scores as they are. The 95% intervals hold for all "
+            "methods at once. prior ignores the scores."
+        ]
+        notes += [f"{name} {problem.status}: {problem.reason}" for name, problem in self.problems.items()]
+        return Document([Grid(title, ["method", *SCORES, "against none", "fit (s)"], [lines])], notes)
+
+    def documents(self) -> list[Document]:
+        advice = (
+            NOTHING_HELPS if self.winner is None else f"{self.winner} helps most: fit it on all these rows."
+        )
+        return [self.table(), Document([], [advice])]
 
 
 def compare(
@@ -169,7 +195,8 @@ def _verdicts(results: Mapping[str, list[tuple[Array, float]]], rows: Rows, metr
     level, verdicts = LEVEL / max(1, len(results.keys() - CONTROLS)), []
     for name, folds in results.items():
         log_loss, brier, accuracy = np.average(scores[name], axis=1, weights=rows.weights).tolist()
-        change = mean_with_interval((scores[name] - scores["none"])[SCORES.index(metric)], rows, level)
+        differences = (scores[name] - scores["none"])[SCORES.index(metric)]
+        change = (0.0, 0.0, 0.0) if name == "none" else difference_with_interval(differences, rows, level)
         seconds = float(np.median([seconds for _, seconds in folds]))
         verdicts.append(Verdict(name, log_loss, brier, accuracy, *change, seconds))
     return sorted(verdicts, key=lambda verdict: verdict.difference)

@@ -1,6 +1,8 @@
-"""Tables as plain data, and drawing them as text."""
+"""Tables as plain data, and drawing them as text and as HTML."""
 
+import html
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -33,6 +35,25 @@ class Document:
 
     grids: list[Grid]
     notes: list[str] = field(default_factory=list)
+
+
+class Printed(ABC):
+    """A result that shows as its tables, in a terminal and in a notebook."""
+
+    @abstractmethod
+    def documents(self) -> list[Document]:
+        """What is shown, in order."""
+
+    def __repr__(self) -> str:
+        return "\n".join(map(as_text, self.documents())).rstrip()
+
+    def _repr_html_(self) -> str:
+        return "\n".join(map(as_html, self.documents()))
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 row" and "1,500 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def printable(text: str) -> str:
@@ -72,3 +93,24 @@ def _text_grid(grid: Grid, bold: Callable[[str], str]) -> str:
     sections = ("\n".join(draw(*line) for line in section) for section in grid.sections)
     heads = draw(grid.heads[0], map(Entry, grid.heads[1:]))
     return f"\n{rule}\n".join([f"{bold(printable(grid.title))}\n{heads}", *sections])
+
+
+def as_html(document: Document) -> str:
+    """Bare tables and paragraphs, which a notebook styles."""
+    notes = (f"<p>{html.escape(note).replace('Marked:', 'Bold:')}</p>" for note in document.notes)
+    return "\n".join([*map(_html_grid, document.grids), *notes])
+
+
+def _html_grid(grid: Grid) -> str:
+    def cell(tag: str, text: str, bold: bool = False) -> str:
+        text = html.escape(text.strip())
+        return f"<{tag}>{f'<b>{text}</b>' if bold else text}</{tag}>"
+
+    def line(label: str, entries: list[Entry]) -> str:
+        return f"<tr>{cell('th', label)}{''.join(cell('td', *entry) for entry in entries)}</tr>"
+
+    heads = "".join(cell("th", head) for head in grid.heads)
+    bodies = "".join(
+        f"<tbody>{''.join(line(*each) for each in section)}</tbody>" for section in grid.sections
+    )
+    return f"<table>{cell('caption', grid.title)}<thead><tr>{heads}</tr></thead>{bodies}</table>"

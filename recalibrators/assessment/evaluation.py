@@ -1,40 +1,32 @@
 """How well calibrated predictions are, with the uncertainty of each figure."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from recalibrators.assessment.binned import binned_errors
-from recalibrators.assessment.uncertainty import mean_with_interval
-from recalibrators.bins import Bins
+from recalibrators.assessment.faults import faults
+from recalibrators.assessment.findings import SPARSE_ROWS, Evaluation, Evidence, Finding, Split
+from recalibrators.assessment.gain import recalibrated_losses
+from recalibrators.assessment.uncertainty import (
+    MIN_ROWS,
+    Estimate,
+    difference_with_interval,
+    mean_with_interval,
+    n_effective,
+    n_independent,
+    n_outcomes,
+    share_with_interval,
+    uniform_draws,
+)
+from recalibrators.bins import N_INTERVALS, Bins
+from recalibrators.checks.options import check_choice
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
-from recalibrators.metrics import ROW_SCORES
+from recalibrators.metrics import LOG_LOSS_CLIP, ROW_SCORES
 
-UPPER_BOUNDS = {"l1_ce": 2.0, "brier": 2.0, "log_loss": -np.log(1e-15)}
+UPPER_BOUNDS = {"l1_ce": 2.0, "brier": 2.0, "log_loss": -np.log(LOG_LOSS_CLIP)}
 #: Labels are simulated about until this many entries have been seen, but 2 to 100 times.
 SIMULATED_ENTRIES = 1e7
-
-
-class Finding(NamedTuple):
-    """A metric with its 95% interval, and for a binned error, its mean if labels followed the predictions."""
-
-    metric: str
-    value: float
-    low: float
-    high: float
-    if_calibrated: float | None
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """What `evaluate` found."""
-
-    n_rows: int
-    classes: list[Any]
-    metrics: dict[str, Finding]
 
 
 def evaluate(
@@ -45,36 +37,97 @@ def evaluate(
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     input_kind: str = "probabilities",
+    n_bins: int = N_INTERVALS,
+    bins: str = "equal",
     random_state: int | None = 0,
 ) -> Evaluation:
-    """The six metrics, with intervals."""
+    """Say whether predictions are calibrated, and what recalibrating them would save.
+
+    The *gain* is the log loss that a quick, flexible calibrator saves on rows that it was not fitted on.
+    The model counts as miscalibrated if the gain's whole 95% interval is above 0. Bins play no part in that.
+
+    Parameters
+    ----------
+    y : n true labels, as numbers or text, of rows that the model was not trained on
+    p : n × d scores, or n scores of the positive class of two
+        An array, or a pandas or polars frame, whose headers may name the classes in any order.
+    classes : d labels
+        The class of each column, where neither headers nor the labels' order tell.
+    sample_weight : n weights
+        Each row's weight in every mean. A row of any weight is one piece of evidence.
+    groups : n names or numbers
+        Rows of one group, such as one patient's, stay in one fold and are one piece of evidence.
+    input_kind : "probabilities" or "logits"
+    n_bins, bins : int, and "equal" or "quantile"
+        For the three binned errors: how many intervals, and whether of equal width or of equal mass.
+    random_state : the seed of the folds and of the simulated labels behind `if_calibrated`
+
+    Returns
+    -------
+    Evaluation, with `verdict`, `miscalibrated`, `gain`, `splits` and `metrics`. It prints as tables.
+
+    >>> found = evaluate([0, 0, 0, 1, 1] * 40, [[0.99, 0.01]] * 200)
+    >>> found.miscalibrated, round(found.gain.value, 1), found.metrics["accuracy"].value
+    (True, 1.2, 0.6)
+    """
+    check_choice("bins", bins, ("equal", "quantile"))
+    binning, rng = Bins(bins, n_bins), np.random.default_rng(random_state)
     rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight, groups=groups)
-    rows, rng = rows.cleaned(), np.random.default_rng(random_state)
-    return Evaluation(len(rows.labels), rows.classes.tolist(), _findings(rows, Bins(), rng))
+    rows = rows.as_probabilities()
+    scores = {name: score(rows.labels, rows.table) for name, score in ROW_SCORES.items()}
+    remaining = recalibrated_losses(rows, rng)
+    splits = {name: _split(scores[name], losses, rows) for name, losses in remaining.items()}
+    is_off = splits["log_loss"].saved.low > 0
+    metrics, sparse_share = _binned_findings(rows, binning, rng)
+    return Evaluation(
+        n_rows=len(rows.labels),
+        classes=rows.classes.tolist(),
+        metrics=metrics | {name: _finding(name, values, rows) for name, values in scores.items()},
+        splits=splits,
+        faults=faults(rows, scores["log_loss"] - remaining["log_loss"], rng) if is_off else [],
+        informative=_beats_frequencies(scores["log_loss"], rows),
+        sparse_share=sparse_share,
+        evidence=Evidence(
+            "row" if groups is None else "group", n_independent(rows), n_effective(rows), n_outcomes(rows)
+        ),
+    )
 
 
-def _findings(rows: Rows, bins: Bins, rng: np.random.Generator) -> dict[str, Finding]:
-    p, findings = rows.probabilities(), []
-    simulated = _simulated_labels(p, rows, rng)
-    for name, cells in binned_errors(p, rows.weights, bins):
+def _split(before: Array, after: Array, rows: Rows) -> Split:
+    saved = difference_with_interval(before - after, rows)
+    if n_effective(rows) < MIN_ROWS:
+        saved = Estimate(saved.value, -np.inf, np.inf)
+    return Split(saved, float(np.average(after, weights=rows.weights)))
+
+
+def _beats_frequencies(log_losses: Array, rows: Rows) -> bool:
+    frequencies = np.bincount(rows.labels, rows.weights) / rows.weights.sum()
+    return mean_with_interval(log_losses + np.log(frequencies[rows.labels]), rows).high < 0
+
+
+def _binned_findings(rows: Rows, bins: Bins, rng: np.random.Generator) -> tuple[dict[str, Finding], float]:
+    """The binned errors, and the share of rows in sparse cells of `l1_ce`."""
+    simulated, findings, sparse_share = _simulated_labels(rows, rng), {}, 0.0
+    for name, cells in binned_errors(rows.table, rows.weights, bins):
         ideal = float(np.mean([cells.error(labels) for labels in simulated]))
-        findings.append(_finding(name, cells.terms(rows.labels), rows, ideal))
-    findings += [_finding(name, score(rows.labels, p), rows) for name, score in ROW_SCORES.items()]
-    return {finding.metric: finding for finding in findings}
+        findings[name] = _finding(name, cells.terms(rows.labels), rows, ideal)
+        if name == "l1_ce":
+            sparse_share = cells.share_in_cells_below(SPARSE_ROWS)
+    return findings, sparse_share
 
 
 def _finding(name: str, terms: Array, rows: Rows, if_calibrated: float | None = None) -> Finding:
-    value, low, high = np.clip(mean_with_interval(terms, rows), 0, UPPER_BOUNDS.get(name, 1.0)).tolist()
+    estimate = share_with_interval(terms, rows) if name == "accuracy" else mean_with_interval(terms, rows)
+    value, low, high = np.clip(estimate, 0, UPPER_BOUNDS.get(name, 1.0)).tolist()
     return Finding(name, value, low, high, if_calibrated)
 
 
-def _simulated_labels(p: Array, rows: Rows, rng: np.random.Generator) -> list[Array]:
-    """Labels drawn from the predictions. Where each group has one label, its rows share one draw."""
-    draw_of_row = np.arange(len(p))
-    if rows.groups is not None:
-        label_of_group = np.zeros(rows.groups.max() + 1, dtype=np.intp)
-        label_of_group[rows.groups] = rows.labels
-        draw_of_row = rows.groups if (label_of_group[rows.groups] == rows.labels).all() else draw_of_row
-    cumulative = p[:, :-1].cumsum(axis=1)
-    draws = rng.random((int(np.clip(SIMULATED_ENTRIES / p.size, 2, 100)), draw_of_row.max() + 1))
-    return [np.count_nonzero(cumulative <= draw[draw_of_row, None], axis=1) for draw in draws]
+def _simulated_labels(rows: Rows, rng: np.random.Generator) -> list[Array]:
+    """Labels drawn from the predictions."""
+    cumulative, times = (
+        rows.table[:, :-1].cumsum(axis=1),
+        np.clip(SIMULATED_ENTRIES // rows.table.size, 2, 100),
+    )
+    return [
+        np.count_nonzero(cumulative <= uniform_draws(rows, rng)[:, None], axis=1) for _ in range(int(times))
+    ]

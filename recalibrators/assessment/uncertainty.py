@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.optimize import brentq
 
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
 
 LEVEL = 0.05
+#: With fewer rows or groups than this, no saving counts as clear.
+MIN_ROWS = 10
 
 
 class Estimate(NamedTuple):
@@ -24,16 +27,110 @@ def n_independent(rows: Rows) -> int:
     return len(rows.labels) if rows.groups is None else int(np.count_nonzero(np.bincount(rows.groups)))
 
 
-def mean_with_interval(values: Array, rows: Rows, level: float = LEVEL) -> Estimate:
+def n_effective(rows: Rows) -> float:
+    """How many groups, or else rows, of equal weight would say as much as these (Kish)."""
+    shares = _by_group(rows.weights / rows.weights.sum(), rows)
+    return round(float(1 / (shares @ shares)), 6)
+
+
+def n_outcomes(rows: Rows) -> float:
+    """The same count for labels: a group with one label is one outcome, and any other row is its own."""
+    shares, repeats = rows.weights / rows.weights.sum(), _in_group_of_one_label(rows)
+    pooled = _by_group(shares * repeats, rows)
+    return float(1 / (pooled @ pooled + shares**2 @ ~repeats))
+
+
+def uniform_draws(rows: Rows, rng: np.random.Generator) -> Array:
+    """A number in [0, 1) a row, to simulate its label. Where each group has one label, its rows share one."""
+    if rows.groups is not None and _in_group_of_one_label(rows).all():
+        return rng.random(rows.groups.max() + 1)[rows.groups]
+    return rng.random(len(rows.labels))
+
+
+def mean_with_interval(values: Array, rows: Rows) -> Estimate:
     """The weighted mean of a value a row, ± t·(standard error).
 
     The error is the sandwich estimate: what resampling whole groups, or else whole rows, would give.
     """
-    shares, n = rows.weights / rows.weights.sum(), n_independent(rows)
-    mean = float(shares @ values)
-    if n < 2:
+    mean, pulls = _mean_and_pulls(values, rows)
+    if (n := len(pulls)) < 2:
         return Estimate(mean, -np.inf, np.inf)
-    pulls = shares * (values - mean)
-    pulls = pulls if rows.groups is None else np.bincount(rows.groups, pulls)
-    margin = float(stats.t.ppf(1 - level / 2, n - 1) * np.sqrt(pulls @ pulls * n / (n - 1)))
+    margin = _quantile(rows, LEVEL) * float(np.sqrt(pulls @ pulls * n / (n - 1)))
     return Estimate(mean, mean - margin, mean + margin)
+
+
+def share_with_interval(hits: Array, rows: Rows) -> Estimate:
+    """The weighted share of hits, with Wilson's interval, which keeps its width at 0 and 1.
+
+    It counts as many trials as would give the sandwich estimate of the error.
+    """
+    share, pulls = _mean_and_pulls(hits, rows)
+    if len(pulls) < 2:
+        return Estimate(share, 0.0, 1.0)
+    variance = float(pulls @ pulls)
+    trials = share * (1 - share) / variance if variance > 1e-24 else n_effective(rows)
+    slack = _quantile(rows, LEVEL) ** 2 / trials
+    centre, margin = share + slack / 2, float(np.sqrt(slack * max(share * (1 - share), 0) + slack**2 / 4))
+    low, high = (centre - margin) / (1 + slack), (centre + margin) / (1 + slack)
+    return Estimate(share, min(low, share), max(high, share))
+
+
+def difference_with_interval(differences: Array, rows: Rows, level: float = LEVEL) -> Estimate:
+    """The weighted mean of each row's difference in a loss, with Owen's empirical likelihood interval.
+
+    Such differences are skewed. A few huge ones stretch this interval on their own side only, where
+    ± t·(standard error) would reach past 0. An outcome that was never seen may still have a chance of
+    −ln(level)/n, the "rule of three", so neither side is shorter than that.
+    """
+    mean, pulls = _mean_and_pulls(differences, rows)
+    deviations, quantile, least = (
+        len(pulls) * pulls,
+        _quantile(rows, level),
+        -np.log(level) / n_outcomes(rows),
+    )
+    below, above = (float(max(_reach_below(side * deviations, quantile), least)) for side in (1, -1))
+    return Estimate(mean, mean - below, mean + above)
+
+
+def _reach_below(deviations: Array, quantile: float) -> float:
+    """How far reweighting can lower a mean of 0, while −2 Σ ln(n·weight) stays within quantile².
+
+    The weights that do so are proportional to 1 / (1 + tilt·(deviation − the least deviation)).
+    """
+    heights = deviations - deviations.min()
+    if not heights.any():
+        return 0.0
+    heights /= heights.mean()
+
+    def weights(log_tilt: float) -> Array:
+        raw = 1 / (1 + np.exp(log_tilt) * heights)
+        return raw / raw.mean()
+
+    def excess(log_tilt: float) -> float:
+        return float(np.log(max(-2 * np.log(weights(log_tilt)).sum(), 1e-12) / quantile**2))
+
+    gentlest, steepest = np.log(quantile / np.sqrt(heights @ heights) / 2), 30.0
+    log_tilt = steepest if excess(steepest) < 0 else brentq(excess, gentlest, steepest, xtol=1e-4)
+    return -float(np.mean(weights(log_tilt) * deviations))
+
+
+def _mean_and_pulls(values: Array, rows: Rows) -> tuple[float, Array]:
+    """The weighted mean, and how far each group, or else each row, pulls it."""
+    mean = float(np.average(values, weights=rows.weights))
+    return mean, _by_group(rows.weights / rows.weights.sum() * (values - mean), rows)
+
+
+def _quantile(rows: Rows, level: float) -> float:
+    return float(stats.t.ppf(1 - level / 2, max(n_effective(rows) - 1, 1)))
+
+
+def _by_group(values: Array, rows: Rows) -> Array:
+    return values if rows.groups is None else np.bincount(rows.groups, values)[np.bincount(rows.groups) > 0]
+
+
+def _in_group_of_one_label(rows: Rows) -> Array:
+    if rows.groups is None:
+        return np.ones(len(rows.labels), dtype=bool)
+    some_label = np.zeros(rows.groups.max() + 1, dtype=np.intp)
+    some_label[rows.groups] = rows.labels
+    return (np.bincount(rows.groups, some_label[rows.groups] != rows.labels) == 0)[rows.groups]

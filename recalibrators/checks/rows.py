@@ -87,6 +87,12 @@ class Rows:
         rows = replace(self, table=self.scores())
         return rows if self.weights.all() else rows.take(self.weights > 0)
 
+    def as_probabilities(self) -> "Rows":
+        """The rows that have weight, with `table` holding probabilities."""
+        rows = self.cleaned()
+        table = softmax(rows.table) if self.input_kind == "logits" else rows.table
+        return replace(rows, table=table, input_kind="probabilities")
+
     def mix_up(self) -> str | None:
         """Says so if another order of the columns would be far more accurate."""
         sample = self.take(sample_rows(*self.table.shape))

@@ -12,6 +12,7 @@ import pandas as pd
 from bir_bench.data.predictions.loading import Request, load_predictions, speaking_for_the_library
 from bir_bench.messages import InputError, listing, notice
 from recalibrators import make, persistence
+from recalibrators.assessment.comparison import NOTHING_HELPS
 from recalibrators.registry import find
 
 
@@ -41,7 +42,7 @@ def fit_to_file(request: Request, method: str, seed: int) -> bytes:
 def advice(winner: str | None, request: Request) -> str:
     """What to do after a comparison."""
     if winner is None:
-        return "No method clearly helps on these rows: keep the scores as they are."
+        return NOTHING_HELPS
     try:
         find(winner)
     except ValueError:

@@ -49,6 +49,7 @@ class Request:
     dialect: Dialect = field(default_factory=Dialect)
     weight: str | None = None
     group: str | None = None
+    by: str | None = None
 
     @property
     def kind(self) -> str:
@@ -98,6 +99,7 @@ class Predictions:
     kind: str
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None
+    subgroups: pd.Categorical | None = None
 
     def as_arguments(self) -> dict[str, Any]:
         """For the library's `evaluate` and `compare`."""
@@ -145,12 +147,13 @@ def load_predictions(request: Request) -> Predictions:
             )
         wanted = request.label or "labels"
         label_column = table.find("labels" if table.format == "npz" and wanted == "label" else wanted)
-        weight_column, group_column = (
-            table.find(name) if name else None for name in (request.weight, request.group)
+        weight_column, group_column, by_column = (
+            table.find(name) if name else None for name in (request.weight, request.group, request.by)
         )
         table.check_size()
         numbers, chosen = Numbers(table), request.chosen_columns(table)
         uses = {"label": label_column, "weight": weight_column, "group": group_column}
+        uses["subgroup"] = None if by_column == group_column else by_column
         _refuse_double_use(table, [*uses.items(), *(("score", column) for column in chosen)])
         found = Candidates(table, numbers, uses.values(), chosen, request.logits)
         lines, names = _read_names(table, label_column, "label")
@@ -164,8 +167,11 @@ def load_predictions(request: Request) -> Predictions:
             first += len(block)
         weights = None if weight_column is None else _read_weights(table, numbers, weight_column, lines)
         groups = None if group_column is None else _read_names(table, group_column, "group")[1].codes
+        subgroups = None if by_column is None else _read_names(table, by_column, "subgroup")[1]
     headers = [table.columns[column].strip() for column in layout.columns]
-    return Predictions(scores, labels, layout.classes, headers, layout.columns, request.kind, weights, groups)
+    return Predictions(
+        scores, labels, layout.classes, headers, layout.columns, request.kind, weights, groups, subgroups
+    )
 
 
 def _refuse_double_use(table: Table, uses: list[tuple[str, int | None]]) -> None:

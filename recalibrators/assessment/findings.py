@@ -1,0 +1,150 @@
+"""What `evaluate` returns, and how that reads."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from recalibrators.assessment.display import Document, Entry, Grid, Printed, counted
+from recalibrators.assessment.uncertainty import MIN_ROWS, Estimate
+
+#: A saving is too small to matter below this share of the log loss, or below that amount.
+SMALL_SHARE, SMALL_AMOUNT = 0.05, 0.002
+#: A saving shows only once it adds up to about this much over all outcomes.
+VISIBLE_TOTAL = 8
+#: `l1_ce` gets a note if this share of the rows has fewer than that many rows in its bin.
+SPARSE_SHARE, SPARSE_ROWS = 0.1, 10
+
+
+class Finding(NamedTuple):
+    """A metric with its 95% interval, and for a binned error, its mean if labels followed the predictions."""
+
+    metric: str
+    value: float
+    low: float
+    high: float
+    if_calibrated: float | None
+
+
+class Split(NamedTuple):
+    """A loss as the sum of what recalibrating would save, with its 95% interval, and what would remain."""
+
+    saved: Estimate
+    remaining: float
+
+
+class Evidence(NamedTuple):
+    """How many rows or groups (`unit`) there are, what they count as by weight, and their outcomes."""
+
+    unit: str
+    n_units: int
+    n_effective: float
+    n_outcomes: float
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation(Printed):
+    """What `evaluate` found. It prints as the command's tables.
+
+    Attributes
+    ----------
+    verdict : one sentence on whether the model is miscalibrated, by how much and how, and what to do
+    miscalibrated : whether the gain's whole interval is above 0
+    conclusive : False if there are too few rows to tell
+    gain : the held-out log loss that recalibrating would save, as `value`, `low` and `high`
+    metrics : each of the six metrics by name, as `value`, `low`, `high` and `if_calibrated`
+    splits : for "log_loss" and "brier", what would be `saved`, and what would be `remaining`
+    faults : the ways in which a miscalibrated model is off, such as "too confident"
+    informative : whether the log loss is clearly below that of always predicting the class frequencies
+    sparse_share : the share of rows with fewer than 10 rows in their bin of `l1_ce`
+    n_rows, classes, evidence : the rows that have weight, the class of each column, and the effective counts
+    """
+
+    n_rows: int
+    classes: list[Any]
+    metrics: dict[str, Finding]
+    splits: dict[str, Split]
+    faults: list[str]
+    informative: bool
+    sparse_share: float
+    evidence: Evidence
+
+    @property
+    def gain(self) -> Estimate:
+        return self.splits["log_loss"].saved
+
+    @property
+    def miscalibrated(self) -> bool:
+        return self.gain.low > 0
+
+    @property
+    def conclusive(self) -> bool:
+        small = max(SMALL_SHARE * self.metrics["log_loss"].value, SMALL_AMOUNT)
+        return self.miscalibrated or self._possible_gain <= small
+
+    @property
+    def _possible_gain(self) -> float:
+        return max(self.gain.high, VISIBLE_TOTAL / self.evidence.n_outcomes)
+
+    @property
+    def verdict(self) -> str:
+        return self.sentence("rc.compare")
+
+    def sentence(self, compare: str) -> str:
+        """The verdict, where `compare` is what the reader would run to compare calibrators."""
+        if self.miscalibrated:
+            share = self.gain.value / self.metrics["log_loss"].value
+            return (
+                f"The model is miscalibrated: it is {' and '.join(self.faults)}; recalibrating would "
+                f"lower its log loss by {self.gain.value:.2g} ({_percent(share)}), so run {compare} "
+                "to choose a method."
+            )
+        unit, n_units, n_effective, _ = self.evidence
+        if not self.conclusive:
+            worth = f", which by weight count as {n_effective:.0f}" if n_effective < 0.8 * n_units else ""
+            return (
+                f"Too few {unit}s ({n_units:,}{worth}) to tell whether the model is calibrated: "
+                f"evaluate it on more {unit}s."
+            )
+        if not self.informative:
+            return (
+                "The model looks calibrated, but is no better than the class frequencies as far as these "
+                "rows show, so improve the model itself: recalibrating will not help."
+            )
+        return (
+            f"The model looks calibrated: recalibrating would lower its log loss by at most "
+            f"{self._possible_gain:.2g}, so keep the scores as they are."
+        )
+
+    def documents(self, compare: str = "rc.compare", subject: str = "") -> list[Document]:
+        """The verdict, and then the tables. `subject` says which rows these are."""
+        start = f"{subject}: " if subject else ""
+        title = f"{start}{counted(self.n_rows, 'row')}, {len(self.classes):,} classes"
+        lines = [(f.metric, _entries(*f[1:])) for f in self.metrics.values()]
+        grids = [Grid(title, ["metric", "value", "95% interval", " if calibrated"], [lines])]
+        if self.evidence.n_effective >= MIN_ROWS:
+            lines = [(name, _entries(*saved, remaining)) for name, (saved, remaining) in self.splits.items()]
+            heads = ["loss", "would save", "95% interval", " would remain"]
+            grids.append(Grid(f"{start}Recalibrating, on held-out rows", heads, [lines]))
+        notes = []
+        if self.sparse_share > SPARSE_SHARE:
+            notes.append(
+                f"{start}l1_ce has too few rows in a bin to mean anything here: {self.sparse_share:.0%} "
+                f"of the rows are in bins of fewer than {SPARSE_ROWS}."
+            )
+        if not subject:
+            notes.append(IF_CALIBRATED)
+        return [Document([], [start + self.sentence(compare)]), Document(grids, notes)]
+
+
+IF_CALIBRATED = (
+    '"If calibrated" is what these same predictions would score if the labels followed them exactly. '
+    "Binned errors are above 0 even then, so only the excess is miscalibration."
+)
+
+
+def _entries(value: float, low: float, high: float, last: float | None) -> list[Entry]:
+    texts = f"{value:z.4f}", f"  {low:z.4f} to {high:z.4f}", "" if last is None else f"{last:.4f}"
+    return [*map(Entry, texts)]
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "under 1%"

@@ -1,0 +1,44 @@
+"""What recalibrating would save, measured on rows that the calibrator did not see."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recalibrators.assessment.quick import fit_quickly
+from recalibrators.assessment.uncertainty import n_independent, n_outcomes
+from recalibrators.checks.rows import Rows
+from recalibrators.compute import Array, row_blocks
+from recalibrators.metrics import ROW_SCORES
+from recalibrators.selection import stratified_folds
+
+LOSSES = ("log_loss", "brier")
+#: A fit reads about this many entries at most, but that many rows if there are any.
+FIT_ENTRIES, FIT_ROWS = 250_000, 3000
+
+
+def recalibrated_losses(rows: Rows, rng: np.random.Generator) -> dict[str, Array]:
+    """Each row's `LOSSES` under a calibrator fitted on other groups. `rows` hold probabilities.
+
+    One group alone has no others, and keeps its losses.
+    """
+    if n_independent(rows) < 2:
+        return {name: ROW_SCORES[name](rows.labels, rows.table) for name in LOSSES}
+    losses = {name: np.empty(len(rows.labels)) for name in LOSSES}
+    n_folds = 5 if rows.table.size <= 2 * FIT_ENTRIES else 2
+    # Folds with equal class counts would tell the calibrator about the held-out labels.
+    for held_out in stratified_folds(np.zeros_like(rows.labels), n_folds, rng, rows.groups):
+        own, others = sample_to_fit(rows, ~held_out, rng), np.flatnonzero(held_out)
+        recalibrate = fit_quickly(own.table, own.labels, own.weights)
+        for block in row_blocks(len(others), len(rows.classes)):
+            some = others[block]
+            q = recalibrate(rows.table[some])
+            for name in LOSSES:
+                losses[name][some] = ROW_SCORES[name](rows.labels[some], q)
+    return losses
+
+
+def sample_to_fit(rows: Rows, allowed: Array, rng: np.random.Generator) -> Rows:
+    """Few enough of the allowed rows for a quick fit, with weights that add up to their outcomes."""
+    chosen, most = np.flatnonzero(allowed), max(FIT_ENTRIES // len(rows.classes), FIT_ROWS)
+    own = rows.take(chosen if len(chosen) <= most else np.sort(rng.choice(chosen, most, replace=False)))
+    return replace(own, weights=own.weights / own.weights.sum() * n_outcomes(own))

@@ -47,6 +47,7 @@ report: $(VENV)/.installed
 bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/files.py
+	$(BIN)/python benchmarks/verdicts.py
 
 quality: $(VENV)/.installed .venv-probmetrics/.installed
 	$(BIN)/python benchmarks/quality.py

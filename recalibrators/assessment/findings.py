@@ -82,7 +82,9 @@ class Evaluation(Printed):
 
     @property
     def _possible_gain(self) -> float:
-        return max(self.gain.high, VISIBLE_TOTAL / self.evidence.n_outcomes)
+        """The largest gain that these rows could hide."""
+        value, low, high = self.gain
+        return max(high, value - low, VISIBLE_TOTAL / self.evidence.n_outcomes)
 
     @property
     def verdict(self) -> str:

@@ -1,0 +1,74 @@
+"""Predictions whose truth is known. Each function returns arguments for `rc.evaluate`."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, softmax
+
+Arguments = dict[str, Any]
+Generator = np.random.Generator
+
+
+def labels_from(p: np.ndarray, rng: Generator) -> np.ndarray:
+    """One label a row, with that row's probabilities."""
+    return (p[:, :-1].cumsum(axis=1) <= rng.random((len(p), 1))).sum(axis=1)
+
+
+def stretched(rng: Generator, n: int, d: int, by: float = 1.0) -> Arguments:
+    """Labels from logits of 2·N(0, 1), and those logits stretched. By 1, they are calibrated."""
+    logits = 2 * rng.standard_normal((n, d))
+    return {"y": labels_from(softmax(logits, axis=1), rng), "p": softmax(by * logits, axis=1)}
+
+
+def repeated_subjects(rng: Generator, n: int, d: int, times: int = 10) -> Arguments:
+    """Each subject has one label, and several nearly equal calibrated rows."""
+    subjects, groups = stretched(rng, n // times, d), np.arange(n) // times
+    p = softmax(np.log(subjects["p"][groups]) + 0.01 * rng.standard_normal((n, d)), axis=1)
+    return {"y": subjects["y"][groups], "p": p, "groups": groups}
+
+
+def sites(rng: Generator, n: int, d: int, n_sites: int = 20) -> Arguments:
+    """Groups whose labels differ but lean one way: most of a site's rows share the noise behind them."""
+    logits, groups = 2 * rng.standard_normal((n, d)), rng.integers(n_sites, size=n)
+    noise = np.where(rng.random((n, 1)) < 0.7, rng.gumbel(size=(n_sites, d))[groups], rng.gumbel(size=(n, d)))
+    return {"y": (logits + noise).argmax(axis=1), "p": softmax(logits, axis=1), "groups": groups}
+
+
+def weighted(rng: Generator, n: int, d: int) -> Arguments:
+    """Calibrated rows with very unequal weights."""
+    return stretched(rng, n, d) | {"sample_weight": rng.lognormal(3, 1.5, n)}
+
+
+def rare_positives(rng: Generator, n: int, shift: float = 0.0) -> Arguments:
+    """About 1% positives. Without a shift of the logits, they are calibrated."""
+    logits = rng.normal(-5.6, 1.5, n)
+    return {"y": (rng.random(n) < expit(logits)).astype(int), "p": expit(logits + shift), "classes": [0, 1]}
+
+
+def thinned_negatives(rng: Generator, n: int) -> Arguments:
+    """Rare positives, where one negative in 20 is kept and stands for the others."""
+    whole = rare_positives(rng, 17 * n)
+    kept = (whole["y"] == 1) | (rng.random(17 * n) < 1 / 20)
+    return {"y": whole["y"][kept], "p": whole["p"][kept], "sample_weight": 20 - 19 * whole["y"][kept]}
+
+
+def exact_zeros(rng: Generator, n: int, d: int) -> Arguments:
+    """Calibrated votes of ten trees."""
+    p = rng.multinomial(10, stretched(rng, n, d)["p"]) / 10
+    return {"y": labels_from(p, rng), "p": p}
+
+
+def with_catastrophes(arguments: Arguments, n_rows: int) -> Arguments:
+    """The same, but the first rows are certain of a wrong class."""
+    p, d = arguments["p"].copy(), arguments["p"].shape[1]
+    p[:n_rows] = np.eye(d)[(arguments["y"][:n_rows] + 1) % d]
+    return arguments | {"p": p}
+
+
+def bent(rng: Generator, n: int) -> Arguments:
+    """Two classes, whose true curve winds around the diagonal."""
+    p = rng.random(n)
+    return {
+        "y": (rng.random(n) < p + 0.1 * np.sin(4 * np.pi * p) * np.sqrt(4 * p * (1 - p))).astype(int),
+        "p": p,
+    }

@@ -1,0 +1,113 @@
+"""How often `rc.evaluate` is right, and how long it takes. Rewrites the table of docs/verdict.md.
+
+Real predictions are read from the folder in BIR_BENCH_DATA, if there is one.
+"""
+
+import os
+import time
+import timeit
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import simulations as sim
+from measure import markdown, publish
+from threadpoolctl import threadpool_limits
+
+import recalibrators as rc
+
+RUNS, COVERAGE_RUNS = 200, 1000
+Simulation = Callable[[np.random.Generator], sim.Arguments]
+Line = list[str]
+
+
+def alarms(simulation: Simulation, runs: int = RUNS) -> str:
+    """How many seeded runs say "miscalibrated"."""
+    count = sum(rc.evaluate(**simulation(np.random.default_rng(seed))).miscalibrated for seed in range(runs))
+    return f"{count} of {runs}"
+
+
+def false_alarms() -> Iterator[Line]:
+    """On calibrated predictions, at 200 and 5,000 rows."""
+    cases: dict[str, Callable[..., sim.Arguments]] = {}
+    for kind, simulation in (("", sim.stretched), (", 10 rows a subject", sim.repeated_subjects)):
+        cases |= {f"{d} classes{kind}": partial(simulation, d=d) for d in (2, 10, 100)}
+    cases |= {
+        "3 classes, 20 groups whose labels differ": partial(sim.sites, d=3),
+        "3 classes, log-normal weights": partial(sim.weighted, d=3),
+        "1% positives": sim.rare_positives,
+        "1% positives, negatives thinned and weighted": sim.thinned_negatives,
+        "10 classes, exact zeros": partial(sim.exact_zeros, d=10),
+    }
+    for name, simulation in cases.items():
+        few, many = (alarms(partial(simulation, n=n)) for n in (200, 5000))
+        yield [f"Calibrated: {name}", f"{few} at 200 rows, {many} at 5,000", "at most 5%"]
+
+
+def true_alarms() -> Iterator[Line]:
+    """On miscalibrated ones."""
+    sharp = partial(sim.stretched, n=2000, d=10, by=1.5)
+    yield ["Logits stretched by 1.5, 10 classes, 2,000 rows", alarms(sharp), "at least 95%"]
+    others: dict[str, Simulation] = {
+        "The same, and 3 rows give the true class 0": lambda rng: sim.with_catastrophes(sharp(rng), 3),
+        "Logits stretched by 1.5, 10 classes, 200 rows": partial(sharp, n=200),
+        "A curve that winds up to 0.1 from the diagonal, 3,000 rows": partial(sim.bent, n=3000),
+    }
+    yield from ([name, alarms(simulation), ""] for name, simulation in others.items())
+
+
+def real_predictions() -> Iterator[tuple[str, sim.Arguments]]:
+    """news20 and the GPT-2 sets."""
+    folder = Path(os.environ.get("BIR_BENCH_DATA", ""))
+    for path in folder.glob("predictions/news20.npz"):
+        yield path.stem, {"y": np.load(path)["test_labels"], "p": np.load(path)["test_scores"]}
+    for path in sorted(folder.glob("published/**/*gpt2*/scores.npy")):
+        labels = np.load(path.with_name("targets.npy"))
+        yield path.parent.name, {"y": labels, "p": np.load(path), "input_kind": "logits"}
+
+
+def real_alarms() -> Iterator[Line]:
+    """Each is known to be miscalibrated."""
+    for name, arguments in real_predictions():
+        found = rc.evaluate(**arguments)
+        gain = "gain {:.2f} ({:.2f} to {:.2f})".format(*found.gain)
+        yield [name, f"{'yes' if found.miscalibrated else 'no'}: {gain}", "yes"]
+
+
+def coverage() -> Iterator[Line]:
+    """Of the intervals at 1,000 rows. The truth is the value on two million rows."""
+    for d in (2, 10):
+        truth = rc.metrics.evaluate(**sim.stretched(np.random.default_rng(COVERAGE_RUNS), 2_000_000, d, 1.5))
+        runs = [
+            rc.evaluate(**sim.stretched(np.random.default_rng(seed), 1000, d, 1.5)).metrics
+            for seed in range(COVERAGE_RUNS)
+        ]
+        shares = (
+            f"`{name}` {np.mean([run[name].low <= truth[name] <= run[name].high for run in runs]):.1%}"
+            for name in ("brier", "log_loss", "accuracy")
+        )
+        yield [f"Intervals that cover the truth: {d} classes, 1,000 rows", ", ".join(shares), "92% to 98%"]
+
+
+def speed() -> Iterator[Line]:
+    """In processor time, the least of three runs."""
+    for n, d, target in ((1_000_000, 10, "at most 6×"), (10_000, 1000, "")):
+        arguments = sim.stretched(np.random.default_rng(0), n, d, 1.5)
+        ours, bare = (
+            min(timeit.repeat(partial(function, **arguments), timer=time.process_time, repeat=3, number=1))
+            for function in (rc.evaluate, rc.metrics.evaluate)
+        )
+        name = f"Time against `rc.metrics.evaluate`: {d:,} classes, {n:,} rows"
+        yield [name, f"{ours / bare:.1f}× ({ours:.1f} s)", target]
+
+
+if __name__ == "__main__":
+    lines = []
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        for part in (false_alarms, true_alarms, real_alarms, coverage, speed):
+            for line in part():
+                print(*line, sep=" | ", flush=True)
+                lines.append(line)
+    publish("verdict.md", "verdicts", markdown(["Predictions", "Result", "Target"], lines))

@@ -12,7 +12,7 @@ QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py \
 	$(patsubst %,tests/bench/test_%.py,apply_cells arff calibrate datasets download figures files predictions) \
 	tests/bench/test_tables.py -k "not test_tables_writes_every_study"
 
-.PHONY: run test test-oldest test-newest lint check refresh tables figures report bench quality fuzz
+.PHONY: run test test-oldest test-newest lint check refresh walkthrough tables figures report bench quality fuzz
 
 run: $(VENV)/.installed  ## the main job
 	$(BIN)/bir-bench calibrate --dataset glass
@@ -40,6 +40,9 @@ refresh: $(VENV)/.installed
 	$(BIN)/bir-bench check --refresh
 	$(BIN)/bir-bench tables
 	$(BIN)/bir-bench check --refresh --source bundled --dataset cleveland --dataset dermatology
+
+walkthrough: $(VENV)/.installed
+	$(BIN)/python scripts/walkthrough.py
 
 report: $(VENV)/.installed
 	$(BIN)/bir-bench report results

@@ -1,4 +1,4 @@
-"""Write predictions.csv: what an overconfident model might say about 1,500 pictures of pets."""
+"""Write predictions.csv: a model's scores for 1,500 pictures of pets. By night it is overconfident."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,9 @@ from scipy.special import softmax
 
 classes, rng = ["bird", "cat", "dog"], np.random.default_rng(0)
 logits = 2 * rng.standard_normal((1500, 3))
-table = pd.DataFrame(
-    softmax(2.5 * logits + [0, 1, 0], axis=1).round(6), columns=[f"p_{name}" for name in classes]
-)
+by_night = rng.random(1500) < 0.6
+scores = softmax(np.where(by_night[:, None], 3 * logits + [0, 3, 0], logits), axis=1)
+table = pd.DataFrame(scores.round(6), columns=[f"p_{name}" for name in classes])
+table["light"] = np.where(by_night, "night", "day")
 table["label"] = np.take(classes, (logits + rng.gumbel(size=logits.shape)).argmax(axis=1))
 table.to_csv("predictions.csv", index_label="id")

@@ -15,7 +15,13 @@ from sklearn.base import clone
 from recalibrators.assessment.display import Document, Entry, Grid, Printed
 from recalibrators.assessment.repeats import rows_repeat
 from recalibrators.assessment.tasks import Problem, Runner, run_here
-from recalibrators.assessment.uncertainty import LEVEL, MIN_ROWS, difference_with_interval, n_independent
+from recalibrators.assessment.uncertainty import (
+    LEVEL,
+    MIN_ROWS,
+    difference_with_interval,
+    n_independent,
+    random_folds,
+)
 from recalibrators.checks.errors import warn
 from recalibrators.checks.options import check_choice, check_number
 from recalibrators.checks.rows import Rows
@@ -23,7 +29,6 @@ from recalibrators.compute import Array
 from recalibrators.fitting import fit_calibrator, model_scores, require_probabilities
 from recalibrators.metrics import ROW_SCORES
 from recalibrators.registry import available, make
-from recalibrators.selection import stratified_folds
 
 N_FOLDS, MAX_ROWS = 5, 100_000
 CONTROLS = ("none", "prior")
@@ -138,7 +143,7 @@ def compare(
         raise ValueError(
             f"comparing methods needs at least {MIN_ROWS} {unit}; there are {n_independent(rows)}"
         )
-    folds = stratified_folds(rows.labels, N_FOLDS, rng, rows.groups)
+    folds = random_folds(rows, N_FOLDS, rng)
     if groups is None and rows_repeat(rows, rng):
         warn(
             "rows seem to repeat: a row's nearest neighbour has its label more often than chance allows. "

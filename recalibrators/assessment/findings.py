@@ -11,7 +11,7 @@ SMALL_SHARE, SMALL_AMOUNT = 0.05, 0.002
 #: A saving shows only once it adds up to about this much over all outcomes.
 VISIBLE_TOTAL = 8
 #: `l1_ce` gets a note if this share of the rows has fewer than that many rows in its bin.
-SPARSE_SHARE, SPARSE_ROWS = 0.1, 10
+SPARSE_SHARE, SPARSE_ROWS = 0.25, 10
 
 
 class Finding(NamedTuple):

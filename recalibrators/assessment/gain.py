@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from recalibrators.assessment.quick import fit_quickly
-from recalibrators.assessment.uncertainty import n_independent, n_outcomes
+from recalibrators.assessment.uncertainty import n_independent, n_outcomes, random_folds
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array, row_blocks
 from recalibrators.metrics import ROW_SCORES
-from recalibrators.selection import stratified_folds
 
 LOSSES = ("log_loss", "brier")
 #: A fit reads about this many entries at most, but that many rows if there are any.
@@ -25,8 +24,7 @@ def recalibrated_losses(rows: Rows, rng: np.random.Generator) -> dict[str, Array
         return {name: ROW_SCORES[name](rows.labels, rows.table) for name in LOSSES}
     losses = {name: np.empty(len(rows.labels)) for name in LOSSES}
     n_folds = 5 if rows.table.size <= 2 * FIT_ENTRIES else 2
-    # Folds with equal class counts would tell the calibrator about the held-out labels.
-    for held_out in stratified_folds(np.zeros_like(rows.labels), n_folds, rng, rows.groups):
+    for held_out in random_folds(rows, n_folds, rng):
         own, others = sample_to_fit(rows, ~held_out, rng), np.flatnonzero(held_out)
         recalibrate = fit_quickly(own.table, own.labels, own.weights)
         for block in row_blocks(len(others), len(rows.classes)):

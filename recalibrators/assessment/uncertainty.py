@@ -1,4 +1,4 @@
-"""Intervals for weighted means over rows that may come in groups."""
+"""How much evidence weighted rows in groups hold, and intervals for means over them."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
+from recalibrators.selection import stratified_folds
 
 LEVEL = 0.05
 #: With fewer rows or groups than this, no saving counts as clear.
@@ -38,6 +39,14 @@ def n_outcomes(rows: Rows) -> float:
     shares, repeats = rows.weights / rows.weights.sum(), _in_group_of_one_label(rows)
     pooled = _by_group(shares * repeats, rows)
     return float(1 / (pooled @ pooled + shares**2 @ ~repeats))
+
+
+def random_folds(rows: Rows, n_folds: int, rng: np.random.Generator) -> list[Array]:
+    """A mask of the held-out rows for each fold, with groups whole and no regard for labels.
+
+    Folds with equal class counts would tell a calibrator about the held-out labels, and flatter it.
+    """
+    return stratified_folds(np.zeros_like(rows.labels), n_folds, rng, rows.groups)
 
 
 def uniform_draws(rows: Rows, rng: np.random.Generator) -> Array:

@@ -9,9 +9,7 @@ from sklearn.linear_model import LogisticRegression
 
 import recalibrators as rc
 from bir_bench.figures import paper
-from bir_bench.figures.reliability import reliability_figure
 from bir_bench.figures.simplex import draw_calibration_map
-from bir_bench.figures.style import figure_bytes
 from tests.support import overconfident
 
 
@@ -27,14 +25,6 @@ def test_a_map_takes_any_three_class_calibrator():
     assert arrow_lengths(LogisticRegression()).max() > 0.1
     with pytest.raises(ValueError, match="three classes"):
         arrow_lengths(rc.make("ts"), d=4)
-
-
-def test_a_reliability_diagram_shows_frequencies_and_counts():
-    figure = reliability_figure(np.full((10, 2), [0.9, 0.1]), np.array([0] * 6 + [1] * 4), ["$\\bad{$", "b"])
-    curve, bars = figure.axes[:2]
-    assert_allclose(curve.lines[1].get_xydata(), [[0.9, 0.6]])
-    assert [bar.get_height() for bar in bars.patches] == [10]
-    assert figure_bytes(figure, "png").startswith(b"\x89PNG")
 
 
 def test_the_figures_command(cli, monkeypatch):

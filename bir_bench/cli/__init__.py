@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from bir_bench.cli import listings, paper, predictions, studies
+from bir_bench.cli.examples import epilog
 from bir_bench.messages import InputError, RunError, one_line
 
 
@@ -68,4 +69,5 @@ def main() -> None:
 
 for module in (studies, predictions, paper, listings):
     for command in module.COMMANDS:
+        command.epilog = epilog(str(command.name))
         main.add_command(command)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 
-from bir_bench.messages import InputError, RunError, require_known
+from bir_bench.messages import InputError, RunError, notice, require_known
 from recalibrators.assessment.findings import Evaluation
 from recalibrators.metrics import METRICS
 
@@ -31,8 +31,12 @@ def require_within(limits: Iterable[Limit], found: Mapping[str, Evaluation]) -> 
     for metric, most in limits:
         for subgroup, each in found.items():
             value = each.gain.value if metric == "gain" else each.metrics[metric].value
+            where = f" in {subgroup!r}" if subgroup else ""
             if value > most:
-                where = f" in {subgroup!r}" if subgroup else ""
                 breaches.append(f"{metric} is {value:.6g}{where}, above {most:g}")
+            elif metric == "gain" and not each.conclusive:
+                notice(
+                    f"Warning: gain is within its limit{where}, but on too few {each.evidence.unit}s to tell."
+                )
     if breaches:
         raise RunError("; ".join(breaches))

@@ -95,7 +95,7 @@ class Evaluation(Printed):
         if self.miscalibrated:
             share = self.gain.value / self.metrics["log_loss"].value
             return (
-                f"The model is miscalibrated: it is {' and '.join(self.faults)}; recalibrating would "
+                f"The model is miscalibrated: it is {_listed(self.faults)}; recalibrating would "
                 f"lower its log loss by {self.gain.value:.2g} ({_percent(share)}), so run {compare} "
                 "to choose a method."
             )
@@ -146,6 +146,10 @@ IF_CALIBRATED = (
 def _entries(value: float, low: float, high: float, last: float | None) -> list[Entry]:
     texts = f"{value:z.4f}", f"  {low:z.4f} to {high:z.4f}", "" if last is None else f"{last:.4f}"
     return [*map(Entry, texts)]
+
+
+def _listed(phrases: list[str]) -> str:
+    return " and ".join(phrases) if len(phrases) < 3 else f"{', '.join(phrases[:-1])}, and {phrases[-1]}"
 
 
 def _percent(share: float) -> str:

@@ -86,7 +86,8 @@ def test_a_limit_that_is_passed_ends_with_status_1_after_the_output(cli):
 
 
 def test_a_limit_holds_for_every_subgroup(cli):
-    cli(f"{EVALUATE} --fail-above gain=0.07")
+    assert "Warning" not in cli(f"{EVALUATE} --fail-above gain=0.07").stderr
+    assert "too few groups to tell" in cli(f"{EVALUATE} --by site --group site --fail-above gain=0.07").stderr
     error = cli(f"{EVALUATE} --by site --fail-above gain=0.07", status=1).stderr
     assert "in 'site9'" in error and "site10" not in error
 

@@ -15,6 +15,10 @@ OTHER_FILES = {
         "the output of `evaluate`",
         "For a table, run `evaluate` with --format markdown",
     ),
+    "bir-bench evaluation by subgroup": (
+        "the output of `evaluate --by`",
+        "For tables, run it with --format markdown",
+    ),
     "recalibrators": ("a saved calibrator", "Use it with `apply`"),
 }
 STUDIES = "`calibrate`, `sim` or `timing`"

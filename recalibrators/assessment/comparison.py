@@ -76,14 +76,15 @@ class Comparison(Printed):
         lines = []
         for v in self.verdicts:
             texts = [f"{v.log_loss:.4f}", f" {v.brier:.4f}", f"{v.accuracy:.4f}"]
-            change = "" if v.method == "none" else f" {v.difference:+.4f} ({v.low:+.4f}, {v.high:+.4f})"
+            toward_zero = v.high - v.difference if v.difference < 0 else v.difference - v.low
+            change = "" if v.method == "none" else f" {v.difference:+.4f} ± {toward_zero:.4f}"
             lines.append(
                 (v.method, [*map(Entry, texts), Entry(change, v.high < 0), Entry(f"{v.fit_seconds:.3f}")])
             )
         title = f"{N_FOLDS}-fold cross-validation on {self.n_rows:,} rows, ranked by {self.metric}"
         notes = [
             "Marked: clearly better than none, the scores as they are. The 95% intervals hold for all "
-            "methods at once. prior ignores the scores."
+            "methods at once; the margin shown is their side toward 0. prior ignores the scores."
         ]
         notes += [f"{name} {problem.status}: {problem.reason}" for name, problem in self.problems.items()]
         return Document([Grid(title, ["method", *SCORES, "against none", "fit (s)"], [lines])], notes)

@@ -13,7 +13,7 @@ QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py \
 	$(patsubst %,tests/bench/test_%.py,labels stored_predictions) \
 	tests/bench/test_tables.py -k "not test_tables_writes_every_study"
 
-.PHONY: run test test-oldest test-newest lint check refresh tables figures report bench quality fuzz
+.PHONY: run test test-oldest test-newest lint check refresh walkthrough tables figures report bench quality fuzz
 
 run: $(VENV)/.installed  ## the main job
 	$(BIN)/bir-bench calibrate --dataset glass
@@ -42,6 +42,9 @@ refresh: $(VENV)/.installed
 	$(BIN)/bir-bench tables
 	$(BIN)/bir-bench check --refresh --source bundled --dataset cleveland --dataset dermatology
 
+walkthrough: $(VENV)/.installed
+	$(BIN)/python scripts/walkthrough.py
+
 report: $(VENV)/.installed
 	$(BIN)/bir-bench report results
 
@@ -49,6 +52,7 @@ bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.insta
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/files.py
 	$(BIN)/python benchmarks/many_tasks.py
+	$(BIN)/python benchmarks/verdicts.py
 
 quality: $(VENV)/.installed .venv-probmetrics/.installed
 	$(BIN)/python benchmarks/quality.py

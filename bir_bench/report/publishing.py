@@ -10,10 +10,11 @@ from bir_bench.files.output import write_text
 from bir_bench.messages import notice
 from bir_bench.results import Results
 from bir_bench.tables.formats import as_markdown, trials_csv
-from bir_bench.tables.grids import Document, Entry, Layout
+from bir_bench.tables.grids import Layout
 from bir_bench.tables.latex import as_latex
 from bir_bench.tables.names import method_names
 from bir_bench.tables.summary import Summary
+from recalibrators.assessment.display import Document, Entry
 
 
 def publish(results: Results, folder: Path) -> Results:

@@ -4,52 +4,19 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import groupby, pairwise, product
-from typing import NamedTuple
 
 from bir_bench.results import Results
 from bir_bench.tables.names import metric_name
 from bir_bench.tables.statistics import CONTROL, can_reject, summarise
+from recalibrators.assessment.display import Entry, Grid, Line
 
 PAPER_METHODS = {"none", "bin", "dir", "irp", "ir", "ms", "oi", "ts", "log", "cls", "lt"}
-WIDTH = 80
 #: With more models, they share one table. With more tasks in a table, those become its lines.
 MOST_MODELS, MOST_COLUMNS = 4, 8
 #: A method with more gaps gets one note for all of them.
 MOST_GAP_NOTES = 4
-
-
-class Entry(NamedTuple):
-    """One cell of a table."""
-
-    text: str
-    bold: bool = False
-
-
-Line = tuple[str, list[Entry]]
-
-
-@dataclass(frozen=True)
-class Grid:
-    """A title, column heads (the first is over the row labels), and sections of labelled lines."""
-
-    title: str
-    heads: list[str]
-    sections: list[list[Line]]
-
-
-@dataclass(frozen=True)
-class Document:
-    """Tables, and the notes that go under them."""
-
-    grids: list[Grid]
-    notes: list[str] = field(default_factory=list)
-
-
-def printable(text: str) -> str:
-    """Text without line breaks and terminal control codes."""
-    return "".join(char if char.isprintable() else " " for char in text)
 
 
 def section_of(method: str) -> int:

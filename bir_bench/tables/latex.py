@@ -5,7 +5,8 @@ import textwrap
 import unicodedata
 from collections.abc import Iterator
 
-from bir_bench.tables.grids import Document, Grid, Table, fitted, printable
+from bir_bench.tables.grids import Table, fitted
+from recalibrators.assessment.display import Document, Grid, printable
 
 #: What fits a page, in characters and lines. A table that is still too wide is scaled down.
 PAGE_WIDTH, PAGE_LINES, HEAD_WIDTH = 110, 40, 13

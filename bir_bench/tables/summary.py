@@ -7,11 +7,12 @@ from itertools import chain, compress
 
 from bir_bench.results import Results
 from bir_bench.tables.evidence import PROPER_SCORES
-from bir_bench.tables.grids import Document, Entry, Line, Table, counted
+from bir_bench.tables.grids import Table, counted
 from bir_bench.tables.names import score_name
 from bir_bench.tables.paired import Estimate
 from bir_bench.tables.standings import BASELINE, Ranking, Standing, rankings
 from bir_bench.tables.statistics import CONTROL
+from recalibrators.assessment.display import Document, Entry, Line
 
 #: Beyond so many, a sentence counts methods and does not name them.
 MOST_NAMED = 6

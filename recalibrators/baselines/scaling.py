@@ -1,4 +1,4 @@
-"""Linear maps of the logits: matrix scaling, Dirichlet calibration, and structured matrix and vector scaling."""
+"""Linear maps of the logits: matrix scaling, Dirichlet calibration and structured scaling."""
 
 from collections.abc import Iterator
 from typing import ClassVar

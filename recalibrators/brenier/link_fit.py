@@ -1,4 +1,4 @@
-"""Fitting the link: the most probable parameters under Gaussian priors, two of whose widths come from the data."""
+"""Fitting the link: its most probable parameters, under priors whose widths partly come from the rows."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -34,7 +34,7 @@ class Link(NamedTuple):
 
 
 class Slope(NamedTuple):
-    """The log likelihood, its gradient, and its curvature: a block for the shared parameters, else a diagonal."""
+    """The log likelihood, its gradient, and curvature: a block for shared parameters, else a diagonal."""
 
     value: float
     gradient: Array
@@ -55,7 +55,7 @@ def _curve_precision() -> Array:
 
 
 def class_precision(estimates: Array, information: Array, typical: float) -> float:
-    """The prior precision that shrinks d noisy estimates as much as averaging over their unknown spread would.
+    """The precision that shrinks d noisy estimates as much as averaging over their unknown spread would.
 
     Estimate c is taken as normal, with variance spread² + 1/information_c. Only differences between classes
     mean anything, so there are d − 1 degrees of freedom.
@@ -71,7 +71,7 @@ def class_precision(estimates: Array, information: Array, typical: float) -> flo
 
 @dataclass
 class Problem:
-    """The rows, and the scale that the fit starts from. `least` is added to each probability under the log."""
+    """The rows, and the scale that the fit starts from. The loss is −ln(p + `least`)."""
 
     logits: Array
     labels: Array
@@ -108,7 +108,7 @@ class Problem:
         parts = map_blocks(of_block, row_blocks(len(taus), d))
         value, shared, block, by_class = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
         gradient, expected, observed = by_class.reshape(3, -1)
-        # One confidently wrong row has a large gradient and no expected information, and is no evidence of bias.
+        # One confidently wrong row has a large gradient and no expected information, yet proves no bias.
         diagonal = np.maximum(expected, observed) * d / (d - 1) + 1e-12
         return Slope(float(value), np.concatenate([shared, gradient]), block, diagonal)
 

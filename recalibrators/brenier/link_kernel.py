@@ -124,7 +124,7 @@ def likelihood(
 ) -> tuple[float, Array, Array]:
     """Σ w·ln(p_y + least) and its derivatives. `taus` holds each row's last τ, and is updated.
 
-    A change that moves each z_c by v_c moves ln p_y by rate_y·(v_y − Σ q_c·v_c), with q ∝ p·rate summing to 1.
+    A change that moves each z_c by v_c moves ln p_y by rate_y·(v_y − Σ q_c·v_c), with shares q ∝ p·rate.
     Returns the sum; each row's derivatives by ln scale and by the ln rates of the curve; and for each class,
     the derivatives by its bias and its ln steepness, their expected squares, and their observed squares.
     """

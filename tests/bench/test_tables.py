@@ -15,9 +15,9 @@ from scipy import stats
 from bir_bench.messages import InputError
 from bir_bench.results import Gap, Results, Row
 from bir_bench.tables.formats import render, trials_csv
-from bir_bench.tables.grids import Document, Entry, Grid
 from bir_bench.tables.latex import as_latex
 from bir_bench.tables.statistics import can_reject, differ, marked, summarise
+from recalibrators.assessment.display import Document, Entry, Grid
 from tests.support import ROOT, SAMPLES, csv_rows, many_tasks, overconfident, study_of
 
 needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

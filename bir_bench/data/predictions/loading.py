@@ -51,6 +51,7 @@ class Request:
     weight: str | None = None
     group: str | None = None
     labels: str | None = None
+    by: str | None = None
 
     @property
     def kind(self) -> str:
@@ -104,6 +105,7 @@ class Predictions:
     kind: str
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None
+    subgroups: pd.Categorical | None = None
     given_split: int | None = None
 
     def as_arguments(self) -> dict[str, Any]:
@@ -158,11 +160,12 @@ def read_predictions(table: Table, request: Request) -> Predictions:
     classes = [as_name(name) for name in split_names(request.classes)]
     truth = find_labels(table, request.label, request.labels, classes, request.dialect)
     label_column = truth.column if truth.table is table else None
-    weight_column, group_column = (
-        table.find(name) if name else None for name in (request.weight, request.group)
+    weight_column, group_column, by_column = (
+        table.find(name) if name else None for name in (request.weight, request.group, request.by)
     )
     numbers, chosen = Numbers(table), request.chosen_columns(table)
     uses = {"label": label_column, "weight": weight_column, "group": group_column}
+    uses["subgroup"] = None if by_column == group_column else by_column
     _refuse_double_use(table, [*uses.items(), *(("score", column) for column in chosen)])
     found = Candidates(table, numbers, uses.values(), chosen, request.logits)
     lines, names = _read_names(truth.table, truth.column, "label")
@@ -176,8 +179,11 @@ def read_predictions(table: Table, request: Request) -> Predictions:
         first += len(block)
     weights = None if weight_column is None else _read_weights(table, numbers, weight_column)
     groups = None if group_column is None else _read_names(table, group_column, "group")[1].codes
+    subgroups = None if by_column is None else _read_names(table, by_column, "subgroup")[1]
     headers = [table.columns[column].strip() for column in layout.columns]
-    return Predictions(scores, labels, layout.classes, headers, layout.columns, request.kind, weights, groups)
+    return Predictions(
+        scores, labels, layout.classes, headers, layout.columns, request.kind, weights, groups, subgroups
+    )
 
 
 def _refuse_double_use(table: Table, uses: list[tuple[str, int | None]]) -> None:

@@ -60,12 +60,14 @@ CALIBRATORS = {
     "ets": Method(EnsembleTemperatureScaling, "Ensemble temperature scaling"),
     **{f"bir{k}": _brenier(k) for k in (15, 30, 50)},
     "bir-order": Method(
-        BrenierLinkCalibrator, "The Brenier link, treating all classes alike", {"keep_order": True}
+        BrenierLinkCalibrator, "The Brenier link, alike for all classes", {"keep_order": True}
     ),
     "bir-link": Method(BrenierLinkCalibrator, "The Brenier link: a fitted curve in place of the softmax"),
     "bir-smooth": Method(SmoothBrenierCalibrator, "A smooth, positive Brenier map with nothing to tune"),
     "auto": Method(AutoCalibrator, "A cross-validated blend: the one to use when in doubt"),
 }
+#: The methods that never change which class of a row is the most probable, except by tying it with another.
+KEEP_TOP_CLASS = ("none", "ts", "ets", "oi", "bir-order")
 #: Methods that run only when asked for by name.
 EXTRAS = {
     f"dirichletcal-{kind}": Method(dirichletcal.Dirichletcal, f"dirichletcal's own {kind}", {"kind": kind})

@@ -49,7 +49,7 @@ def methods() -> None:
     """List the calibrators, single-index models and base models."""
     from bir_bench.experiments.recipes import ROLES, gives_way, plug_ins
     from recalibrators.baselines.dirichletcal import is_installed
-    from recalibrators.registry import EXTRAS
+    from recalibrators.registry import EXTRAS, KEEP_TOP_CLASS
 
     for role, title in {
         "calibrate": "Calibrators",
@@ -64,6 +64,7 @@ def methods() -> None:
         for name, target in plug_ins(role).items():
             click.echo(f"  {name:<18}plug-in {target}")
         click.echo()
+    click.echo(f"These keep each row's top class: {', '.join(KEEP_TOP_CLASS)}.")
     click.echo("Any bir<k> works, and module:Class adds your own.")
 
 

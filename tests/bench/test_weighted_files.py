@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
@@ -123,3 +125,9 @@ def test_the_advice_runs_for_a_name_that_looks_like_an_option(cli):
 def test_windows_gets_its_own_quotes():
     words = ["fit", r"C:\my data\a.csv", "--classes", "a,b", "R&D", "y"]
     assert shell_line(words, windows=True) == r'fit "C:\my data\a.csv" --classes "a,b" "R&D" y'
+
+
+def test_a_date_that_python_cannot_hold_is_no_score(cli):
+    columns = {"until": pa.array([2**30] * 300, pa.date32()), "p0": SCORES[:, 0], "p1": 1 - SCORES[:, 0]}
+    pq.write_table(pa.table(columns | {"y": LABELS.clip(0, 1)}), "in.parquet")
+    assert "'p1' as '1'" in cli("evaluate in.parquet --label y").stderr

@@ -166,7 +166,7 @@ def test_metadata_is_routed_as_in_scikit_learn():
         both(model, fit={"sample_weight": WEIGHTS, "groups": groups}, cv=GroupKFold(3))
     both(GaussianNB().set_fit_request(sample_weight="trust"), fit={"trust": WEIGHTS})
     with pytest.raises(UnsetMetadataPassedError):
-        rc.CalibratedClassifier(GaussianNB()).fit(X, Y, WEIGHTS)
+        rc.CalibratedClassifier(GaussianNB().set_fit_request(sample_weight=None)).fit(X, Y, WEIGHTS)
     scores = GaussianNB().fit(X, Y).predict_proba(X)
     for inner, inputs in [
         (rc.CalibratedClassifier(GaussianNB(), Spy(), cv=GroupKFold(2)), X),

@@ -51,7 +51,7 @@ def test_contract(method, check):
 @pytest.mark.parametrize("method", [name for name in rc.available() if name not in ("bir30", "bir50")])
 def test_scikit_learn_checks(method):
     excused = dict(NOT_APPLICABLE)
-    if method in ("none", "bin", "oi", "ts"):
+    if method in ("none", "bin", "oi", "ts", "ets", "bir-order"):
         excused["check_classifiers_one_label"] = "the output follows the scores, which are noise there"
     if method in ("dir", "ms", "bir-smooth", "auto"):
         excused["check_sample_weight_equivalence_on_dense_data"] = "repeats of a row fall into several folds"
@@ -119,7 +119,8 @@ def test_the_contract_can_fail():
 
 def test_the_registry():
     assert (
-        " ".join(rc.available()) == "none prior bin dir irp ir ms oi ts sms bir15 bir30 bir50 bir-smooth auto"
+        " ".join(rc.available()) == "none prior bin dir irp ir ms oi ts sms svs ets bir15 bir30 bir50 "
+        "bir-order bir-link bir-smooth auto"
     )
     assert rc.make("bir7").n_bins == 7
     for name in ("bir0", "bir", "TS"):
@@ -127,3 +128,11 @@ def test_the_registry():
             rc.make(name)
     with pytest.raises(ValueError, match="reg_lamda"):
         rc.make("dir", reg_lamda=1)
+
+
+@each_method
+def test_the_methods_that_keep_the_top_class_are_listed(method):
+    scores, labels = overconfident(300)
+    labels[::2] = 0
+    changed = rc.make(method).fit(scores, labels).predict(scores) != scores.argmax(axis=1)
+    assert changed.any() == (method not in rc.registry.KEEP_TOP_CLASS)

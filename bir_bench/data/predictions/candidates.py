@@ -49,11 +49,12 @@ class Candidates:
         return found if self.chosen else numeric
 
     def _first_values(self, column: int) -> np.ndarray:
-        cells = self.table.head[column].iloc[:SAMPLE_ROWS].tolist()
+        cells = self.table.head[column].iloc[:SAMPLE_ROWS]
         values = np.full(len(cells), np.nan)
-        for row, cell in enumerate(cells):
-            with suppress(ValueError):
-                values[row] = parse_number(cell, self.numbers.mark(column) or ".")
+        with suppress(OverflowError):  # a date beyond the year 9999, which is no score
+            for row, cell in enumerate(cells.tolist()):
+                with suppress(ValueError):
+                    values[row] = parse_number(cell, self.numbers.mark(column) or ".")
         return values
 
     @cached_property

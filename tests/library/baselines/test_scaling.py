@@ -115,3 +115,17 @@ def test_dir_reads_the_log_softmax_of_logits():
 def test_too_many_classes_are_unsuitable():
     with pytest.raises(rc.UnsuitableError, match="300 classes"):
         rc.make("sms").fit(*overconfident(10, 301), classes=range(301))
+
+
+@pytest.mark.parametrize(
+    ("method", "theirs"),
+    [
+        ("svs", [[0.34212, 0.12285, 0.37737, 0.15766], [0.14896, 0.11474, 0.47016, 0.26615]]),
+        ("ets", [[0.21136, 0.14818, 0.4351, 0.20536], [0.0417, 0.13787, 0.51111, 0.30931]]),
+    ],
+)
+def test_the_peers_give_the_output_of_probmetrics(method, theirs):
+    """Recorded from probmetrics 1.3.0, which computes in float32."""
+    scores, labels = overconfident(400, 4)
+    labels[::7] = 0
+    assert_allclose(rc.make(method).fit(scores, labels).predict_proba(scores[:2]), theirs, atol=1e-4)

@@ -141,7 +141,7 @@ def likelihood(
         for s in range(N_SEGMENTS):
             mass[s], moment[s] = 0.0, 0.0
         for c in range(d):
-            q, depth = row.p[c] * row.rate[c] * per_flow, row.z[c] - taus[i] + 1
+            q, depth = row.p[c] * row.rate[c] * per_flow, row.z[c] - taus[i] + width[c]
             pull, information = lead * ((c == y) - q), weights[i] * row.p[c] * row.rate[c] ** 2 * (1 - q)
             by_scale += pull * logits[i, c]
             mass[row.segment[c]] += pull * width[c]

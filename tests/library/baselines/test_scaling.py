@@ -125,7 +125,8 @@ def test_too_many_classes_are_unsuitable():
     ],
 )
 def test_the_peers_give_the_output_of_probmetrics(method, theirs):
-    """Recorded from probmetrics 1.3.0, which computes in float32."""
+    """Recorded from probmetrics 1.3.0, which computes in float32 and has its smallest number as floor."""
     scores, labels = overconfident(400, 4)
     labels[::7] = 0
-    assert_allclose(rc.make(method).fit(scores, labels).predict_proba(scores[:2]), theirs, atol=1e-4)
+    fitted = rc.make(method, floor=float(np.finfo(np.float32).tiny)).fit(scores, labels)
+    assert_allclose(fitted.predict_proba(scores[:2]), theirs, atol=1e-4)

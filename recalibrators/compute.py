@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 BLOCK_ENTRIES = 1 << 17
 
 
-def kernel(function: Function, **options: bool) -> Function:
+def kernel(function: Function, **options: object) -> Function:
     """Compile with numba, keeping the code on disk wherever some folder is writable.
 
     numba refreshes that code when the kernel's own file changes, so a kernel calls only kernels of its file.
@@ -28,9 +28,14 @@ def kernel(function: Function, **options: bool) -> Function:
         return cast(Function, compile_with()(function))
 
 
-def inner_kernel(function: Function) -> Function:
+def inner_kernel(function: Function, **options: object) -> Function:
     """A kernel that allocates nothing and that only kernels call, so it need not count references."""
-    return kernel(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    return kernel(function, _nrt=False, no_cpython_wrapper=True, forceinline=True, **options)
+
+
+def summing_kernel(function: Function) -> Function:
+    """An inner kernel whose sums may be taken in any order, so that they run on vector instructions."""
+    return inner_kernel(function, fastmath={"reassoc", "contract", "nnan", "nsz"})
 
 
 def row_blocks(n_rows: int, width: int) -> list[slice]:

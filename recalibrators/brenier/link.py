@@ -2,6 +2,8 @@
 
 from typing import ClassVar
 
+import numpy as np
+
 from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.brenier.link_fit import fit_link
 from recalibrators.brenier.link_kernel import N_SEGMENTS, Curve, link
@@ -65,7 +67,7 @@ class BrenierLinkCalibrator(LogitCalibrator):
         least = self.mixing_ / scores.shape[1]
         found = fit_link(centre_on_max(self._logits(scores)), labels, weights, least, not self.keep_order)
         self.scale_, self.bias_, self.steepness_ = float(found.scale), found.bias, found.steepness
-        self.rates_ = found.curve.rates
+        self.rates_ = np.array(found.curve.rates)
 
     def _check_state(self) -> None:
         if len(self.rates_) != N_SEGMENTS or min(self.scale_, *self.rates_, *self.steepness_) <= 0:

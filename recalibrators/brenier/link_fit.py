@@ -96,7 +96,7 @@ class Problem:
         """One pass over the rows. Each row's τ is found roughly, and its last step extrapolated."""
         link, taus, d = self.link(v), self._taus, self.logits.shape[1]
 
-        tol = LAST_STEP / (link.curve.rates.max() * link.steepness.max())
+        tol = LAST_STEP / (max(link.curve.rates) * link.steepness.max())
 
         def of_block(rows: slice) -> tuple[float, Array, Array, Array]:
             weights = self.weights[rows]

@@ -1,57 +1,81 @@
 """The link's inner loops: p_c = φ((z_c − τ)·k_c), with the τ that makes each row sum to 1.
 
 Here z is a row's tempered and shifted logits and k_c > 0 a class's steepness. ln φ is piecewise linear and
-increasing, with φ(0) = 1. It is given by a `Curve`.
+increasing, with φ(0) = 1. It is given by a `Curve`. The loops over classes have no branches and call no
+library, so that they compile to vector instructions.
 """
 
+from functools import partial
+from math import factorial
 from typing import NamedTuple
 
 import numpy as np
 
-from recalibrators.compute import Array, inner_kernel, kernel
+from recalibrators.compute import Array, inner_kernel, kernel, summing_kernel
 
 #: The ln p at which each segment ends, from the top down. The last goes on for ever.
 ENDS = np.array([0, -0.25, -0.7, -1.4, -2.3, -3.5, -5, -7, -10, -14])
 N_SEGMENTS = len(ENDS)
-#: Below this a probability is as good as 0, and its exponential is slow.
+#: Below this a probability is as good as 0.
 LEAST_LOG = -200.0
+BOTTOMS = np.append(ENDS[1:], LEAST_LOG)
 EXACT = 1e-13
+TAYLOR = np.array([1 / factorial(power) for power in range(12, -1, -1)])
+
+fused_kernel = partial(inner_kernel, fastmath={"contract"})
 
 
 class Curve(NamedTuple):
-    """ln φ(u) = ENDS[s] + rates[s]·(u − knots[s]) on segment s, which lies just below knots[s]."""
+    """ln φ(u) = heights[s] + rates[s]·u on segment s, which lies just below knots[s]. Tuples stay in registers."""
 
-    knots: Array
-    rates: Array
+    knots: tuple[float, ...]
+    rates: tuple[float, ...]
+    heights: tuple[float, ...]
 
     @classmethod
     def of(cls, rates: Array) -> "Curve":
         """The curve with these slopes."""
-        return cls(np.concatenate([[0], np.cumsum(np.diff(ENDS) / rates[:-1])]), rates)
+        knots = np.concatenate([[0], np.cumsum(np.diff(ENDS) / rates[:-1])])
+        return cls(*(tuple(map(float, part)) for part in (knots, rates, ENDS - rates * knots)))
 
 
 class Row(NamedTuple):
-    """Scratch space for one row: z, and each class's ln p, p, d ln p / dz and segment."""
+    """Scratch space for one row: z, and each class's ln p, p, d ln p / dz, and pull on the likelihood."""
 
     z: Array
     logs: Array
     p: Array
     rate: Array
-    segment: Array
+    pull: Array
 
 
-@inner_kernel
-def _evaluate(row: Row, steepness: Array, curve: Curve, tau: float) -> tuple[float, float]:
-    """Fill in the row at this τ. Returns Σ p and Σ p·rate, which is −dΣp/dτ."""
+@fused_kernel
+def _exp(x: float) -> float:
+    """exp(x) = 2^k·exp(x − k·ln 2), for |x| < 700. Adding 2^52 + 1023 puts 2^k's exponent into the low bits."""
+    k = np.rint(x * (1 / np.log(2)))
+    rest, series = x - k * np.log(2), 0.0
+    for term in range(len(TAYLOR)):
+        series = series * rest + TAYLOR[term]
+    return series * np.int64(np.float64(k + (2.0**52 + 1023)).view(np.int64) << 52).view(np.float64)
+
+
+@fused_kernel
+def _fill(row: Row, steepness: Array, curve: Curve, tau: float) -> None:
+    for c in range(len(row.z)):
+        u, height, rate = (row.z[c] - tau) * steepness[c], curve.heights[0], curve.rates[0]
+        for s in range(1, N_SEGMENTS):
+            height = curve.heights[s] if u < curve.knots[s] else height
+            rate = curve.rates[s] if u < curve.knots[s] else rate
+        row.logs[c], row.rate[c] = max(height + rate * u, LEAST_LOG), rate * steepness[c]
+    for c in range(len(row.z)):
+        row.p[c] = _exp(row.logs[c])
+
+
+@summing_kernel
+def _sums(row: Row) -> tuple[float, float]:
+    """Σ p, and Σ p·rate, which is −dΣp/dτ."""
     total, flow = 0.0, 0.0
     for c in range(len(row.z)):
-        u, s = (row.z[c] - tau) * steepness[c], 0
-        for knot in range(1, N_SEGMENTS):
-            s += u < curve.knots[knot]
-        row.logs[c] = max(ENDS[s] + curve.rates[s] * (u - curve.knots[s]), LEAST_LOG)
-        row.rate[c], row.segment[c] = curve.rates[s] * steepness[c], s
-    for c in range(len(row.z)):
-        row.p[c] = np.exp(row.logs[c])
         total += row.p[c]
         flow += row.p[c] * row.rate[c]
     return total, flow
@@ -66,7 +90,8 @@ def _solve(row: Row, steepness: Array, curve: Curve, tau: float, tol: float) -> 
     """
     low, high, moved, flow = 0.0, np.inf, np.inf, 1.0
     for _ in range(200):
-        total, flow = _evaluate(row, steepness, curve, tau)
+        _fill(row, steepness, curve, tau)
+        total, flow = _sums(row)
         excess = np.log(total)
         step = excess * total / flow
         if abs(excess) < EXACT or abs(step) < tol:
@@ -79,7 +104,7 @@ def _solve(row: Row, steepness: Array, curve: Curve, tau: float, tol: float) -> 
     return tau, 0.0, flow
 
 
-@inner_kernel
+@summing_kernel
 def _load(row: Row, logits: Array, i: int, scale: float, bias: Array) -> None:
     top = -np.inf
     for c in range(len(bias)):
@@ -91,7 +116,7 @@ def _load(row: Row, logits: Array, i: int, scale: float, bias: Array) -> None:
 
 @kernel
 def _new_row(d: int) -> Row:
-    return Row(np.empty(d), np.empty(d), np.empty(d), np.empty(d), np.empty(d, np.int64))
+    return Row(np.empty(d), np.empty(d), np.empty(d), np.empty(d), np.empty(d))
 
 
 @kernel
@@ -101,12 +126,37 @@ def link(logits: Array, scale: float, bias: Array, steepness: Array, curve: Curv
     for i in range(len(logits)):
         _load(row, logits, i, scale, bias)
         _solve(row, steepness, curve, 0.0, 0.0)
-        total = 0.0
-        for c in range(len(bias)):
-            total += row.p[c]
+        total = _sums(row)[0]
         for c in range(len(bias)):
             p[i, c] = row.p[c] / total
     return p
+
+
+@summing_kernel
+def _add_shared(row: Row, logits: Array, width: Array, curve: Curve, sums: Array) -> None:
+    """The row's derivatives by the scale and the ln rates. A rate acts on the part of ln p in its segment."""
+    total = 0.0
+    for c in range(len(logits)):
+        total += row.pull[c] * logits[c]
+        row.pull[c] *= width[c]
+    sums[0] = total
+    for s in range(N_SEGMENTS):
+        total = 0.0
+        for c in range(len(logits)):
+            total += row.pull[c] * (min(max(row.logs[c], BOTTOMS[s]), ENDS[s]) - ENDS[s])
+        sums[1 + s] = total / curve.rates[s]
+
+
+@fused_kernel
+def _add_own(row: Row, width: Array, tau: float, per_flow: float, weight: float, sums: Array) -> None:
+    """Each class's derivative, its expected square and its observed square: by the bias, then the steepness."""
+    for power in range(2):
+        for c in range(len(width)):
+            lever = row.z[c] - tau + width[c] if power else 1.0
+            flow = row.p[c] * row.rate[c]
+            sums[0, power, c] += weight * row.pull[c] * lever
+            sums[1, power, c] += weight * flow * row.rate[c] * (1 - flow * per_flow) * lever**2
+            sums[2, power, c] += weight * (row.pull[c] * lever) ** 2
 
 
 @kernel
@@ -129,32 +179,19 @@ def likelihood(
     the derivatives by its bias and its ln steepness, their expected squares, and their observed squares.
     """
     n, d = logits.shape
-    total, by_row, by_class = 0.0, np.empty((n, 1 + N_SEGMENTS)), np.zeros((6, d))
-    row, mass, moment, width = _new_row(d), np.empty(N_SEGMENTS), np.empty(N_SEGMENTS), 1 / steepness
+    total, by_row, by_class = 0.0, np.empty((n, 1 + N_SEGMENTS)), np.zeros((3, 2, d))
+    row, width = _new_row(d), 1 / steepness
     for i in range(n):
         _load(row, logits, i, scale, bias)
         taus[i], step, flow = _solve(row, steepness, curve, taus[i], tol)
-        y, by_scale = labels[i], 0.0
+        y = labels[i]
         hit = np.exp(row.logs[y] - row.rate[y] * step)
         total += weights[i] * np.log(hit + least)
         lead, per_flow = row.rate[y] * hit / (hit + least), 1 / flow
-        for s in range(N_SEGMENTS):
-            mass[s], moment[s] = 0.0, 0.0
         for c in range(d):
-            q, depth = row.p[c] * row.rate[c] * per_flow, row.z[c] - taus[i] + width[c]
-            pull, information = lead * ((c == y) - q), weights[i] * row.p[c] * row.rate[c] ** 2 * (1 - q)
-            by_scale += pull * logits[i, c]
-            mass[row.segment[c]] += pull * width[c]
-            moment[row.segment[c]] += pull * width[c] * row.logs[c]
-            by_class[0, c] += weights[i] * pull
-            by_class[1, c] += weights[i] * pull * depth
-            by_class[2, c] += information
-            by_class[3, c] += information * depth**2
-            by_class[4, c] += weights[i] * pull**2
-            by_class[5, c] += weights[i] * (pull * depth) ** 2
-        by_row[i, 0], below = scale * by_scale, 0.0
-        for s in range(N_SEGMENTS - 1, -1, -1):
-            crossed = below * (ENDS[s + 1] - ENDS[s]) if s + 1 < N_SEGMENTS else 0.0
-            by_row[i, 1 + s] = (crossed + moment[s] - mass[s] * ENDS[s]) / curve.rates[s]
-            below += mass[s]
+            row.pull[c] = -lead * per_flow * row.p[c] * row.rate[c]
+        row.pull[y] += lead
+        _add_own(row, width, taus[i], per_flow, weights[i], by_class)
+        _add_shared(row, logits[i], width, curve, by_row[i])
+        by_row[i, 0] *= scale
     return total, by_row, by_class

@@ -1,53 +1,76 @@
-"""`bir-smooth` and `auto`: means of calibrators, with weights that are cross-validated by log loss."""
+"""`bir-smooth` and `auto`: the Brenier link, blended with freer maps where held-out rows favour them."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import expit
 from sklearn.base import clone
 
 from recalibrators.base import Calibrator
 from recalibrators.baselines.isotonic import OneVsRestIsotonic
 from recalibrators.baselines.scaling import MAX_MATRIX_CLASSES, StructuredMatrixScaling
 from recalibrators.baselines.temperature import LogitCalibrator
+from recalibrators.brenier.link import BrenierLinkCalibrator
 from recalibrators.brenier.smooth import SoftCells, SoftmaxMixture
 from recalibrators.checks.options import check_choice
 from recalibrators.compute import Array
 from recalibrators.selection import stratified_folds
 
-#: Each member, and its weight before any row is seen.
-MEMBERS: dict[str, tuple[Calibrator, float]] = {
-    "sms": (StructuredMatrixScaling(), 3.0),
-    "sms-light": (StructuredMatrixScaling(reg_scale=0.2), 3.0),
-    "softmax-mixture": (SoftmaxMixture(), 1.5),
-    "soft-cells": (SoftCells(), 1.0),
-    "ir": (OneVsRestIsotonic(), 0.7),
+MEMBERS: dict[str, Calibrator] = {
+    "bir-link": BrenierLinkCalibrator(),
+    "bir-order": BrenierLinkCalibrator(keep_order=True),
+    "sms": StructuredMatrixScaling(),
+    "sms-light": StructuredMatrixScaling(reg_scale=0.2),
+    "softmax-mixture": SoftmaxMixture(),
+    "soft-cells": SoftCells(),
+    "ir": OneVsRestIsotonic(),
 }
+#: With more classes than this, a member costs far more time than it is worth.
+MOST_CLASSES = {"sms": MAX_MATRIX_CLASSES, "sms-light": MAX_MATRIX_CLASSES, "soft-cells": 30, "ir": 30}
 N_FOLDS = 4
 #: The weights are chosen on a random sample of at most this many rows.
 SELECTION_ROWS = 20_000
-#: The starting weights count as much as this many rows.
-PRIOR_ROWS = 6
-#: With n rows, the first member gets a share of FEW_ROWS²/(FEW_ROWS² + n²) on top.
-FEW_ROWS = 40
+#: The first member starts with the weight of this many rows, and the others with none.
+PRIOR_ROWS = 3
+#: The log odds against a blend, before any row is seen.
+DOUBT = 1.0
+#: A member with less weight than this is not worth fitting, storing and running.
+NEGLIGIBLE = 0.005
+SHARED_OPTIONS = ("floor", "input_kind", "random_state")
 
 
-def blend_weights(hits: Array, weights: Array, prior: Array) -> Array:
-    """The w on the simplex that maximises Σ_i ln(w·hits_i) + PRIOR_ROWS·Σ_m prior_m·ln w_m, by EM."""
-    blend = prior
+def blend_weights(hits: Array, weights: Array) -> Array:
+    """Each member's weight, from the probability that it gave each held-out row's label.
+
+    EM finds the w on the simplex that maximises Σ_i ln(w·hits_i) + PRIOR_ROWS·ln w_0. That blend always seems
+    to beat the first member, so it is only followed as far as its gain in likelihood outweighs `DOUBT`.
+    """
+    first, hits = np.eye(len(hits))[0], hits + 1e-300
+    blend = np.full(len(hits), 1 / len(hits))
     for _ in range(200):
-        blend = blend * (hits @ (weights / (blend @ hits + 1e-300))) + PRIOR_ROWS * prior
+        blend = blend * (hits @ (weights / (blend @ hits))) + PRIOR_ROWS * first
         blend /= blend.sum()
-    return blend
+    trust = expit(weights @ np.log(blend @ hits / hits[0]) - DOUBT)
+    return trust * blend + (1 - trust) * first
+
+
+def _name_of(member: Calibrator) -> str:
+    """A fitted member is known by its class and its own options, so that a saved blend describes itself."""
+
+    def traits(calibrator: Calibrator) -> tuple[type, dict[str, object]]:
+        return type(calibrator), calibrator.get_params() | dict.fromkeys(SHARED_OPTIONS)
+
+    return next((name for name, known in MEMBERS.items() if traits(known) == traits(member)), repr(member))
 
 
 class Blend(LogitCalibrator):
-    """A weighted mean of members. The first is the safe one, toward which few rows shrink the blend.
+    """A weighted mean of members. The first is the safe one, which the others must outdo on held-out rows.
 
     Attributes
     ----------
-    members_ : list of calibrators, each fitted on all rows
+    members_ : list of calibrators, each fitted on all rows. Those of negligible weight are left out
     weights_ : array, the weight of each
     """
 
@@ -55,25 +78,28 @@ class Blend(LogitCalibrator):
     random_state: int | np.random.RandomState | None
 
     @abstractmethod
-    def _member_names(self, n_classes: int) -> Sequence[str]: ...
+    def _candidates(self) -> Sequence[str]: ...
+
+    def _names(self, n_classes: int) -> Sequence[str]:
+        suited = [name for name in self._candidates() if n_classes <= MOST_CLASSES.get(name, n_classes)]
+        return suited or self._candidates()
 
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
         rng, d = np.random.default_rng(self.random_state), scores.shape[1]
         rows = np.sort(rng.permutation(len(labels))[:SELECTION_ROWS])
         # One floor for all members keeps their mean a gradient in the same variables.
         self._fit_floor(scores[rows], labels[rows], weights[rows])
-        names, seed = self._member_names(d), int(rng.integers(2**31))
-        shared = {"floor": self.floor_, "input_kind": self.input_kind, "random_state": seed}
+        names, seed = self._names(d), int(rng.integers(2**31))
+        shared = dict(zip(SHARED_OPTIONS, (self.floor_, self.input_kind, seed), strict=True))
 
         def fitted(name: str, own: Array | slice) -> Calibrator:
-            member = clone(MEMBERS[name][0])
+            member = clone(MEMBERS[name])
             member.set_params(**{key: shared[key] for key in member.get_params().keys() & shared})
             return member.fit(scores[own], labels[own], weights[own], classes=np.arange(d))
 
-        blend = np.array([MEMBERS[name][1] for name in names])
-        blend /= blend.sum()
-        groups = None if self._groups is None else self._groups[rows]
-        folds = stratified_folds(labels[rows], N_FOLDS, rng, groups)
+        blend, groups = np.eye(len(names))[0], None if self._groups is None else self._groups[rows]
+        # Folds that all had the sample's class shares would flatter members with class biases.
+        folds = stratified_folds(np.zeros_like(rows), N_FOLDS, rng, groups)
         if len(rows) >= 2 * N_FOLDS and len(folds) > 1 and len(names) > 1:
             hits = np.empty((len(names), len(rows)))
             for held_out in folds:
@@ -81,35 +107,37 @@ class Blend(LogitCalibrator):
                 for index, name in enumerate(names):
                     probabilities = fitted(name, rows[~held_out]).predict_proba(scores[test])
                     hits[index, held_out] = probabilities[np.arange(len(test)), labels[test]]
-            blend = blend_weights(hits, weights[rows], blend)
-        n_independent = len(labels) if self._groups is None else len(np.unique(self._groups))
-        caution = 1 / (1 + (n_independent / FEW_ROWS) ** 2)
-        self.weights_ = (1 - caution) * blend + caution * (np.arange(len(names)) == 0)
-        self.members_ = [fitted(name, slice(None)) for name in names]
+            # The rows of a group together are one piece of evidence.
+            independent_share = 1 if groups is None else len(np.unique(groups)) / len(groups)
+            blend = blend_weights(hits, independent_share * weights[rows])
+        # The first member stays in any case: it keeps every output above 0.
+        kept = np.union1d([0], np.flatnonzero(blend >= NEGLIGIBLE))
+        self.weights_ = blend[kept] / blend[kept].sum()
+        self.members_ = [fitted(names[index], slice(None)) for index in kept]
 
     def _predict(self, scores: Array) -> Array:
         return np.tensordot(self.weights_, [member._predict(scores) for member in self.members_], 1)
 
     def _check_state(self) -> None:
-        own = [(len(self.classes_), self.input_kind)] * len(self._member_names(len(self.classes_)))
-        if [(len(m.classes_), m.input_kind) for m in self.members_] != own or len(own) != len(self.weights_):
+        own = [(len(self.classes_), self.input_kind)] * len(self.weights_)
+        if [(len(member.classes_), member.input_kind) for member in self.members_] != own:
             raise ValueError("members_ does not fit the blend")
 
     @property
     def choice_(self) -> dict[str, float]:
         """What was chosen: each member's weight, by name."""
-        return dict(zip(self._member_names(len(self.classes_)), self.weights_.tolist(), strict=True))
+        return dict(zip(map(_name_of, self.members_), self.weights_.tolist(), strict=True))
 
     def describe(self) -> str:
         """What was chosen, in words."""
-        return " + ".join(f"{weight:.0%} {name}" for name, weight in self.choice_.items())
+        return " + ".join(f"{weight:.0%} {name}" for name, weight in self.choice_.items() if weight)
 
 
 class SmoothBrenierCalibrator(Blend):
     """A continuous, strictly positive and cyclically monotone calibrator with nothing to tune.
 
-    It blends a softened Brenier map with a mixture of softmaxes. Both are gradients of convex functions
-    of the logits, or of ln max(p, floor_), and so is their mean.
+    It blends the Brenier link with a softened Brenier map of many cells. Both are gradients of convex
+    functions of the logits, or of ln max(p, floor_), and so is their mean.
     """
 
     def __init__(
@@ -123,24 +151,25 @@ class SmoothBrenierCalibrator(Blend):
         self.input_kind = input_kind
         self.random_state = random_state
 
-    def _member_names(self, n_classes: int) -> Sequence[str]:
-        return ["softmax-mixture", "soft-cells"][: 1 + (n_classes <= SoftCells.MAX_CLASSES)]
+    def _candidates(self) -> Sequence[str]:
+        return "bir-link", "soft-cells"
 
 
 class AutoCalibrator(Blend):
-    """The calibrator to use when in doubt: SMS at two strengths, both parts of `bir-smooth`, and IR.
+    """The calibrator to use when in doubt: the Brenier link, with a matrix, soft cells and IR if they help.
 
     Parameters
     ----------
     members : sequence of str
-        Which of "sms", "sms-light", "softmax-mixture", "soft-cells" and "ir" to blend, the safe one first.
-        Beyond 300 classes, only the softmax mixture and IR can run.
+        Which of "bir-link", "bir-order", "sms", "sms-light", "softmax-mixture", "soft-cells" and "ir" to
+        blend, the safe one first. Beyond 30 classes the last two are left out, and beyond 300 the matrices.
+    random_state : the seed of the folds
     """
 
     def __init__(
         self,
         *,
-        members: Sequence[str] = tuple(MEMBERS),
+        members: Sequence[str] = ("bir-link", "sms-light", "soft-cells", "ir"),
         floor: float | str = "auto",
         input_kind: str = "probabilities",
         random_state: int | np.random.RandomState | None = 0,
@@ -152,15 +181,18 @@ class AutoCalibrator(Blend):
 
     def check_options(self) -> None:
         super().check_options()
-        if not isinstance(self.members, list | tuple) or not 0 < len(self.members) == len(
-            set(map(str, self.members))
-        ):
+        names = self.members if isinstance(self.members, list | tuple) else []
+        if not names or len(set(map(str, names))) < len(names):
             raise ValueError(
                 f"members must list some of {', '.join(MEMBERS)}, each once; got {self.members!r}"
             )
-        for name in self.members:
+        for name in names:
             check_choice("members", name, MEMBERS)
 
-    def _member_names(self, n_classes: int) -> Sequence[str]:
-        wide = [name for name in self.members if name in ("softmax-mixture", "ir")]
-        return wide if wide and n_classes > MAX_MATRIX_CLASSES else self.members
+    def _candidates(self) -> Sequence[str]:
+        return self.members
+
+    @property
+    def choice_(self) -> dict[str, float]:
+        """What was chosen: the weight of each of `members`, by name."""
+        return dict.fromkeys(self.members, 0.0) | super().choice_

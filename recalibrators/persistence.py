@@ -24,7 +24,7 @@ MAX_BYTES = 200_000_000
 MAX_DEPTH = 4
 INDEX_ARRAYS = ("ends_", "leaf_")
 CLASSES = {method.estimator.__name__: method.estimator for method in (CALIBRATORS | EXTRAS).values()}
-CLASSES |= {type(member).__name__: type(member) for member, _ in MEMBERS.values()}
+CLASSES |= {type(member).__name__: type(member) for member in MEMBERS.values()}
 
 Location = str | os.PathLike[str]
 

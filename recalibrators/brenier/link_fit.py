@@ -5,16 +5,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import minimize
+from scipy.special import softmax
 
 from recalibrators.baselines.temperature import fit_temperature
 from recalibrators.brenier.link_kernel import ENDS, N_SEGMENTS, Curve, likelihood
 from recalibrators.compute import Array, map_blocks, row_blocks
+from recalibrators.simplex import log_softmax
 
 #: The parameters are one vector: ln scale and the curve's ln rates, then d biases, then d ln steepnesses.
 SHARED = 1 + N_SEGMENTS
 #: The precisions of the priors on ln scale, on each ln rate, and on the step from one ln rate to the next.
 SCALE, RATE, BEND = 0.1, 0.5, 6.0
+#: The factors on the width of the curve's prior, equally likely before any row is seen.
+CURVE_WIDTHS = np.array([0.1, 0.3, 1, 2])
 #: The median spread of the biases, and of the ln steepnesses, before any row is seen. Both are half-Cauchy.
 TYPICAL_SPREADS = (0.1, 0.03)
 #: A round that gains less log posterior than this is the last.
@@ -42,16 +47,30 @@ class Slope(NamedTuple):
     diagonal: Array
 
 
-def _curve_precision() -> Array:
-    """The prior on the shared parameters.
+def _shared_priors(logs: Array, information: Array) -> Array:
+    """The shared parameters' precision at each width, given each entry's ln p and what it tells about a bias.
 
     A common factor on the rates would only mimic the scale, and let the biases escape their prior. So the
-    mean ln rate over the probabilities that matter is pinned to 0.
+    mean ln rate is pinned to 0, where the information lies.
     """
-    steps, pinned = np.diff(np.eye(N_SEGMENTS), axis=0), (ENDS > -3) / (ENDS > -3).sum()
-    precision = np.diag([SCALE, *[RATE] * N_SEGMENTS])
-    precision[1:, 1:] += BEND * steps.T @ steps + 1e4 * np.outer(pinned, pinned)
-    return precision
+    pinned = np.bincount(np.digitize(logs, ENDS[1:]), information, N_SEGMENTS) / information.sum()
+    steps = np.diff(np.eye(N_SEGMENTS), axis=0)
+    curve = RATE * np.eye(N_SEGMENTS) + BEND * steps.T @ steps
+    return np.array(
+        [block_diag(SCALE, curve / width**2 + 1e4 * np.outer(pinned, pinned)) for width in CURVE_WIDTHS]
+    )
+
+
+def shared_precision(priors: Array, slope: Slope, at: Array) -> Array:
+    """The precision that shrinks the shared parameters as much as averaging over these priors would.
+
+    The likelihood is taken as normal around `at`, which gives each prior's evidence in closed form.
+    """
+    pull, covariances = slope.gradient[: len(at)] + slope.block @ at, np.linalg.inv(slope.block + priors)
+    evidence = (
+        covariances @ pull @ pull + np.linalg.slogdet(covariances)[1] + np.linalg.slogdet(priors)[1]
+    ) / 2
+    return np.linalg.inv(np.tensordot(softmax(evidence), covariances, 1)) - slope.block
 
 
 def class_precision(estimates: Array, information: Array, typical: float) -> float:
@@ -71,13 +90,17 @@ def class_precision(estimates: Array, information: Array, typical: float) -> flo
 
 @dataclass
 class Problem:
-    """The rows, and the scale that the fit starts from. The loss is −ln(p + `least`)."""
+    """The rows, and the scale that the fit starts from. The loss is −ln(p + `least`).
+
+    A class's steepness turns its curve about ln p = `pivot`. Far from the rows, that would mimic a bias.
+    """
 
     logits: Array
     labels: Array
     weights: Array
     least: float
     scale: float
+    pivot: float = -1.0
 
     @cached_property
     def _taus(self) -> Array:
@@ -87,21 +110,27 @@ class Problem:
         """The map at v. A line search may overshoot wildly; the limits keep its trial finite."""
         bias, log_steepness = v[SHARED:].reshape(2, -1)
         steepness, rates = np.exp(np.clip(log_steepness, -4, 4)), np.exp(np.clip(v[1:SHARED], -8, 8))
-        # A class's steepness turns its curve about z − τ = −1, where that interferes least with its bias.
-        return Link(
-            self.scale * np.exp(np.clip(v[0], -30, 30)), bias + 1 - 1 / steepness, steepness, Curve.of(rates)
-        )
+        scale, curve = self.scale * np.exp(np.clip(v[0], -30, 30)), Curve.of(rates)
+        return Link(scale, bias + curve.inverse(self.pivot) * (1 / steepness - 1), steepness, curve)
 
     def slope(self, v: Array) -> Slope:
         """One pass over the rows. Each row's τ is found roughly, and its last step extrapolated."""
         link, taus, d = self.link(v), self._taus, self.logits.shape[1]
-
+        turn = link.curve.inverse(self.pivot) / link.steepness
         tol = LAST_STEP / (max(link.curve.rates) * link.steepness.max())
 
         def of_block(rows: slice) -> tuple[float, Array, Array, Array]:
             weights = self.weights[rows]
             value, by_row, by_class = likelihood(
-                self.logits[rows], self.labels[rows], weights, taus[rows], *link, self.least, tol
+                self.logits[rows],
+                self.labels[rows],
+                weights,
+                taus[rows],
+                *link,
+                self.pivot,
+                turn,
+                self.least,
+                tol,
             )
             return value, weights @ by_row, (by_row.T * weights) @ by_row, by_class
 
@@ -114,11 +143,11 @@ class Problem:
 
 
 def fit_link(logits: Array, labels: Array, weights: Array, least: float, by_class: bool) -> Link:
-    """Rounds of L-BFGS in whitened coordinates. Each renews the whitening and the classes' priors."""
-    problem, v = _start(logits, labels, weights, least, by_class)
+    """Rounds of L-BFGS in whitened coordinates. Each renews the whitening and the priors' widths."""
+    problem, v, priors = _start(logits, labels, weights, least, by_class)
     slope = problem.slope(v)
     for index in range(MOST_ROUNDS):
-        v, slope, gain = _round(problem, v, slope, by_class, iterations=4 + 4 * index)
+        v, slope, gain = _round(problem, priors, v, slope, by_class, iterations=4 + 4 * index)
         if gain < ENOUGH:
             break
     return problem.link(v)
@@ -126,9 +155,10 @@ def fit_link(logits: Array, labels: Array, weights: Array, least: float, by_clas
 
 def _start(
     logits: Array, labels: Array, weights: Array, least: float, by_class: bool
-) -> tuple[Problem, Array]:
-    """Temperature scaling; or, if it is clearly better, the same after removing each class's mean logit.
+) -> tuple[Problem, Array, Array]:
+    """The problem, its first parameters, and the priors on the shared ones.
 
+    It starts at temperature scaling; or, if clearly better, at the same without each class's mean logit.
     Under a strong class bias, as language models have, the best temperature alone wipes out the scores.
     """
     n, d = logits.shape
@@ -147,17 +177,21 @@ def _start(
         # The d biases must earn their keep, as in Akaike's criterion.
         if Problem(x, y, w, least, centred_scale).slope(centred).value > d - loss * w.sum():
             scale, v = centred_scale, centred
-    return Problem(logits, labels, weights, least, scale), v
+    logs = log_softmax(scale * x + v[SHARED : SHARED + d])
+    information = (-np.exp(logs) * np.expm1(logs) * w[:, None]).ravel() + 1e-200
+    pivot = float(np.average(logs.clip(ENDS[-1]).ravel(), weights=information))
+    problem = Problem(logits, labels, weights, least, scale, pivot)
+    return problem, v, _shared_priors(logs.ravel(), information)
 
 
 def _round(
-    problem: Problem, origin: Array, slope: Slope, by_class: bool, iterations: int
+    problem: Problem, shared_priors: Array, origin: Array, slope: Slope, by_class: bool, iterations: int
 ) -> tuple[Array, Slope, float]:
     """The next parameters, the slope there, and the gain in log posterior."""
     estimates = origin[SHARED:] + slope.gradient[SHARED:] / slope.diagonal
     kinds = zip(estimates.reshape(2, -1), slope.diagonal.reshape(2, -1), TYPICAL_SPREADS, strict=True)
     own_prior = np.repeat([class_precision(*kind) for kind in kinds], len(estimates) // 2)
-    shared_prior = _curve_precision()
+    shared_prior = shared_precision(shared_priors, slope, origin[:SHARED])
     curvatures, axes = np.linalg.eigh(slope.block + shared_prior)
     whiten, own_steps = (
         axes / np.sqrt(np.maximum(curvatures, SCALE)),

@@ -26,7 +26,7 @@ fused_kernel = partial(inner_kernel, fastmath={"contract"})
 
 
 class Curve(NamedTuple):
-    """ln φ(u) = heights[s] + rates[s]·u on segment s, which lies just below knots[s]. Tuples stay in registers."""
+    """ln φ(u) = heights[s] + rates[s]·u on segment s, just below knots[s]. Tuples stay in registers."""
 
     knots: tuple[float, ...]
     rates: tuple[float, ...]
@@ -37,6 +37,10 @@ class Curve(NamedTuple):
         """The curve with these slopes."""
         knots = np.concatenate([[0], np.cumsum(np.diff(ENDS) / rates[:-1])])
         return cls(*(tuple(map(float, part)) for part in (knots, rates, ENDS - rates * knots)))
+
+    def inverse(self, log: float) -> float:
+        """The u at which ln φ(u) is `log`."""
+        return float((np.clip(log, BOTTOMS, ENDS) - ENDS) @ np.reciprocal(self.rates))
 
 
 class Row(NamedTuple):
@@ -51,7 +55,7 @@ class Row(NamedTuple):
 
 @fused_kernel
 def _exp(x: float) -> float:
-    """exp(x) = 2^k·exp(x − k·ln 2), for |x| < 700. Adding 2^52 + 1023 puts 2^k's exponent into the low bits."""
+    """exp(x) = 2^k·exp(x − k·ln 2), for |x| < 700. The low bits of k + 2^52 + 1023 are 2^k's exponent."""
     k = np.rint(x * (1 / np.log(2)))
     rest, series = x - k * np.log(2), 0.0
     for term in range(len(TAYLOR)):
@@ -133,26 +137,26 @@ def link(logits: Array, scale: float, bias: Array, steepness: Array, curve: Curv
 
 
 @summing_kernel
-def _add_shared(row: Row, logits: Array, width: Array, curve: Curve, sums: Array) -> None:
-    """The row's derivatives by the scale and the ln rates. A rate acts on the part of ln p in its segment."""
+def _add_shared(row: Row, logits: Array, width: Array, curve: Curve, pivot: float, sums: Array) -> None:
+    """Derivatives by the scale and the ln rates. A rate acts on its part of the way from pivot to ln p."""
     total = 0.0
     for c in range(len(logits)):
         total += row.pull[c] * logits[c]
         row.pull[c] *= width[c]
     sums[0] = total
     for s in range(N_SEGMENTS):
-        total = 0.0
+        total, start = 0.0, min(max(pivot, BOTTOMS[s]), ENDS[s])
         for c in range(len(logits)):
-            total += row.pull[c] * (min(max(row.logs[c], BOTTOMS[s]), ENDS[s]) - ENDS[s])
+            total += row.pull[c] * (min(max(row.logs[c], BOTTOMS[s]), ENDS[s]) - start)
         sums[1 + s] = total / curve.rates[s]
 
 
 @fused_kernel
-def _add_own(row: Row, width: Array, tau: float, per_flow: float, weight: float, sums: Array) -> None:
-    """Each class's derivative, its expected square and its observed square: by the bias, then the steepness."""
+def _add_own(row: Row, turn: Array, tau: float, per_flow: float, weight: float, sums: Array) -> None:
+    """Each class's derivative, with its expected and observed squares: by the bias, then the steepness."""
     for power in range(2):
-        for c in range(len(width)):
-            lever = row.z[c] - tau + width[c] if power else 1.0
+        for c in range(len(turn)):
+            lever = row.z[c] - tau - turn[c] if power else 1.0
             flow = row.p[c] * row.rate[c]
             sums[0, power, c] += weight * row.pull[c] * lever
             sums[1, power, c] += weight * flow * row.rate[c] * (1 - flow * per_flow) * lever**2
@@ -169,12 +173,15 @@ def likelihood(
     bias: Array,
     steepness: Array,
     curve: Curve,
+    pivot: float,
+    turn: Array,
     least: float,
     tol: float,
 ) -> tuple[float, Array, Array]:
     """Σ w·ln(p_y + least) and its derivatives. `taus` holds each row's last τ, and is updated.
 
     A change that moves each z_c by v_c moves ln p_y by rate_y·(v_y − Σ q_c·v_c), with shares q ∝ p·rate.
+    Rates and steepnesses turn the curve about ln p = `pivot`, which class c has at z_c − τ = turn[c].
     Returns the sum; each row's derivatives by ln scale and by the ln rates of the curve; and for each class,
     the derivatives by its bias and its ln steepness, their expected squares, and their observed squares.
     """
@@ -191,7 +198,7 @@ def likelihood(
         for c in range(d):
             row.pull[c] = -lead * per_flow * row.p[c] * row.rate[c]
         row.pull[y] += lead
-        _add_own(row, width, taus[i], per_flow, weights[i], by_class)
-        _add_shared(row, logits[i], width, curve, by_row[i])
+        _add_own(row, turn, taus[i], per_flow, weights[i], by_class)
+        _add_shared(row, logits[i], width, curve, pivot, by_row[i])
         by_row[i, 0] *= scale
     return total, by_row, by_class

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 import recalibrators as rc
 from recalibrators import blends
@@ -27,11 +27,12 @@ def test_gradients_agree_with_central_differences(part, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["probabilities", "logits"])
 def test_bir_smooth_is_cyclically_monotone_positive_and_continuous(kind):
-    scores, labels = overconfident(400, 4)
+    scores, labels = stepped(600, 0, d=4)
     queries = np.vstack([overconfident(300, 4, seed=1)[0], np.eye(4)])
     fitted = rc.make("bir-smooth", input_kind=kind).fit(
         np.log(scores) if kind == "logits" else scores.round(3), labels
     )
+    assert list(fitted.choice_) == ["bir-link", "soft-cells"]
     logs = np.log(np.maximum(queries, fitted.floor_))
     output = fitted.predict_proba(logs if kind == "logits" else queries)
     assert improvement_by_reassignment(logs, output) < 1e-9
@@ -46,41 +47,60 @@ def test_bir_smooth_is_cyclically_monotone_positive_and_continuous(kind):
     assert largest_jump(10_000) < 0.11 * largest_jump(1000)
 
 
-def test_bir_smooth_takes_more_cells_from_more_rows():
-    few, many = (len(rc.make("bir-smooth").fit(*overconfident(n)).members_[1].support_) for n in (30, 2000))
+def test_soft_cells_take_more_cells_from_more_rows():
+    few, many = (len(smooth.SoftCells().fit(*overconfident(n)).support_) for n in (30, 2000))
     assert few < many
 
 
-def test_weights_maximise_their_objective():
-    hits, prior = np.random.default_rng(0).uniform(0.1, [[1], [0.9]], (2, 200)), np.array([0.3, 0.7])
+@pytest.mark.parametrize("n", [30, 300])
+def test_weights_follow_the_best_blend_as_far_as_its_gain_outweighs_the_doubt(n):
+    hits = np.random.default_rng(0).uniform(0.1, 1, (2, n))
 
-    def loss(w):
-        return -np.log([w, 1 - w] @ hits).sum() - blends.PRIOR_ROWS * prior @ np.log([w, 1 - w])
+    def likelihood(w):
+        return np.log([w, 1 - w] @ hits).sum()
 
-    assert blends.blend_weights(hits, np.ones(200), prior)[0] == pytest.approx(
-        minimize_scalar(loss, bounds=(0, 1)).x, abs=1e-4
-    )
+    best = minimize_scalar(lambda w: -likelihood(w) - blends.PRIOR_ROWS * np.log(w), bounds=(0, 1)).x
+    trust = expit(likelihood(best) - likelihood(1) - blends.DOUBT)
+    assert blends.blend_weights(hits, np.ones(n))[0] == pytest.approx(1 - trust * (1 - best), abs=1e-3)
 
 
-def stepped(n, seed):
+def stepped(n, seed, d=3):
     """The truth jumps where the leading class changes, which no linear map of the logits can follow."""
     rng = np.random.default_rng(seed)
-    logits = rng.normal(size=(n, 3))
+    logits = rng.normal(size=(n, d))
     return softmax(logits, axis=1), np.where(
-        rng.random(n) < 0.8, logits.argmax(axis=1), rng.integers(3, size=n)
+        rng.random(n) < 0.8, logits.argmax(axis=1), rng.integers(d, size=n)
     )
 
 
-def test_auto_leaves_sms_where_it_is_wrong_and_keeps_it_on_few_rows():
+def test_auto_follows_steps_that_a_matrix_cannot_and_keeps_to_the_link_on_few_rows():
     test, truth = stepped(5000, 1)
     auto, sms = (rc.make(name).fit(*stepped(1500, 0)) for name in ("auto", "sms"))
     assert rc.metrics.log_loss(truth, auto.predict_proba(test)) < 0.9 * rc.metrics.log_loss(
         truth, sms.predict_proba(test)
     )
-    assert auto.choice_["sms"] + auto.choice_["sms-light"] < 0.2
+    assert auto.choice_["sms-light"] < 0.2
     assert sum(auto.choice_.values()) == pytest.approx(1)
     assert f"{auto.choice_['soft-cells']:.0%} soft-cells" in auto.describe()
-    assert rc.make("auto").fit(*stepped(20, 0)).choice_["sms"] > 0.8
+    assert rc.make("auto").fit(*stepped(20, 0)).choice_["bir-link"] > 0.7
+
+
+def test_auto_takes_the_matrix_where_classes_are_confused():
+    scores, labels = overconfident(1000, 4)
+    mixed = softmax(np.log(scores) @ (np.eye(4) + 0.7 * np.eye(4, k=1)), axis=1)
+    assert rc.make("auto").fit(mixed, labels).choice_["sms-light"] > 0.8
+
+
+def test_a_member_without_weight_is_listed_but_not_kept():
+    fitted = rc.make("auto", members=["sms", "ir"]).fit(*overconfident(6))
+    assert fitted.choice_ == {"sms": 1, "ir": 0}
+    assert (len(fitted.members_), fitted.describe()) == (1, "100% sms")
+
+
+def test_every_name_is_a_member_and_is_known_again_after_saving(tmp_path):
+    for name in ("sms", "sms-light", "softmax-mixture", "soft-cells", "ir", "bir-link", "bir-order"):
+        rc.save(rc.make("auto", members=[name]).fit(*overconfident(40)), tmp_path / "model.json")
+        assert rc.load(tmp_path / "model.json").choice_ == {name: 1}
 
 
 @pytest.mark.parametrize("method", ["auto", "bir-smooth"])

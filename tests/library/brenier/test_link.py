@@ -36,7 +36,7 @@ def test_the_kernel_agrees_with_its_slow_twin(d, wildness):
 def test_the_gradient_agrees_with_central_differences(monkeypatch):
     monkeypatch.setattr(link_fit, "LAST_STEP", 0)
     scores, labels = overconfident(50, 4)
-    problem = link_fit.Problem(np.log(scores), labels, np.linspace(0.5, 2, 50), 1e-3, 1.2)
+    problem = link_fit.Problem(np.log(scores), labels, np.linspace(0.5, 2, 50), 1e-3, 1.2, -1.7)
     v = 0.3 * np.random.default_rng(0).normal(size=link_fit.SHARED + 8)
     expected = central_differences(lambda at: problem.slope(at).value, v)
     assert_allclose(problem.slope(v).gradient, expected, atol=1e-5)
@@ -76,3 +76,20 @@ def test_the_curve_beats_a_temperature_and_biases_come_only_with_evidence():
 @pytest.mark.parametrize(("d", "spread"), [(2, 100), (4, 30)])
 def test_a_bias_that_swamps_the_scores_is_removed(d, spread):
     assert loss("bir-link", 1000, d, spread) < 1.03 * loss("bir-link", 1000, d, 0)
+
+
+def test_biases_cannot_escape_their_prior_where_no_probability_is_large():
+    rng = np.random.default_rng(0)
+    logits = 0.7 * rng.normal(size=(8000, 100))
+    labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
+    fitted = rc.make("bir-link", input_kind="logits").fit(logits[:3000], labels[:3000], classes=range(100))
+    best = rc.metrics.log_loss(labels[3000:], softmax(logits[3000:], axis=1))
+    assert rc.metrics.log_loss(labels[3000:], fitted.predict_proba(logits[3000:])) < best + 0.005
+
+
+def test_averaging_over_priors_agrees_with_quadrature():
+    grid, priors = np.linspace(-8, 8, 4001), np.array([100, 1, 0.25])
+    density = np.exp(9 * grid - 3 * grid**2) * (np.sqrt(priors) @ np.exp(-np.outer(priors, grid**2) / 2))
+    slope = link_fit.Slope(0, np.array([9 - 6 * 0.4]), np.array([[6.0]]), None)
+    precision = link_fit.shared_precision(priors[:, None, None], slope, np.array([0.4]))
+    assert 9 / (6 + precision.item()) == pytest.approx(np.average(grid, weights=density))

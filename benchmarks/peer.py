@@ -18,10 +18,10 @@ def make(method: str, strength: float) -> Any:
 
         return FullDirichletCalibrator(reg_lambda=strength, reg_mu=strength)
     import torch
-    from probmetrics.calibrators import get_calibrator
+    from probmetrics.calibrators import ETSCalibrator, get_calibrator
 
     torch.set_num_threads(1)
-    return get_calibrator(method)
+    return ETSCalibrator() if method == "ets" else get_calibrator(method)
 
 
 def main(source: str, target: str, method: str, repeats: str, strength: str = "0") -> None:

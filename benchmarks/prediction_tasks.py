@@ -1,4 +1,4 @@
-"""The tasks that `auto` and `bir-smooth` are judged on: the paper's, and other models' predictions."""
+"""The tasks that `auto` and `bir-smooth` are judged on: published predictions, and models trained here."""
 
 import os
 from collections.abc import Iterator
@@ -11,10 +11,13 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import train_test_split
 from sklearn.naive_bayes import GaussianNB
-from tasks import pipeline_scores
+from tasks import default_sources, pipeline_scores
 
 from bir_bench.data.catalogue import CATALOGUE
+from bir_bench.experiments.runner import Study, prediction_scores
+from bir_bench.experiments.settings import make_settings
 
+TEST_ROWS = 10_000
 FOREST = "sklearn.ensemble:RandomForestClassifier"
 BOOSTING = "sklearn.ensemble:HistGradientBoostingClassifier"
 
@@ -30,8 +33,30 @@ class Split(NamedTuple):
     test_labels: np.ndarray
 
 
-def all_splits(first_seed: int, n_splits: int) -> list[Split]:
-    """Every task on the split seeds from `first_seed` on."""
+def published_splits(seeds: range, calibration_rows: int | None) -> list[Split]:
+    """The splits of `bir-bench calibrate --predictions published`, with at most `TEST_ROWS` to test on."""
+    chosen = {"calibration_rows": calibration_rows} if calibration_rows else {}
+    settings = make_settings(
+        "calibrate", predictions=["published"], seed=seeds[0], trials=len(seeds), **chosen
+    )
+    study = Study.prepare(settings, default_sources())
+    splits = [
+        Split(
+            f"{name}/{model}",
+            s.kind,
+            s.calibration,
+            s.labels,
+            s.test[0, :TEST_ROWS].copy(),
+            s.test_labels[:TEST_ROWS],
+        )
+        for trial in range(len(seeds))
+        for name, model, s in prediction_scores(study, trial)
+    ]
+    return sorted(splits, key=lambda split: split.task)
+
+
+def trained_splits(seeds: range) -> list[Split]:
+    """The paper's tasks and others, task by task."""
     splits = []
     studies = [(tuple(CATALOGUE), "mlp", "mlp"), (tuple(CATALOGUE), "svm", "svm")]
     studies += [
@@ -41,12 +66,12 @@ def all_splits(first_seed: int, n_splits: int) -> list[Split]:
     ]
     for datasets, model, label in studies:
         found = pipeline_scores(
-            "pooled", datasets=datasets, models=(model,), seed=first_seed, trials=n_splits
+            "pooled", datasets=datasets, models=(model,), seed=seeds[0], trials=len(seeds)
         )
         for task, trials in found.items():
             name = f"{task.partition('/')[0]}/{label}"
             splits += [Split(name, s.kind, s.calibration, s.labels, s.test[0], s.test_labels) for s in trials]
-    for seed in range(first_seed, first_seed + n_splits):
+    for seed in seeds:
         splits += [*_digit_splits(seed), *_stored_splits(seed)]
     return sorted(splits, key=lambda split: split.task)
 

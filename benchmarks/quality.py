@@ -1,35 +1,50 @@
-"""`auto` and `bir-smooth` against probmetrics' SMS on held-out rows. Rewrites the tables of docs/auto.md.
+"""The link and the blends against probmetrics' calibrators on held-out rows. Rewrites docs/auto.md's tables.
 
     python benchmarks/quality.py [FIRST_SEED [SPLITS]]
 
-The methods were designed on the split seeds 0 to 5 and 1000 to 1004, and not on the default seeds.
+The methods were designed on split seeds below 3000, and not on the default seeds.
 """
 
 import sys
 import warnings
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
+import joblib
 import numpy as np
-from joblib import Parallel, delayed
-from measure import markdown, publish, timed
-from peers import run_peer
-from prediction_tasks import Split, all_splits
-from tasks import overconfident
-from threadpoolctl import threadpool_limits
+from measure import markdown, publish
+from peers import HERE, run_peer
+from prediction_tasks import Split, published_splits, trained_splits
 
 import recalibrators as rc
 from recalibrators.simplex import softmax
 
-FIRST_SEED, SPLITS = 2000, 5
+FIRST_SEED, SPLITS = 3000, 5
+PEERS = ("ts-mix", "ets", "svs", "sms")
+MEMBERS = rc.make("auto").members
 METHODS = {
-    "auto": rc.make("auto"),
-    "bir-smooth": rc.make("bir-smooth"),
-    "auto without soft cells": rc.make("auto", members=("sms", "sms-light", "softmax-mixture", "ir")),
-    "auto without either Brenier member": rc.make("auto", members=("sms", "sms-light", "ir")),
-    "our sms": rc.make("sms"),
-    "bir30": rc.make("bir30"),
+    **{f"`{name}`": rc.make(name) for name in ("auto", "bir-smooth", "bir-link", "bir-order")},
+    **{
+        f"`auto` without `{name}`": rc.make("auto", members=[other for other in MEMBERS if other != name])
+        for name in MEMBERS[1:]
+    },
+    "No Brenier member: `sms`, `sms-light`, `ir`": rc.make("auto", members=("sms", "sms-light", "ir")),
 }
+
+
+class Losses(NamedTuple):
+    """Mean Brier score and log loss over the splits, as tasks × methods × 2."""
+
+    tasks: list[str]
+    ours: np.ndarray
+    theirs: np.ndarray
+
+    @property
+    def changes(self) -> np.ndarray:
+        """Our relative change in loss, as methods × tasks × peers × 2."""
+        return self.ours.swapaxes(0, 1)[:, :, None] / self.theirs - 1
 
 
 def proper_scores(split: Split, probabilities: np.ndarray) -> list[float]:
@@ -41,71 +56,109 @@ def proper_scores(split: Split, probabilities: np.ndarray) -> list[float]:
     ]
 
 
+@contextmanager
+def remembering_fits() -> Iterator[None]:
+    """Blends with one seed fit the same members on the same folds, so each fit need be made only once."""
+    fit, states = rc.Calibrator.fit, {}
+
+    def fit_once(self: rc.Calibrator, *rows: np.ndarray, **options: Any) -> rc.Calibrator:
+        key = joblib.hash((type(self), self.get_params(), rows, options))
+        if key not in states:
+            states[key] = vars(fit(self, *rows, **options)).copy()
+        vars(self).update(states[key])
+        return self
+
+    with patch.object(rc.Calibrator, "fit", fit_once):
+        yield
+
+
 def ours(split: Split) -> list[list[float]]:
     """Each method's two scores."""
-    found = []
-    with warnings.catch_warnings(action="ignore"):
+    found, classes = [], np.arange(split.scores.shape[1])
+    with warnings.catch_warnings(action="ignore"), remembering_fits():
         for method in METHODS.values():
-            method.set_params(input_kind=split.kind).fit(split.scores, split.labels)
+            method.set_params(input_kind=split.kind).fit(split.scores, split.labels, classes=classes)
             found.append(proper_scores(split, method.predict_proba(split.test_scores)))
     return found
 
 
-def theirs(splits: list[Split]) -> list[list[float]]:
-    """probmetrics' two scores on each split. It gets the softmax of margins."""
+@joblib.Memory(HERE.parent / ".venv-probmetrics", verbose=0).cache
+def theirs(peer: str, splits: list[Split]) -> list[list[float]]:
+    """A peer's two scores on each split, remembered as long as its environment. It gets probabilities."""
 
     def read(split: Split, scores: np.ndarray) -> np.ndarray:
         return softmax(scores) if split.kind == "logits" else scores
 
-    fits = run_peer("sms", [(read(s, s.scores), s.labels, read(s, s.test_scores)) for s in splits])
+    fits = run_peer(peer, [(read(s, s.scores), s.labels, read(s, s.test_scores)) for s in splits])
     return [proper_scores(split, fit["output"]) for split, fit in zip(splits, fits, strict=True)]
 
 
-def pair(values: np.ndarray, style: str) -> str:
+def measure(splits: list[Split], peers: tuple[str, ...]) -> Losses:
+    """The splits come task by task."""
+    tasks = list(dict.fromkeys(split.task for split in splits))
+
+    def means(losses: Any) -> np.ndarray:
+        return np.reshape(losses, (len(tasks), len(splits) // len(tasks), -1, 2)).mean(axis=1)
+
+    references = np.stack([theirs(peer, splits) for peer in peers], axis=1)
+    return Losses(tasks, means(joblib.Parallel(-1)(map(joblib.delayed(ours), splits))), means(references))
+
+
+def pair(values: np.ndarray, style: str = "+.1%") -> str:
     """Brier / log loss."""
     return " / ".join(format(value, style) for value in values)
 
 
-def fit_times() -> Iterator[str]:
-    """At 5,000 rows and 10 classes."""
-    scores, labels = overconfident(5000)
-    reference = run_peer("sms", [(scores, labels, scores)], 7)[0]["seconds"]
-    yield f"At 5,000 rows and 10 classes, on one thread, probmetrics' `sms` fits in {reference:.2f} s."
-    with threadpool_limits(1):
-        for method in ("auto", "bir-smooth"):
-            seconds = timed(partial(rc.make(method).fit, scores, labels), 5)[0]
-            yield f"`{method}` takes {seconds / reference:.1f} times that."
+def wins(changes: np.ndarray) -> str:
+    """The share of pairs of task and peer with a lower loss."""
+    return pair((changes < 0).mean(axis=(0, 1)), ".1%")
+
+
+def worst(changes: np.ndarray) -> str:
+    """The largest loss above any peer on any task."""
+    return pair(changes.max(axis=(0, 1)))
+
+
+def by_method(losses: Losses, columns: dict[str, Callable[[np.ndarray], str]]) -> str:
+    """Each column sums up a method's tasks × peers × 2 changes."""
+    found = zip(METHODS, losses.changes, strict=True)
+    return markdown(["Method", *columns], [[name, *(f(c) for f in columns.values())] for name, c in found])
+
+
+def by_task(columns: dict[str, Losses]) -> str:
+    """`auto` against the best peer of each task, chosen in hindsight."""
+    tasks, changes = next(iter(columns.values())).tasks, [c.changes[0].max(axis=1) for c in columns.values()]
+    return markdown(["Task", *columns], [[t, *map(pair, c)] for t, *c in zip(tasks, *changes, strict=True)])
+
+
+def tables(seeds: range) -> Iterator[tuple[str, str]]:
+    """Each table, with the name of its place in the docs."""
+    few, many = (measure(published_splits(seeds, rows), PEERS) for rows in (300, None))
+    columns = {
+        "Win rate": wins,
+        "Against `ts-mix` and ETS": lambda changes: wins(changes[:, :2]),
+        "Median change": lambda changes: pair(np.median(changes, axis=(0, 1))),
+        "Worst": worst,
+    }
+    yield "few", by_method(few, columns)
+    yield "many", by_method(many, columns)
+    yield "published", by_task({"300 rows": few, "Half the rows": many})
+    trained = measure(trained_splits(seeds), ("sms",))
+    columns = {
+        "Win rate": wins,
+        "Mean change": lambda changes: pair(changes.mean(axis=(0, 1))),
+        "Worst": worst,
+    }
+    yield "trained", by_method(trained, columns)
+    yield "trained tasks", by_task({"`auto` against `sms`": trained})
 
 
 def main(first_seed: int = FIRST_SEED, n_splits: int = SPLITS) -> None:
-    """A task's ratio is our mean over its splits, divided by probmetrics' mean."""
-    splits = all_splits(first_seed, n_splits)
-    tasks = [split.task for split in splits[::n_splits]]
-    reference = np.reshape(theirs(splits), (len(tasks), n_splits, 1, 2)).mean(axis=1)
-    found = np.reshape(Parallel(-1)(map(delayed(ours), splits)), (len(tasks), n_splits, -1, 2)).mean(axis=1)
-    ratios = found / reference
-    summary = markdown(
-        ["Method", f"Tasks won, of {len(tasks)}", "Mean change", "Median change", "Worst change"],
-        [
-            [
-                name,
-                pair((r < 1).sum(axis=0), "d"),
-                *(pair(f(r - 1, axis=0), "+.1%") for f in (np.mean, np.median, np.max)),
-            ]
-            for name, r in zip(METHODS, ratios.swapaxes(0, 1), strict=True)
-        ],
-    )
-    each = markdown(
-        ["Task", "probmetrics `sms`", "auto", "bir-smooth", "our sms"],
-        [
-            [task, pair(base[0], ".3f"), *(pair(r[m] - 1, "+.1%") for m in (0, 1, 4))]
-            for task, base, r in zip(tasks, reference, ratios, strict=True)
-        ],
-    )
-    text = f"{summary}\n\n{' '.join(fit_times())}\n\n{each}"
-    print(text)
-    if (first_seed, n_splits) == (FIRST_SEED, SPLITS):
-        publish("auto.md", "quality", text)
+    """Only the default seeds go into the docs."""
+    for name, table in tables(range(first_seed, first_seed + n_splits)):
+        print(table, end="\n\n", flush=True)
+        if (first_seed, n_splits) == (FIRST_SEED, SPLITS):
+            publish("auto.md", name, table)
 
 
 if __name__ == "__main__":

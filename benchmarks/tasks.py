@@ -25,12 +25,19 @@ def overconfident(n: int, d: int = 10, seed: int = 0) -> tuple[np.ndarray, np.nd
     return scores, labels
 
 
-def pipeline_scores(protocol: str, **chosen: object) -> dict[str, list[Scores]]:
-    """The base models' scores in each trial, by "dataset/model". The data source is the command line's."""
-    settings = make_settings("calibrate", protocol=protocol, **{"trials": 1} | chosen)
+def default_sources() -> Sources:
+    """Where the command line would look for data."""
     cache_dir, data_dir = (os.environ.get(name) for name in ("BIR_BENCH_CACHE", "BIR_BENCH_DATA"))
     cache = Cache.at(Path(cache_dir) if cache_dir else None)
-    sources = Sources(cache, Path(data_dir) if data_dir else None, os.environ.get("BIR_BENCH_SOURCE", "auto"))
+    return Sources(cache, Path(data_dir) if data_dir else None, os.environ.get("BIR_BENCH_SOURCE", "auto"))
+
+
+def pipeline_scores(protocol: str, **chosen: object) -> dict[str, list[Scores]]:
+    """The base models' scores in each trial, by "dataset/model"."""
+    settings, sources = (
+        make_settings("calibrate", protocol=protocol, **{"trials": 1} | chosen),
+        default_sources(),
+    )
     study = Study.prepare(settings, sources)
     plan = {
         f"{dataset.name}/{model}": [study.scores_unit(dataset, model, t) for t in range(settings.trials)]
@@ -38,5 +45,7 @@ def pipeline_scores(protocol: str, **chosen: object) -> dict[str, list[Scores]]:
         for model in settings.models
     }
     with Workers(1).start() as pool:
-        trained = trained_scores({unit.key: unit for units in plan.values() for unit in units}, pool, cache)
+        trained = trained_scores(
+            {unit.key: unit for units in plan.values() for unit in units}, pool, sources.cache
+        )
     return {task: [trained[unit.key] for unit in units] for task, units in plan.items()}

@@ -33,7 +33,7 @@ N_FOLDS = 4
 #: The weights are chosen on a random sample of at most this many rows.
 SELECTION_ROWS = 20_000
 #: The first member starts with the weight of this many rows, and the others with none.
-PRIOR_ROWS = 3
+PRIOR_ROWS = 4
 #: The log odds against a blend, before any row is seen.
 DOUBT = 1.0
 #: A member with less weight than this is not worth fitting, storing and running.

@@ -4,7 +4,6 @@ import inspect
 import os
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
 from importlib.metadata import entry_points
 from pkgutil import resolve_name
 from typing import Any
@@ -16,6 +15,7 @@ from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC
 
 from bir_bench.experiments.fingerprint import code_fingerprint, ship_local_code
+from bir_bench.experiments.ingredients import Recipe
 from bir_bench.messages import InputError, listing, one_line
 from recalibrators import registry
 from recalibrators.baselines import dirichletcal
@@ -39,28 +39,6 @@ ROLES: dict[str, tuple[Mapping[str, Method], str]] = {
     "sim": (registry.SINGLE_INDEX, "bir_bench.single_index"),
     "model": (MODELS, "bir_bench.models"),
 }
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How to build an estimator, and the fingerprint of the code behind it."""
-
-    name: str
-    estimator: Any
-    options: Mapping[str, Any]
-    accepts: frozenset[str]
-    code: str
-
-    def build(self, **context: Any) -> Any:
-        """A new estimator. It gets those of `random_state` and `input_kind` that it accepts."""
-        return self.estimator(**self._arguments(context))
-
-    def key(self, **context: Any) -> list[Any]:
-        """Everything that decides what `build` returns."""
-        return [self.estimator.__module__, self.estimator.__qualname__, self._arguments(context), self.code]
-
-    def _arguments(self, context: Mapping[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in context.items() if key in self.accepts} | dict(self.options)
 
 
 def plug_ins(role: str) -> dict[str, str]:

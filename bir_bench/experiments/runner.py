@@ -17,7 +17,8 @@ from bir_bench.data.predictions.tasks import Stored, find_tasks
 from bir_bench.data.sources import Sources
 from bir_bench.experiments import scores, units
 from bir_bench.experiments.fingerprint import code_fingerprint, versions
-from bir_bench.experiments.recipes import Recipe, find_recipe
+from bir_bench.experiments.ingredients import Recipe
+from bir_bench.experiments.recipes import find_recipe
 from bir_bench.experiments.scores import Scores
 from bir_bench.experiments.settings import PredictionSettings, Settings
 from bir_bench.experiments.splits import Split, count_trials, describe

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from bir_bench.data.catalogue import CALIBRATION_SETS, SINGLE_INDEX_SETS
+from bir_bench.experiments.ingredients import MAX_SEED, Pipeline, check_integer
 from bir_bench.messages import InputError, require_known
 
 PROTOCOLS = ("averaged", "pooled", "paper")
 METRICS = ("l1_ce", "classwise_ce", "confidence_ce", "accuracy", "brier", "log_loss")
 TESTS = ("mannwhitney", "wilcoxon")
-MAX_SEED, MAX_TRIALS = 2**31, 10_000
+MAX_TRIALS = 10_000
 #: What `calibrate` runs on data sets, and so what `tables`, `check` and `figures` report.
 DATASET_METHODS = (
     "none", "prior", "bin", "dir", "irp", "ir", "ms", "oi", "ts", "sms",
@@ -38,30 +39,6 @@ Options = dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True)
-class Pipeline:
-    """How rows are split and scored. The protocols differ only in this and in the methods' options."""
-
-    #: Average one calibrated model a fold, or fit one calibrator on the pooled folds.
-    ensemble: bool = True
-    #: The seed of the split and the base model in every trial, in place of seed + trial.
-    fixed_seed: int | None = None
-    shuffle_folds: bool = True
-    #: Fit the imputer and the encoder on all rows, test rows included, as the paper's authors did.
-    encode_all_rows: bool = False
-    #: Score the uncalibrated SVM by libsvm's own probabilities, not by the softmax of its margins.
-    platt_svm: bool = False
-    bins: str = "equal"
-
-    def __post_init__(self) -> None:
-        for name in ("ensemble", "shuffle_folds", "encode_all_rows", "platt_svm"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be true or false; got {getattr(self, name)!r}")
-        if self.fixed_seed is not None:
-            _check_integer("fixed_seed", self.fixed_seed, 0, MAX_SEED)
-        require_known("bins", self.bins, ("equal", "paper"))
-
-
-@dataclass(frozen=True)
 class Settings:
     """Everything that decides a study's results. `experiment` is "calibrate" or "sim"."""
 
@@ -81,8 +58,8 @@ class Settings:
     dataset_options: dict[str, Options] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _check_integer("trials", self.trials, 1, MAX_TRIALS)
-        _check_integer("seed", self.seed, 0, MAX_SEED)
+        check_integer("trials", self.trials, 1, MAX_TRIALS)
+        check_integer("seed", self.seed, 0, MAX_SEED)
         require_known("test", self.test, TESTS)
         for metric in self.metrics:
             require_known("metric", metric, METRICS)
@@ -122,7 +99,7 @@ class PredictionSettings(Settings):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.calibration_rows is not None:
-            _check_integer("calibration_rows", self.calibration_rows, 1, 10**9)
+            check_integer("calibration_rows", self.calibration_rows, 1, 10**9)
         if not isinstance(self.logits, bool):
             raise InputError(f"logits must be true or false; got {self.logits!r}")
         for name in ("label", "labels", "weight", "group"):
@@ -227,8 +204,3 @@ def _read_config(path: Path) -> dict[str, Any]:
 
 def _is_nested(value: Any, depth: int) -> bool:
     return depth == 0 or (isinstance(value, dict) and all(_is_nested(v, depth - 1) for v in value.values()))
-
-
-def _check_integer(name: str, value: Any, low: int, high: int) -> None:
-    if type(value) is not int or not low <= value <= high:
-        raise InputError(f"{name} must be an integer from {low} to {high:,}; got {value!r}")

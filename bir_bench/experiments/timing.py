@@ -7,7 +7,7 @@ from typing import Any
 
 from bir_bench.cache import Cache
 from bir_bench.data.catalogue import CATALOGUE
-from bir_bench.experiments.recipes import Recipe
+from bir_bench.experiments.ingredients import Recipe
 from bir_bench.experiments.runner import Study, trained_scores
 from bir_bench.experiments.scores import Scores
 from bir_bench.experiments.settings import Settings, make_settings

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from bir_bench.data.dataset import Dataset
-from bir_bench.experiments.recipes import Recipe
+from bir_bench.experiments.ingredients import Pipeline, Recipe
 from bir_bench.experiments.scores import Scores, features, split
-from bir_bench.experiments.settings import Pipeline
-from recalibrators import metrics
 from recalibrators.fitting import fit_calibrator, mean_probabilities, model_scores, require_probabilities
+from recalibrators.metrics import evaluate
 from recalibrators.simplex import softmax
 
 
@@ -58,4 +57,4 @@ def _metrics(
     labels: np.ndarray, probabilities: np.ndarray, d: int, bins: str, weights: np.ndarray | None = None
 ) -> dict[str, float]:
     checked = require_probabilities(probabilities)
-    return metrics.evaluate(labels, checked, classes=np.arange(d), sample_weight=weights, bins=bins)
+    return evaluate(labels, checked, classes=np.arange(d), sample_weight=weights, bins=bins)

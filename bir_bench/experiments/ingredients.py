@@ -1,0 +1,64 @@
+"""What a unit of work is made from, besides its data.
+
+Cache keys cover all that a unit imports. `settings` and `recipes` import every method, so these stand apart:
+a change to one method then leaves the others' results valid.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bir_bench.messages import InputError, require_known
+
+MAX_SEED = 2**31
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """How rows are split and scored. The protocols differ only in this and in the methods' options."""
+
+    #: Average one calibrated model a fold, or fit one calibrator on the pooled folds.
+    ensemble: bool = True
+    #: The seed of the split and the base model in every trial, in place of seed + trial.
+    fixed_seed: int | None = None
+    shuffle_folds: bool = True
+    #: Fit the imputer and the encoder on all rows, test rows included, as the paper's authors did.
+    encode_all_rows: bool = False
+    #: Score the uncalibrated SVM by libsvm's own probabilities, not by the softmax of its margins.
+    platt_svm: bool = False
+    bins: str = "equal"
+
+    def __post_init__(self) -> None:
+        for name in ("ensemble", "shuffle_folds", "encode_all_rows", "platt_svm"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false; got {getattr(self, name)!r}")
+        if self.fixed_seed is not None:
+            check_integer("fixed_seed", self.fixed_seed, 0, MAX_SEED)
+        require_known("bins", self.bins, ("equal", "paper"))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to build an estimator, and the fingerprint of the code behind it."""
+
+    name: str
+    estimator: Any
+    options: Mapping[str, Any]
+    accepts: frozenset[str]
+    code: str
+
+    def build(self, **context: Any) -> Any:
+        """A new estimator. It gets those of `random_state` and `input_kind` that it accepts."""
+        return self.estimator(**self._arguments(context))
+
+    def key(self, **context: Any) -> list[Any]:
+        """Everything that decides what `build` returns."""
+        return [self.estimator.__module__, self.estimator.__qualname__, self._arguments(context), self.code]
+
+    def _arguments(self, context: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in context.items() if key in self.accepts} | dict(self.options)
+
+
+def check_integer(name: str, value: Any, low: int, high: int) -> None:
+    if type(value) is not int or not low <= value <= high:
+        raise InputError(f"{name} must be an integer from {low} to {high:,}; got {value!r}")

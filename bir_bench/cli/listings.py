@@ -47,9 +47,8 @@ def _list_published(sources: "Sources") -> None:
 @click.command()
 def methods() -> None:
     """List the calibrators, single-index models and base models."""
-    from bir_bench.experiments.recipes import ROLES, gives_way, plug_ins
-    from recalibrators.baselines.dirichletcal import is_installed
-    from recalibrators.registry import EXTRAS, KEEP_TOP_CLASS
+    from bir_bench.experiments.recipes import ROLES, gives_way, lacks_extra, plug_ins
+    from recalibrators.registry import KEEP_TOP_CLASS
 
     for role, title in {
         "calibrate": "Calibrators",
@@ -58,9 +57,8 @@ def methods() -> None:
     }.items():
         click.secho(title, bold=True)
         for name, method in ROLES[role][0].items():
-            absent = name in EXTRAS and not is_installed()
             if not gives_way(role, name):
-                click.echo(f"  {name:<18}{method.summary}{' (extra not installed)' * absent}")
+                click.echo(f"  {name:<18}{method.summary}{' (extra not installed)' * lacks_extra(name)}")
         for name, target in plug_ins(role).items():
             click.echo(f"  {name:<18}plug-in {target}")
         click.echo()

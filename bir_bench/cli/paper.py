@@ -113,7 +113,7 @@ def figures(sources: "Sources", folder: Path, jobs: int | None, **chosen: Any) -
 @click.option("--method", "methods", multiple=True, help="Only these. Repeats.")
 @click.option("--protocol", type=click.Choice(["paper", "averaged"]), help="Only this one.")
 @click.option("--verbose", is_flag=True, help="List every cell of the paper.")
-@click.option("--refresh", is_flag=True, help="Store the recomputed numbers as our reference.")
+@click.option("--refresh", is_flag=True, help="Store the numbers as our reference. Only this uses the cache.")
 @options.jobs
 @options.data
 def check(
@@ -137,7 +137,7 @@ def check(
     if not studies:
         raise InputError("no reported number fits that choice of --dataset and --method")
     with Workers(jobs).start() as pool:
-        runs = [run_study(study, pool, cache=None) for study in studies]
+        runs = [run_study(study, pool, sources.cache if refresh else None) for study in studies]
     if refresh:
         for results in runs:
             require_success(results)

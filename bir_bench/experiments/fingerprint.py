@@ -32,6 +32,11 @@ def versions() -> dict[str, str]:
     return {"python": platform.python_version()} | {name: _version(name) for name in LIBRARIES}
 
 
+def extra_versions() -> dict[str, str]:
+    """The versions that also decide the results of the dirichletcal extra."""
+    return {name: _version(name) for name in ("dirichletcal", "jax")}
+
+
 @cache
 def installation() -> str:
     """A fingerprint of this package and its libraries, which a worker must share with the client."""

@@ -51,6 +51,11 @@ def gives_way(role: str, name: str) -> bool:
     return name in GIVE_WAY and name in plug_ins(role)
 
 
+def lacks_extra(name: str) -> bool:
+    """Whether this is a method of the dirichletcal extra, and that is not installed."""
+    return name in registry.EXTRAS and not dirichletcal.is_installed()
+
+
 def find_recipe(role: str, name: str, options: Mapping[str, Any] | None = None) -> Recipe:
     """Look a name up, and try its options out."""
     method, options = _find(role, name), options or {}

@@ -4,9 +4,13 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import product
 
+from bir_bench.experiments.recipes import lacks_extra
 from bir_bench.experiments.settings import DATASET_METHODS, Settings, make_settings
 from bir_bench.messages import require_known
 from recalibrators.registry import SINGLE_INDEX
+
+#: The paper's SVM columns of these methods come from the dirichletcal package, given the margins to clip.
+PACKAGED = {method: f"dirichletcal-{method}" for method in ("dir", "ms", "ts")}
 
 
 def reported_settings(
@@ -17,13 +21,20 @@ def reported_settings(
 ) -> Iterator[Settings]:
     """Both experiments under `paper` and `averaged`, narrowed to whatever is chosen."""
     for method in methods:
-        require_known("method", method, [*DATASET_METHODS, *SINGLE_INDEX])
+        require_known("method", method, [*DATASET_METHODS, *PACKAGED.values(), *SINGLE_INDEX])
     for experiment, name in product(("calibrate", "sim"), [protocol] if protocol else ["paper", "averaged"]):
         full = make_settings(experiment, protocol=name, trials=trials)
+        chosen = [method for method in full.methods if not methods or method in methods]
+        if (experiment, name) == ("calibrate", "paper"):
+            chosen += [
+                theirs
+                for ours, theirs in PACKAGED.items()
+                if theirs in methods or (ours in chosen and not lacks_extra(theirs))
+            ]
         settings = replace(
             full,
             datasets=tuple(dataset for dataset in full.datasets if not datasets or dataset in datasets),
-            methods=tuple(method for method in full.methods if not methods or method in methods),
+            methods=tuple(chosen),
         )
         if settings.datasets and settings.methods:
             yield settings

@@ -16,15 +16,16 @@ from bir_bench.data.predictions.loading import Request
 from bir_bench.data.predictions.tasks import Stored, find_tasks
 from bir_bench.data.sources import Sources
 from bir_bench.experiments import scores, units
-from bir_bench.experiments.fingerprint import code_fingerprint, versions
+from bir_bench.experiments.fingerprint import code_fingerprint, extra_versions, versions
 from bir_bench.experiments.ingredients import Recipe
-from bir_bench.experiments.recipes import find_recipe
+from bir_bench.experiments.recipes import MODELS, find_recipe, lacks_extra
 from bir_bench.experiments.scores import Scores
 from bir_bench.experiments.settings import PredictionSettings, Settings
 from bir_bench.experiments.splits import Split, count_trials, describe
 from bir_bench.experiments.workers import Pool, Problem, Task
 from bir_bench.messages import InputError, require_known
 from bir_bench.results import Gap, Results, Row
+from recalibrators.registry import EXTRAS
 
 NO_PLATT = "this scikit-learn has no SVC(probability=True), from which the paper took these errors"
 
@@ -42,6 +43,7 @@ class Study:
     """Settings with every name resolved and all data checked. Nothing is trained yet.
 
     It has either `datasets`, which are in memory, or `predictions`, which are read a task at a time.
+    `methods` has each method on each data set, and on any `DATASET/MODEL` that has options of its own.
     """
 
     settings: Settings
@@ -61,7 +63,8 @@ class Study:
         for name, options in [(name, {}) for name in settings.methods if name not in settings.options] + [
             item for table in configured for item in table.items()
         ]:
-            find_recipe(settings.experiment, name, settings.options.get(name, {}) | options)
+            if name in settings.methods or not lacks_extra(name):
+                find_recipe(settings.experiment, name, settings.options.get(name, {}) | options)
         if isinstance(settings, PredictionSettings):
             return cls._of_predictions(settings, sources)
         models = {
@@ -73,14 +76,17 @@ class Study:
         names = [dataset.name for dataset in datasets]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two data sets are called {repeated[0]!r}; rename one")
-        return cls(settings, datasets, models, _methods(settings, names, [*CATALOGUE]))
+        return cls(
+            settings, datasets, models, _methods(settings, names, [*CATALOGUE], [*settings.models, *MODELS])
+        )
 
     @classmethod
     def _of_predictions(cls, settings: PredictionSettings, sources: Sources) -> "Study":
         reading = {key: value for key, value in vars(settings).items() if key in vars(Request(""))}
         tasks = find_tasks(settings.predictions, Request("", dialect=sources.dialect, **reading), sources)
         names = [*dict.fromkeys(task.name for task in tasks)]
-        methods = _methods(settings, names, [entry.dataset for entry in published.index()])
+        index = published.index()
+        methods = _methods(settings, names, [e.dataset for e in index], [e.model for e in (*tasks, *index)])
         settings = replace(
             settings,
             models=tuple(dict.fromkeys(task.model for task in tasks)),
@@ -93,6 +99,10 @@ class Study:
         """Each task's data, and its model's name."""
         trained = product(self.datasets, self.settings.models)
         return [*trained, *((task, task.model) for task in self.predictions)]
+
+    def recipe(self, dataset: str, model: str, method: str) -> Recipe:
+        """A method with its options on one task."""
+        return self.methods.get((f"{dataset}/{model}", method)) or self.methods[dataset, method]
 
     def split(self, task: Stored, trial: int) -> Split:
         """One trial's split of stored predictions."""
@@ -112,11 +122,8 @@ class Study:
 
     def unit(self, dataset: Dataset | Stored, model: str, method: str, trial: int) -> Unit:
         """One method in one trial. A method that takes no seed is run once for equal scores."""
-        pipeline, recipe, seed = (
-            self.settings.pipeline,
-            self.methods[dataset.name, method],
-            self.settings.seed + trial,
-        )
+        pipeline, seed = self.settings.pipeline, self.settings.seed + trial
+        recipe = self.recipe(dataset.name, model, method)
         code = (recipe.key(random_state=seed), code_fingerprint(units.__name__), versions())
         needs: Unit | Split
         if isinstance(dataset, Stored):
@@ -143,13 +150,20 @@ class Study:
         }
         # Names, not paths: results are made to be shared.
         record = self.settings.record() | {"datasets": list(about)}
-        return Results(json.loads(json.dumps(record, default=str)), about, versions())
+        libraries = versions() | (extra_versions() if EXTRAS.keys() & self.settings.methods else {})
+        return Results(json.loads(json.dumps(record, default=str)), about, libraries)
 
 
-def _methods(settings: Settings, names: list[str], known: list[str]) -> dict[tuple[str, str], Recipe]:
-    """Each method on each data set. A config may also have options for `known` data sets that are not run."""
-    for name in settings.dataset_options:
-        require_known("data set in dataset_options", name, [*dict.fromkeys([*names, *known])])
+def _methods(
+    settings: Settings, names: list[str], known: list[str], models: list[str]
+) -> dict[tuple[str, str], Recipe]:
+    """`Study.methods`. A config may also have options for `known` data sets and `models` that are not run."""
+    datasets, places = [*dict.fromkeys([*names, *known])], [*names]
+    for place in [place for place in settings.dataset_options if place not in datasets]:
+        dataset, _, model = place.rpartition("/")
+        require_known("data set in dataset_options", dataset or place, datasets)
+        require_known("model in dataset_options", model, [*dict.fromkeys(models)])
+        places += [place] * (dataset in names)
 
     def recipes(name: str) -> dict[str, Recipe]:
         return {
@@ -159,7 +173,7 @@ def _methods(settings: Settings, names: list[str], known: list[str]) -> dict[tup
     usual = recipes("")
     return {
         (name, method): recipe
-        for name in names
+        for name in places
         for method, recipe in (recipes(name) if name in settings.dataset_options else usual).items()
     }
 

@@ -52,7 +52,7 @@ class Settings:
     protocol: str = "averaged"
     test: str = "mannwhitney"
     target: str | None = None
-    pipeline: Pipeline = Pipeline()
+    pipeline: Pipeline = field(default_factory=Pipeline)
     options: Options = field(default_factory=dict)
     model_options: Options = field(default_factory=dict)
     dataset_options: dict[str, Options] = field(default_factory=dict)
@@ -66,9 +66,9 @@ class Settings:
         if not isinstance(self.target, str | None):
             raise InputError(f"target must be a column's name; got {self.target!r}")
 
-    def options_of(self, method: str, dataset: str) -> dict[str, Any]:
-        """A method's options on one data set."""
-        return self.options.get(method, {}) | self.dataset_options.get(dataset, {}).get(method, {})
+    def options_of(self, method: str, place: str) -> dict[str, Any]:
+        """A method's options on one data set, or on one `DATASET/MODEL`."""
+        return _options_of(method, place, self.options, self.dataset_options)
 
     @property
     def files(self) -> list[str]:
@@ -149,10 +149,10 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
     else:
         defaults = {"datasets": CALIBRATION_SETS, "models": ("mlp", "svm"), "methods": DATASET_METHODS}
     base = {"pipeline": preset["pipeline"], **preset.get(experiment, {})}
-    # The user's option for a method also beats the protocol's option for one data set.
-    for per_method in base.get("dataset_options", {}).values():
-        for method in per_method.keys() & given.get("options", {}).keys():
-            per_method[method] |= given["options"][method]
+    # The user's option also beats one that the protocol sets for fewer tasks.
+    for place, per_method in base.get("dataset_options", {}).items():
+        for method, options in per_method.items():
+            options |= _options_of(method, place, given.get("options", {}), given.get("dataset_options", {}))
     values = _merge(defaults | base, given)
     values |= {key: tuple(dict.fromkeys(values[key])) for key in (*defaults, "metrics") if key in values}
     values["pipeline"] = Pipeline(**values["pipeline"])
@@ -174,6 +174,11 @@ def _prediction_settings(given: dict[str, Any]) -> PredictionSettings:
     return PredictionSettings(
         "calibrate", (), (), protocol="predictions", trials_are_chosen="trials" in given, **values
     )
+
+
+def _options_of(method: str, place: str, general: Options, by_place: dict[str, Options]) -> dict[str, Any]:
+    layers = (general, by_place.get(place.rpartition("/")[0], {}), by_place.get(place, {}))
+    return {key: value for layer in layers for key, value in layer.get(method, {}).items()}
 
 
 def _merge(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:

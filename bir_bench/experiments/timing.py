@@ -38,7 +38,7 @@ def run_timing(study: Study, pool: Pool, cache: Cache) -> Results:
     trained = trained_scores({unit.key: unit for trials in plan.values() for unit in trials}, pool, cache)
     tasks = {
         (name, model, method): partial(
-            _seconds, [trained[unit.key] for unit in trials], study.methods[name, method], settings.seed
+            _seconds, [trained[unit.key] for unit in trials], study.recipe(name, model, method), settings.seed
         )
         for ((name, model), trials), method in product(plan.items(), settings.methods)
     }

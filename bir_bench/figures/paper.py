@@ -113,7 +113,8 @@ def _maps(
         for group, methods in groups.items():
             try:
                 fitted = {
-                    m: fitted_members(scores, study.methods[dataset.name, m], seed=0)[0] for m in methods
+                    m: fitted_members(scores, study.recipe(dataset.name, model, m), seed=0)[0]
+                    for m in methods
                 }
                 figure = maps_figure(fitted, dataset.classes, title)
             except Exception as error:  # a plug-in may raise anything

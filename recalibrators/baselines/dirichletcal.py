@@ -25,6 +25,9 @@ class Dirichletcal(Calibrator):
     kind : "dir", "ms" or "ts"
     reg_lambda, reg_mu : float
         The penalties of Dir and MS on off-diagonal weights and on intercepts.
+    clip_logits : bool
+        Read logits as if they were probabilities, which the package clips to [smallest float, 1]. This loses
+        all that lies outside that range, and serves only to reproduce the paper's SVM columns.
     """
 
     _state: ClassVar = {"coef_": "d d", "intercept_": "d"}
@@ -35,22 +38,26 @@ class Dirichletcal(Calibrator):
         *,
         reg_lambda: float = 1e-4,
         reg_mu: float = 1e-4,
+        clip_logits: bool = False,
         input_kind: str = "probabilities",
     ) -> None:
         self.kind = kind
         self.reg_lambda = reg_lambda
         self.reg_mu = reg_mu
+        self.clip_logits = clip_logits
         self.input_kind = input_kind
 
     def check_options(self) -> None:
         check_choice("kind", self.kind, ("dir", "ms", "ts"))
         check_number("reg_lambda", self.reg_lambda, 0)
         check_number("reg_mu", self.reg_mu, 0)
+        check_choice("clip_logits", self.clip_logits, (False, True))
 
     def _features(self, scores: Array) -> Array:
-        if self.kind != "dir" and self.input_kind == "logits":
+        if self.kind != "dir" and self.input_kind == "logits" and not self.clip_logits:
             return scores
-        logs = floored_log(self._probabilities(scores), SMALLEST_FLOAT)
+        probabilities = np.minimum(scores, 1) if self.clip_logits else self._probabilities(scores)
+        logs = floored_log(probabilities, SMALLEST_FLOAT)
         return logs if self.kind == "dir" else logs - logs[:, -1:]
 
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:

@@ -6,7 +6,10 @@ PYTHON313 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python) py
 VENV ?= .venv
 OLDEST ?= .venv-oldest
 NEWEST ?= .venv-newest
+PAPER ?= .venv-paper
 BIN = $(VENV)/bin
+# 72 of the paper's cells need the dirichletcal extra, and so Python 3.12. Without it they are left out.
+FULLEST = $(if $(shell $(PYTHON312) --version 2>/dev/null),$(PAPER),$(VENV))
 # The part of the tests that runs on the oldest and the newest libraries: it starts no cluster or browser.
 QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py \
 	$(patsubst %,tests/bench/test_%.py,apply_cells arff calibrate datasets download figures files predictions) \
@@ -33,14 +36,18 @@ lint: $(VENV)/.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
-check tables figures: $(VENV)/.installed
-	$(BIN)/bir-bench $@
+check tables figures: $(FULLEST)/.installed
+	$(FULLEST)/bin/bir-bench $@
 
-# After a change that is meant to move our numbers. The first two lines need OpenML's files.
-refresh: $(VENV)/.installed
-	$(BIN)/bir-bench check --refresh
-	$(BIN)/bir-bench tables
-	$(BIN)/bir-bench check --refresh --source bundled --dataset cleveland --dataset dermatology
+# After a change that is meant to move our numbers. It needs OpenML's files, and computes only what the cache
+# lacks. The verdict comes last, so that a cell that has left the paper's stops nothing from being written.
+refresh: $(PAPER)/.installed
+	$(PAPER)/bin/bir-bench tables
+	$(PAPER)/bin/bir-bench figures
+	$(PAPER)/bin/python benchmarks/conclusions.py
+	$(PAPER)/bin/python scripts/walkthrough.py
+	$(PAPER)/bin/bir-bench check --refresh --source bundled --dataset cleveland --dataset dermatology
+	$(PAPER)/bin/bir-bench check --refresh
 
 walkthrough: $(VENV)/.installed
 	$(BIN)/python scripts/walkthrough.py
@@ -64,6 +71,11 @@ fuzz: $(VENV)/.installed
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+	touch $@
+
+$(PAPER)/.installed: pyproject.toml constraints.txt
+	$(PYTHON312) -m venv $(PAPER)
+	$(PAPER)/bin/pip install -q -c constraints.txt -e ".[dirichletcal]"
 	touch $@
 
 $(OLDEST)/.installed: pyproject.toml scripts/oldest.py

@@ -69,6 +69,12 @@ class Results:
         ]
 
     @property
+    def clipping(self) -> list[str]:
+        """The methods that were set to clip logits as if they were probabilities."""
+        options = self.settings.get("options", {})
+        return [method for method in self.settings["methods"] if options.get(method, {}).get("clip_logits")]
+
+    @property
     def sources(self) -> str:
         """Where the data came from, in words."""
         names = {
@@ -125,7 +131,8 @@ class Results:
 
     def _check(self) -> None:
         settings = self.settings
-        names = [self.sources, self.experiment, settings["protocol"], settings["test"], *settings["models"]]
+        names = [self.sources, self.experiment, settings["protocol"], settings["test"], *self.clipping]
+        names += settings["models"]
         if not all(isinstance(name, str) for name in [*names, *settings["methods"], *settings["metrics"]]):
             raise ValueError("its settings hold a name that is not text")
         models = {name: about.get("models", settings["models"]) for name, about in self.datasets.items()}

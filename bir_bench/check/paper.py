@@ -1,12 +1,14 @@
 """The paper's cells, and what is expected of each. `docs/reproduction.md` gives the evidence."""
 
 import csv
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 
 import numpy as np
 
 from bir_bench.check.cells import Checked, Key, is_covered, is_other_copy, means, study_name, without_value
+from bir_bench.experiments.reported import PACKAGED
 from bir_bench.results import Results
 
 #: Half a unit of the third decimal, which is all that the paper prints.
@@ -18,7 +20,8 @@ BRENIER_MEANS = {"l1_ce": 0.005, "accuracy": -0.012}
 #: The paper does not give the seeds of its single-index splits.
 OTHER_SPLITS = 0.05
 
-CLIPPED = "the paper seems to clip negative SVM margins as if they were probabilities"
+NEEDS_PACKAGE = "needs dirichletcal-ts, -dir and -ms, from the dirichletcal extra on Python 3.12 or newer"
+CLIPPED = "the paper seems to clip the SVM's margins for OI too: its accuracies are those of its TS"
 CAR = "the SVM on car is slightly off; the cause was not found"
 GLASS_LT = "the paper's splits are unknown, and each has only 43 test rows of glass"
 #: Cells that miss the tolerance of their kind.
@@ -38,17 +41,46 @@ KNOWN_DIFFERENCES = {
 
 
 @cache
+def _printed(experiment: str) -> dict[Key, dict[str, str]]:
+    text = files(__package__).joinpath("reference", f"paper_{experiment}.csv").read_text()
+    return {
+        (row["dataset"], row.get("model", ""), row["method"], row.get("metric", "seconds")): row
+        for row in csv.DictReader(text.splitlines())
+    }
+
+
 def paper_values(experiment: str) -> dict[Key, float]:
     """The numbers in the paper's "calibrate", "sim" or "timing" tables."""
-    rows = csv.DictReader(
-        files(__package__).joinpath("reference", f"paper_{experiment}.csv").read_text().splitlines()
-    )
-    return {
-        (row["dataset"], row.get("model", ""), row["method"], row.get("metric", "seconds")): float(
-            row.get("value") or row["seconds"]
-        )
-        for row in rows
-    }
+    return {key: float(row.get("value") or row["seconds"]) for key, row in _printed(experiment).items()}
+
+
+def paper_bold(experiment: str) -> set[Key]:
+    """The cells that the paper prints in bold."""
+    return {key for key, row in _printed(experiment).items() if row.get("bold") == "1"}
+
+
+def is_deterministic(key: Key) -> bool:
+    """Whether a calibration cell has no random start, so that it must come out as printed."""
+    return bool(key[1]) and key[2] != "oi" and not key[2].startswith("bir")
+
+
+def _as_run(key: Key) -> Key:
+    """Which of our numbers stands for a cell of the paper."""
+    dataset, model, method, metric = key
+    return (dataset, model, PACKAGED.get(method, method), metric) if model == "svm" else key
+
+
+def as_in_paper(results: Results) -> Results:
+    """Only the rows that stand for the paper's cells, each under the paper's name for its method."""
+    names = {_as_run(key): key[2] for key in _printed(results.experiment) if _is_replayed(results, key)}
+    rows = [row._replace(method=names[row[:4]]) for row in results.rows if row[:4] in names]
+    return replace(results, rows=rows)
+
+
+def _is_replayed(results: Results, key: Key) -> bool:
+    """Whether the run was meant to compute this cell, and in the paper's way."""
+    run = _as_run(key)
+    return is_covered(results, run) and (run == key or run[2] in results.clipping)
 
 
 def expectation(key: Key) -> float | str:
@@ -60,7 +92,7 @@ def expectation(key: Key) -> float | str:
         return _single_index_expectation(method, metric)
     if method.startswith("bir"):
         return BRENIER[metric]
-    if model == "svm" and method in ("ts", "dir", "ms", "oi"):
+    if (model, method) == ("svm", "oi"):
         return CLIPPED
     if method == "oi" and metric != "accuracy":
         return "OI's width and fitting are not stated, and no setting tried gave the paper's errors"
@@ -81,13 +113,15 @@ def compare(results: Results) -> list[Checked]:
     """A verdict on each of the paper's cells that the run covers. Only the protocol `paper` has any."""
     if results.settings["protocol"] != "paper":
         return []
-    values, name, cells = means(results), study_name(results), []
+    values, name, cells = means(as_in_paper(results)), study_name(results), []
     for key, reference in paper_values(results.experiment).items():
-        if not is_covered(results, key):
+        if not _is_replayed(results, key):
+            if is_covered(results, key):
+                cells.append(Checked(name, key, None, reference, "not compared", NEEDS_PACKAGE))
             continue
         value, expected = values.get(key), expectation(key)
         if value is None:
-            cells.append(without_value(results, key, reference))
+            cells.append(without_value(results, _as_run(key), reference)._replace(key=key))
         elif is_other_copy(results, key[0]):
             cells.append(Checked(name, key, value, reference, "not compared", "needs OpenML's copy"))
         elif isinstance(expected, str):

@@ -4,6 +4,7 @@ import textwrap
 from collections import Counter
 
 from bir_bench.check.cells import Checked
+from bir_bench.check.paper import is_deterministic
 from bir_bench.results import Results
 
 MOST_FAILURES = 40
@@ -28,7 +29,19 @@ def describe(runs: list[Results], paper: list[Checked], ours: list[Checked], ver
             most = len(listed) if verbose else MOST_FAILURES
             lines += map(_line, listed[:most])
             lines += [f"  and {len(listed) - most:,} more; --verbose lists them"] * (len(listed) > most)
+    if any(is_deterministic(cell.key) for cell in paper):
+        lines += ["", textwrap.fill(deterministic_count(paper), 80)]
     return "\n".join(lines)
+
+
+def deterministic_count(cells: list[Checked]) -> str:
+    """How many of the paper's cells without a random start came out as printed."""
+    counts = Counter(cell.status for cell in cells if is_deterministic(cell.key))
+    left_out = f" {counts['not compared']} were not compared." * ("not compared" in counts)
+    return (
+        f"{counts['matched']} of {counts.total()} deterministic calibration cells (those of all methods but "
+        f"OI and Brenier) match the paper to three decimals.{left_out}"
+    )
 
 
 def _counts(cells: list[Checked], in_brief: bool) -> list[str]:

@@ -57,13 +57,14 @@ def tables(
     jobs: int | None,
     scheduler: str | None,
 ) -> None:
-    """Write the paper's tables, and the numbers behind them."""
+    """Write the paper's tables, the numbers behind them, and a page with its numbers beside ours."""
     from bir_bench.experiments.reported import reported_settings
     from bir_bench.experiments.runner import Study, run_study
     from bir_bench.experiments.timing import run_timing, timing_settings
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import make_folder
     from bir_bench.report.publishing import publish
+    from bir_bench.report.side_by_side import publish_side_by_side
 
     make_folder(folder)
     studies = [Study.prepare(settings, sources) for settings in reported_settings(datasets, trials=trials)]
@@ -71,6 +72,7 @@ def tables(
     with Workers(jobs, scheduler).start() as pool:
         published = [publish(run_study(study, pool, sources.cache), folder) for study in studies]
         published.append(publish(run_timing(timed, pool, sources.cache), folder))
+    publish_side_by_side(published, folder)
     for results in published:
         require_success(results)
 

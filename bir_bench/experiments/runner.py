@@ -86,7 +86,8 @@ class Study:
         tasks = find_tasks(settings.predictions, Request("", dialect=sources.dialect, **reading), sources)
         names = [*dict.fromkeys(task.name for task in tasks)]
         index = published.index()
-        methods = _methods(settings, names, [e.dataset for e in index], [e.model for e in (*tasks, *index)])
+        models = [task.model for task in tasks] + [entry.model for entry in index]
+        methods = _methods(settings, names, [entry.dataset for entry in index], models)
         settings = replace(
             settings,
             models=tuple(dict.fromkeys(task.model for task in tasks)),

@@ -126,6 +126,11 @@ class Layout:
                 "l1_ce rewards few distinct outputs: read brier and log_loss too, and compare with "
                 f"{self.names.get(CONTROL, '--method prior')}, an unranked control that ignores the scores."
             )
+        if results.clipping and "svm" in settings["models"]:
+            lines.append(
+                "To replay the paper, these clip the SVM's margins as if they were probabilities: "
+                f"{', '.join(self.names[method] for method in results.clipping)}."
+            )
         if ids := [f"{name}: {method}" for method, name in self.names.items() if name != method]:
             lines.append(f"The ids for --method. {'; '.join(ids)}.")
         return lines + gap_notes(results)

@@ -18,6 +18,7 @@ import recalibrators as rc
 from bir_bench.cache import Cache
 from bir_bench.data.dataset import Dataset
 from bir_bench.data.sources import Sources
+from bir_bench.experiments import fingerprint
 from bir_bench.experiments.recipes import find_recipe
 from bir_bench.experiments.scores import base_scores, features, split
 from bir_bench.experiments.settings import METRICS, Pipeline, make_settings
@@ -124,6 +125,30 @@ def test_the_command_line_beats_the_config_which_beats_the_protocol():
     assert [settings.options_of("ms", "glass")[key] for key in ("reg_lambda", "reg_mu")] == [1e-4, 1.0]
 
 
+def test_the_users_option_for_a_data_set_beats_the_protocols_for_one_task():
+    Path("c.toml").write_text('protocol = "paper"\n[dataset_options.glass.dirichletcal-ms]\nreg_mu = 7.0')
+    settings = make_settings("calibrate", Path("c.toml"))
+    assert [settings.options_of("dirichletcal-ms", f"glass/{model}") for model in ("mlp", "svm")] == [
+        {"clip_logits": True, "reg_lambda": strength, "reg_mu": 7.0} for strength in (1e-4, 100.0)
+    ]
+
+
+def test_an_option_for_one_task_reaches_only_that_task(cli):
+    Path("c.toml").write_text('[dataset_options."glass/svm".bir15]\nn_bins = 1')
+    line = "calibrate --dataset glass --model nb --model svm --method bir15 --method bir1 --metric brier"
+    rows = csv_rows(cli(f"{line} --trials 1 --config c.toml --format csv").stdout)
+    found = {(row["model"], row["method"]): row["value"] for row in rows}
+    assert found["svm", "bir15"] == found["svm", "bir1"]
+    assert found["nb", "bir15"] != found["nb", "bir1"]
+
+
+def test_a_cache_key_covers_no_other_method():
+    covered = {*fingerprint._closure("bir_bench.experiments.units")}
+    assert "recalibrators.metrics" in covered
+    covered |= {*fingerprint._closure("recalibrators.baselines.scaling")}
+    assert not [name for name in covered if "brenier" in name or "blends" in name]
+
+
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
 def test_the_shipped_configs_run(cli, config):
     line = "sim --method log" if config.stem.startswith("sim") else "calibrate --model svm --method ts"
@@ -166,6 +191,8 @@ def test_mistakes_are_refused_before_training(refused, more, words):
         ("[model_options.svm]\ncost = 1", "unknown option 'cost'"),
         ("[model_options.svm]\nC = -1", "'C' parameter"),
         ("[dataset_options.glas.ts]\nfloor = 0.001", "unknown data set in dataset_options 'glas'"),
+        ('[dataset_options."glas/svm".ts]\nfloor = 0.001', "unknown data set in dataset_options 'glas'"),
+        ('[dataset_options."glass/swm".ts]\nfloor = 0.001', "unknown model in dataset_options 'swm'"),
     ],
 )
 def test_a_broken_config_is_refused(refused, config, words):

@@ -1,4 +1,5 @@
 import gzip
+import re
 import shutil
 from importlib.resources import files
 from pathlib import Path
@@ -7,7 +8,10 @@ import pytest
 
 import recalibrators as rc
 from bir_bench.check import ours, paper
-from bir_bench.results import Results
+from bir_bench.experiments.reported import reported_settings
+from bir_bench.report.side_by_side import side_by_side
+from bir_bench.results import Gap, Results
+from recalibrators.baselines import dirichletcal
 from tests.support import ROOT
 
 QUICK = "check --dataset glass --protocol paper --method none --method ir --method ts"
@@ -16,6 +20,15 @@ needs_openml_results = pytest.mark.skipif(
     any('"source": "bundled"' in path.read_text() for path in REPORTED),
     reason="results/ was remade from the bundled copies",
 )
+
+
+@pytest.fixture(autouse=True)
+def without_the_extra(monkeypatch):
+    monkeypatch.setattr(dirichletcal, "is_installed", lambda: False)
+
+
+def committed(name):
+    return Results.from_json(name, (ROOT / "results" / f"{name}.json").read_bytes())
 
 
 def bundled(name):
@@ -27,7 +40,17 @@ def bundled(name):
 def test_the_check_passes(cli):
     output = cli(QUICK).stdout
     assert "20 matched: to three decimals" in output
-    assert "4 differs: the paper seems to clip" in output
+    assert "4 not compared: needs dirichletcal-ts" in output
+    assert "20 of 24 deterministic" in output
+
+
+def test_the_package_joins_its_namesakes_under_paper_where_it_is_installed(monkeypatch, refused):
+    assert "needs the dirichletcal extra" in refused("check --method dirichletcal-ts")
+    monkeypatch.setattr(dirichletcal, "is_installed", lambda: True)
+    assert {settings.protocol: settings.methods for settings in reported_settings(methods=["ir", "ts"])} == {
+        "paper": ("ir", "ts", "dirichletcal-ts"),
+        "averaged": ("ir", "ts"),
+    }
 
 
 def test_a_broken_calibrator_fails(cli, monkeypatch):
@@ -83,12 +106,58 @@ def test_the_committed_results_are_the_reference_and_account_for_every_cell():
         sum(cell.study == study and cell.key[0] != "all" for cell in cells)
         for study in ("calibrate/paper", "sim/paper")
     ] == [528, 32]
+    deterministic = [cell.status for cell in cells if paper.is_deterministic(cell.key)]
+    assert (deterministic.count("matched"), len(deterministic)) == (333, 336)
+
+
+@needs_openml_results
+def test_the_package_gives_the_papers_cells_for_both_base_models():
+    printed = paper.paper_values("calibrate")
+    errors = [
+        abs(row.values[0] - printed[key])
+        for row in committed("calibrate-paper").rows
+        if row.method.startswith("dirichletcal-")
+        and (key := (*row[:2], row.method.removeprefix("dirichletcal-"), row.metric)) in printed
+    ]
+    assert len(errors) == 144
+    assert max(errors) <= paper.PRINTED
+
+
+@needs_openml_results
+def test_the_packages_cells_fail_if_they_move_or_crash_and_need_clipped_margins():
+    results = committed("calibrate-paper")
+
+    def verdicts():
+        cells = paper.compare(results)
+        return {c.key[2]: c.status for c in cells if (*c.key[:2], c.key[3]) == ("car", "svm", "accuracy")}
+
+    results.rows = [
+        row._replace(values=[value + 0.002 for value in row.values])
+        if row.method == "dirichletcal-ts"
+        else row
+        for row in results.rows
+        if row.method != "dirichletcal-ms"
+    ]
+    results.gaps.append(Gap("car", "svm", "dirichletcal-ms", "failed", "a crash"))
+    assert [verdicts()[method] for method in ("ts", "ms", "dir")] == ["FAILED", "FAILED", "matched"]
+    del results.settings["options"]["dirichletcal-ts"]  # as in a result stored before the option existed
+    assert verdicts()["ts"] == "not compared"
+
+
+@needs_openml_results
+def test_the_committed_page_has_the_papers_number_over_ours_in_every_cell():
+    page = side_by_side(map(committed, ["calibrate-paper", "sim-paper", "timing"]))
+    assert page == (ROOT / "results" / "side-by-side.md").read_text(encoding="utf-8")
+    assert len(re.findall(r"\d\**<br>(?:<sup>\w</sup>)?\**\d", page)) == 528 + 32 + 32
+    car_with_svm = [line for line in page.splitlines() if line.startswith("| car ")][1].split(" | ")
+    assert car_with_svm[1] == "0.106<br><sup>b</sup>0.107"
+    assert "- <sup>b</sup> Differs: the SVM on car" in page
 
 
 @needs_openml_results
 @pytest.mark.parametrize("metric", paper.BRENIER_MEANS)
 def test_brenier_cells_that_all_drift_a_little_fail_on_average(metric):
-    results = Results.from_json("", (ROOT / "results" / "calibrate-paper.json").read_bytes())
+    results = committed("calibrate-paper")
     for row in results.rows:
         if row.metric == metric and row.method[3:].isdigit():
             row.values[:] = [value + 4 * paper.BRENIER_MEANS[metric] for value in row.values]

@@ -238,12 +238,16 @@ def test_damaged_results_are_refused(change, words):
         Results.from_json("sample", change((SAMPLES / "results-v1.json").read_text()).encode())
 
 
-def test_tables_writes_every_study_with_its_numbers(cli):
+def test_tables_writes_every_study_with_its_numbers(cli, monkeypatch):
+    monkeypatch.setattr("recalibrators.baselines.dirichletcal.is_installed", lambda: False)
     cli("tables --dataset glass --trials 1 --output-dir out")
     stems = ["calibrate-averaged", "calibrate-paper", "sim-averaged", "sim-paper", "timing"]
-    assert sorted(path.name for path in Path("out").iterdir()) == [
+    assert {path.name for path in Path("out").iterdir()} == {
         f"{s}.{e}" for s in stems for e in ("csv", "json", "md", "tex")
-    ]
+    } | {"side-by-side.md"}
+    page = Path("out/side-by-side.md").read_text(encoding="utf-8")
+    assert "| glass | 0.859<br>0.859 |" in page
+    assert (page.count("</sup>–"), page.count("Not compared: needs dirichletcal")) == (12, 4)
     assert "| Uncalibrated | 0.859 |" in Path("out/calibrate-paper.md").read_text()
     assert "| Brenier (k = 15) (paper) | 4.51 |" in Path("out/timing.md").read_text()
     first, second = (

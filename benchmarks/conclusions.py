@@ -1,16 +1,23 @@
-"""Rewrite the tables of docs/reproduction.md from the stored results/. Nothing is fitted."""
+"""Rewrite the tables of docs/reproduction.md from results/, and from one small study of its own."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 
+import click
 import numpy as np
 from measure import DOCS, markdown, publish
 
 from bir_bench.check import paper
 from bir_bench.check.cells import Checked, Key, means
+from bir_bench.cli import options
 from bir_bench.data.catalogue import CALIBRATION_SETS
+from bir_bench.data.sources import Sources
 from bir_bench.experiments.reported import PACKAGED
+from bir_bench.experiments.runner import Study, run_study
+from bir_bench.experiments.settings import make_settings
+from bir_bench.experiments.workers import LocalPool
 from bir_bench.results import Results
 
 Values = Mapping[Key, float]
@@ -33,6 +40,13 @@ SVM_TASKS = [(dataset, "svm") for dataset in CALIBRATION_SETS]
 def stored(name: str) -> Results:
     """A study in results/."""
     return Results.from_json(name, (DOCS.parent / "results" / f"{name}.json").read_bytes())
+
+
+def tuned(sources: Sources) -> Values:
+    """Our Dir and MS on the paper's SVMs, choosing their penalties: the protocol's suit only the MLP."""
+    settings = make_settings("calibrate", protocol="paper", models=("svm",), methods=("dir", "ms"), trials=1)
+    study = Study.prepare(replace(settings, options={}, dataset_options={}), sources)
+    return means(run_study(study, LocalPool(1), sources.cache))
 
 
 def group(key: Key) -> str:
@@ -117,9 +131,12 @@ def conclusions(columns: Mapping[str, Values]) -> str:
     return markdown(["Tasks on which", *columns], lines)
 
 
-if __name__ == "__main__":
+@click.command()
+@options.data
+def main(sources: Sources) -> None:
+    """Rewrite the tables of docs/reproduction.md."""
     replay = stored("calibrate-paper")
-    proper, averaged = means(replay), means(stored("calibrate-averaged"))
+    proper, averaged = {**means(replay), **tuned(sources)}, means(stored("calibrate-averaged"))
     clipped = proper | {
         (*task, ours, metric): proper[*task, theirs, metric]
         for task, (ours, theirs), metric in product(SVM_TASKS, PACKAGED.items(), METRICS)
@@ -129,7 +146,11 @@ if __name__ == "__main__":
         "matches": matches([*paper.compare(replay), *paper.compare(stored("sim-paper"))]),
         "svm means": svm_means(proper),
         "svm counts": svm_counts(readings | {"Proper, `averaged`": averaged}),
-        "conclusions": conclusions({"`paper`": proper, "`averaged`": averaged}),
+        "conclusions": conclusions({"`paper`": means(replay), "`averaged`": averaged}),
     }
     for name, text in tables.items():
         publish("reproduction.md", name, text)
+
+
+if __name__ == "__main__":
+    main()

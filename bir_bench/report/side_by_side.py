@@ -43,10 +43,11 @@ margins properly, are in [calibrate-paper.md](calibrate-paper.md)."""
 
 
 class Cells:
-    """The cells of one study, as text. `reasons` gathers what their letters stand for, over the page."""
+    """The cells of one study, as text, and the letter of each reason met since the last `notes`."""
 
-    def __init__(self, results: Results, reasons: dict[str, str]) -> None:
-        self.results, self.reasons = results, reasons
+    def __init__(self, results: Results) -> None:
+        self.results = results
+        self.reasons: dict[str, str] = {}
         self.checked = {cell.key: cell for cell in paper.compare(results)}
         self.ours, self.bold = summarise(paper.as_in_paper(results)), paper.paper_bold(results.experiment)
 
@@ -57,6 +58,11 @@ class Cells:
             for dataset in self.results.datasets
         ]
         return _table(heads, lines)
+
+    def notes(self) -> str:
+        """What the letters so far stand for. The next table starts again at a."""
+        reasons, self.reasons = self.reasons, {}
+        return "\n".join(f"- <sup>{letter}</sup> {reason}" for reason, letter in reasons.items())
 
     def _text(self, key: Key) -> str:
         checked, ours = self.checked[key], self.ours.get(key)
@@ -80,19 +86,17 @@ def publish_side_by_side(studies: Iterable[Results], folder: Path) -> None:
 def side_by_side(studies: Iterable[Results]) -> str:
     """The page, as Markdown, from whichever studies ran under `paper`."""
     runs = {results.experiment: results for results in studies if results.settings["protocol"] == "paper"}
-    reasons: dict[str, str] = {}
     tables: dict[int, list[str]] = {}
     parts = [OPENING]
     if "calibrate" in runs:
-        cells = Cells(runs["calibrate"], reasons)
+        cells = Cells(runs["calibrate"])
         parts += [PACKAGE_NOTE, deterministic_count([*cells.checked.values()])]
         tables |= {number: [*_calibration(cells, metric)] for number, metric in CALIBRATION_TABLES.items()}
     if "sim" in runs:
-        tables[SINGLE_INDEX_TABLE] = _single_index(Cells(runs["sim"], reasons))
+        tables[SINGLE_INDEX_TABLE] = _single_index(Cells(runs["sim"]))
     tables[TIMING_TABLE] = _timing(runs["timing"])
     for number, (title, *blocks) in sorted(tables.items()):
-        notes = [f"- <sup>{x}</sup> {why}" for why, x in reasons.items() if f"<sup>{x}<" in "".join(blocks)]
-        parts += [f"## Table {number}. {title}", *blocks, "\n".join(notes)]
+        parts += [f"## Table {number}. {title}", *blocks]
     trials = counted(runs["timing"].settings["trials"], "trial")
     parts.append(f"Ours are means of {trials}. Data: {runs['timing'].sources}.")
     return "\n\n".join(filter(None, parts)) + "\n"
@@ -102,13 +106,14 @@ def _calibration(cells: Cells, metric: str) -> Iterator[str]:
     yield f"{metric_name(metric)} ({'higher' if metric == 'accuracy' else 'lower'} is better)"
     for model, name in MODELS.items():
         yield cells.table([name, *CALIBRATORS.values()], [(model, method, metric) for method in CALIBRATORS])
+    yield cells.notes()
 
 
 def _single_index(cells: Cells) -> list[str]:
     metrics = {"accuracy": "Accuracy", "l1_ce": "L1 error"}
     columns = [("", method, metric) for metric, method in product(metrics, SINGLE_INDEX)]
     heads = [f"{metrics[metric]}<br>{SINGLE_INDEX[method]}" for _, method, metric in columns]
-    return ["Single-index models", cells.table(["Data set", *heads], columns)]
+    return ["Single-index models", cells.table(["Data set", *heads], columns), cells.notes()]
 
 
 def _timing(results: Results) -> list[str]:

@@ -150,8 +150,9 @@ def test_the_committed_page_has_the_papers_number_over_ours_in_every_cell():
     assert page == (ROOT / "results" / "side-by-side.md").read_text(encoding="utf-8")
     assert len(re.findall(r"\d\**<br>(?:<sup>\w</sup>)?\**\d", page)) == 528 + 32 + 32
     car_with_svm = [line for line in page.splitlines() if line.startswith("| car ")][1].split(" | ")
-    assert car_with_svm[1] == "0.106<br><sup>b</sup>0.107"
-    assert "- <sup>b</sup> Differs: the SVM on car" in page
+    assert car_with_svm[1] == "**0.106**<br><sup>c</sup>**0.107**"
+    assert car_with_svm[8] == "0.589<br>0.589"  # the package's TS, not ours
+    assert "- <sup>c</sup> Differs: the SVM on car" in page
 
 
 @needs_openml_results

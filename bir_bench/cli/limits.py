@@ -5,9 +5,11 @@ from collections.abc import Iterable, Mapping
 
 from bir_bench.messages import InputError, RunError, notice, require_known
 from recalibrators.assessment.findings import Evaluation
+from recalibrators.assessment.top_class import TopClassEvaluation
 from recalibrators.metrics import METRICS
 
 Limit = tuple[str, float]
+Evaluations = Mapping[str, Evaluation | TopClassEvaluation]
 
 
 def read_limit(text: str) -> Limit:
@@ -25,18 +27,27 @@ def read_limit(text: str) -> Limit:
     return metric, most
 
 
-def require_within(limits: Iterable[Limit], found: Mapping[str, Evaluation]) -> None:
+def require_measured(limits: Iterable[Limit], found: Evaluations) -> None:
+    """Refuse a limit on what the file does not show."""
+    for metric, _ in limits:
+        if any(
+            isinstance(each, TopClassEvaluation) and metric not in each.metrics for each in found.values()
+        ):
+            raise InputError(f"--fail-above {metric} needs every class's score, not only the top class's")
+
+
+def require_within(limits: Iterable[Limit], found: Evaluations) -> None:
     """Fail, naming every value that is above its limit in any subgroup."""
     breaches = []
     for metric, most in limits:
         for subgroup, each in found.items():
-            value = each.gain.value if metric == "gain" else each.metrics[metric].value
+            whole = each if isinstance(each, Evaluation) and metric == "gain" else None
+            value = whole.gain.value if whole else each.metrics[metric].value
             where = f" in {subgroup!r}" if subgroup else ""
             if value > most:
                 breaches.append(f"{metric} is {value:.6g}{where}, above {most:g}")
-            elif metric == "gain" and not each.conclusive:
-                notice(
-                    f"Warning: gain is within its limit{where}, but on too few {each.evidence.unit}s to tell."
-                )
+            elif whole and not whole.conclusive:
+                units = f"{whole.evidence.unit}s"
+                notice(f"Warning: gain is within its limit{where}, but on too few {units} to tell.")
     if breaches:
         raise RunError("; ".join(breaches))

@@ -11,10 +11,10 @@ from bir_bench.cli import options
 from bir_bench.messages import InputError, RunError, notice
 
 if TYPE_CHECKING:
-    from bir_bench.data.predictions.loading import Request
+    from bir_bench.data.predictions.request import Request
 
 scores = click.option(
-    "--scores", multiple=True, metavar="A,B,...", help="The score columns, or npz array, if that is unclear."
+    "--scores", multiple=True, metavar="A,B,...", help="The score columns, list or npz array, if unclear."
 )
 logits = click.option("--logits", is_flag=True, help="The scores are logits or margins, not probabilities.")
 seed = click.option("--seed", type=click.IntRange(0, 2**31), default=0, help="[default: 0]")
@@ -35,7 +35,7 @@ labelled_file = options.stack(click.argument("file"), reading, options.dialect)
 
 
 def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Request":
-    from bir_bench.data.predictions.loading import Request
+    from bir_bench.data.predictions.request import Request
     from bir_bench.files.table import Dialect
 
     return Request(dialect=Dialect(encoding, decimal), **about)
@@ -78,26 +78,30 @@ def evaluate(
 ) -> None:
     """Say whether the predictions in FILE are calibrated, and what to do.
 
-    FILE is CSV, TSV, Parquet, xlsx, npy or npz, with a score column for each class; - is standard input.
+    FILE is CSV, TSV, JSON Lines, Parquet, xlsx, ARFF, npy or npz, with a score for each class;
+    - is standard input.
     """
-    from bir_bench.cli.limits import read_limit, require_within
-    from bir_bench.data.predictions.loading import load_predictions, speaking_for_the_library
+    from bir_bench.cli.limits import read_limit, require_measured, require_within
+    from bir_bench.data.predictions.loading import load_predictions
+    from bir_bench.data.predictions.request import speaking_for_the_library
     from bir_bench.data.predictions.subgroups import by_subgroup
     from bir_bench.files.output import check_output, write_text
     from bir_bench.tables.assessments import render_evaluations
-    from recalibrators import evaluate
 
     request, limits = _request(**about), [read_limit(text) for text in fail_above]
     check_output(output, [request.file, request.labels])
     check_output(plot, [request.file, request.labels])
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot must end in .png, .pdf or .svg; got {plot}")
-    parts, bins = by_subgroup(load_predictions(request)), "quantile" if equal_mass else "equal"
+    parts, bins = (
+        by_subgroup(load_predictions(request, top_class_suffices=True)),
+        "quantile" if equal_mass else "equal",
+    )
     with speaking_for_the_library():
         found = {
-            name: evaluate(**part.as_arguments(), n_bins=n_bins, bins=bins, random_state=seed)
-            for name, part in parts.items()
+            name: part.evaluate(n_bins=n_bins, bins=bins, random_state=seed) for name, part in parts.items()
         }
+    require_measured(limits, found)
     write_text(output, render_evaluations(found, request.by, options.format_for(output_format, output)))
     if plot:
         from bir_bench.figures.predictions import reliability_figure
@@ -140,7 +144,8 @@ def compare(
 ) -> None:
     """Find the calibrator that helps most on FILE, by cross-validation."""
     from bir_bench.data.predictions.fitting import advice
-    from bir_bench.data.predictions.loading import load_predictions, speaking_for_the_library
+    from bir_bench.data.predictions.loading import load_predictions
+    from bir_bench.data.predictions.request import speaking_for_the_library
     from bir_bench.experiments.recipes import find_recipe, gives_way
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import check_output, is_stdout, write_text

@@ -46,7 +46,7 @@ def from_arff(
 
 
 def from_file(path: Path, target: str | None, dialect: Dialect) -> Dataset:
-    """Read a user's data set from ARFF, CSV, TSV, Parquet or xlsx."""
+    """Read a user's data set from ARFF, CSV, TSV, JSON Lines, Parquet or xlsx."""
     if path.suffix.lower() == ".arff":
         return from_arff(path.stem, "file", open_arff(str(path), path, dialect), target)
     try:
@@ -70,6 +70,8 @@ def _look_like_scores(fractions: list[pd.Series]) -> bool:
 def _from_table(path: Path, target: str | None, dialect: Dialect) -> tuple[Dataset, list[pd.Series]]:
     """The data set, and those of its columns that hold fractions."""
     with open_table(str(path), dialect, [target] if target else []) as table:
+        if isinstance(table, ArffTable):
+            return from_arff(path.stem, "file", table, target), []
         if not target:
             raise InputError(
                 f"name the class column of {path} with --target; it has {listing(table.columns)}"

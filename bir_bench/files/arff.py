@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bir_bench.files.table import BLOCK_CELLS, Dialect, Table, check_cells, check_width
-from bir_bench.files.text import detect_encoding
+from bir_bench.files.encoding import detect_encoding
+from bir_bench.files.table import Dialect, Table, block_rows, check_cells, check_width
 from bir_bench.messages import InputError, listing, notice
 
 MAX_ARFF_BYTES = 500_000_000
@@ -80,7 +80,7 @@ def parse_arff(name: str, text: str) -> ArffTable:
     check_width(name, len(attributes))
     rows = list(lines)
     check_cells(name, len(rows) * len(attributes))
-    size = max(1, BLOCK_CELLS // len(attributes))
+    size = block_rows(len(attributes))
     cells, weights = _body(name, rows, attributes, size)
     return ArffTable(
         name,

@@ -80,6 +80,8 @@ def array_table(name: str, path: Path, kind: str, arrays: Arrays, key: str) -> T
         [*columns, *vectors],
         frame_blocks(frame),
         n_rows,
+        array=range(width),
+        nameless=columns[0].startswith(f"{key}["),
         arrays=arrays,
         first_array=key,
         left_out=[other for other in others if other not in vectors],

@@ -1,18 +1,20 @@
 """Parquet and xlsx files."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
+from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bir_bench.files.grid import HEAD_RECORDS, find_header, is_filled, names_any, record_blocks
-from bir_bench.files.table import BLOCK_CELLS, Dialect, Table
+from bir_bench.files.table import Dialect, Table, block_rows
 from bir_bench.messages import InputError, listing, notice, one_line
 
 MAX_WORKBOOK_BYTES = 1_000_000_000
@@ -33,26 +35,52 @@ def parsing(name: str, kind: str) -> Iterator[None]:
 
 
 def open_parquet(name: str, path: Path, dialect: Dialect) -> Table:
-    """Open a Parquet file. Cells keep their Arrow types."""
+    """Open a Parquet file, or a folder of parts. Cells keep their Arrow types."""
     pa.array(pd.array([], "period[D]"))  # makes pandas register its types; a month would else be a number
+    parts, schemas, n_rows = _parts(name, path) if path.is_dir() else {path: {}}, [], 0
     with parsing(name, "Parquet"):
-        options = {
-            "buffer_size": 1 << 20,
-            "pre_buffer": False,
-            "coerce_int96_timestamp_unit": _int96_unit(path),
-        }
-        with pq.ParquetFile(path, **options) as file:
-            schema, n_rows = file.schema_arrow, file.metadata.num_rows
+        unit = "ns" if all(_int96_unit(part) == "ns" for part in parts) else "us"
+        options = {"buffer_size": 1 << 20, "pre_buffer": False, "coerce_int96_timestamp_unit": unit}
+        for part, keys in parts.items():
+            with pq.ParquetFile(part, **options) as file:
+                own, n_rows = file.schema_arrow, n_rows + file.metadata.num_rows
+            added = [pa.field(key, pa.string()) for key in keys if key not in own.names]
+            schemas.append(pa.schema([*own, *added], own.metadata))
+            if schemas[-1].names != schemas[0].names:
+                raise InputError(f"{part} has other columns than {next(iter(parts))}")
+        schema = pa.unify_schemas(schemas, promote_options="permissive") if len(parts) > 1 else schemas[0]
 
     def blocks() -> Iterator[pd.DataFrame]:
         first = 1
-        with parsing(name, "Parquet"), pq.ParquetFile(path, **options) as file:
-            for batch in file.iter_batches(max(1, BLOCK_CELLS // max(1, len(schema)))):
-                cells = {index: pd.arrays.ArrowExtensionArray(array) for index, array in enumerate(batch)}
-                yield pd.DataFrame(cells, index=pd.RangeIndex(first, first + len(batch)))
-                first += len(batch)
+        for part, keys in parts.items():
+            with parsing(name, "Parquet"), pq.ParquetFile(part, **options) as file:
+                for batch in file.iter_batches(block_rows(len(schema))):
+                    added = [pa.repeat(keys[key], len(batch)) for key in schema.names[batch.num_columns :]]
+                    typed = (
+                        a if a.type == t else a.cast(t)
+                        for a, t in zip([*batch, *added], schema.types, strict=True)
+                    )
+                    cells = dict(enumerate(map(pd.arrays.ArrowExtensionArray, typed)))
+                    yield pd.DataFrame(cells, index=pd.RangeIndex(first, first + len(batch)))
+                    first += len(batch)
 
     return Table(name, path, "parquet", schema.names, blocks, n_rows, dialect, schema=schema)
+
+
+def _parts(name: str, folder: Path) -> dict[Path, dict[str, str | None]]:
+    """The parts by their numbers, each with the values that its folders, such as `fold=2`, give its rows."""
+    parts = {}
+    for part in sorted(folder.rglob("*"), key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), str(p))):
+        steps = part.relative_to(folder).parts
+        if part.is_file() and not any(step.startswith((".", "_")) and "=" not in step for step in steps):
+            with part.open("rb") as stream:
+                if stream.read(4) != b"PAR1":
+                    raise InputError(f"{name} is a folder, but not of Parquet parts alone: it holds {part}")
+            pairs = (map(unquote, step.split("=", 1)) for step in steps[:-1] if "=" in step)
+            parts[part] = {key: None if text == "__HIVE_DEFAULT_PARTITION__" else text for key, text in pairs}
+    if not parts:
+        raise InputError(f"{name} is a folder with no Parquet parts")
+    return parts
 
 
 def _int96_unit(path: Path) -> str:
@@ -106,7 +134,9 @@ def open_workbook(name: str, path: Path, dialect: Dialect, expected: Collection[
     def blocks() -> Iterator[pd.DataFrame]:
         with parsing(name, "xlsx"), path.open("rb") as stream:
             records = sheet_records(stream, load_workbook(stream)[title], len(columns))
-            for block in record_blocks(name, records, line, len(columns)):
+            for block in record_blocks(
+                name, (record for record in records if record[0] > line), len(columns)
+            ):
                 if (strays := block.iloc[:, :margin].map(is_filled).any(axis=1)).any():
                     raise InputError(f"{name}, row {strays.idxmax()}: a cell to the left of the table")
                 yield block.iloc[:, margin:].set_axis(range(len(columns) - margin), axis=1)

@@ -11,8 +11,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from bir_bench.files.table import Table
+from bir_bench.files.values import arrow_column
 from recalibrators.checks.headers import class_name, tidy
 
 #: What stands for a missing number. As a *label*, only an empty cell is missing: a class may be called NA.
@@ -22,8 +25,7 @@ AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}%?")
 NUMBER = {
     mark: re.compile(
         rf"([+-]?(?:[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|\d+|(?=[{mark}]\d)))"
-        rf"(?:[{mark}](\d*))?(?:e([+-]?\d{{1,4}}))? ?(%?)",
-        re.ASCII,
+        rf"(?:[{mark}](\d*))?(?:e([+-]?\d{{1,4}}))? ?(%?)"
     )
     for mark, group in (".,", ",.")
 }
@@ -69,6 +71,23 @@ def parse_number(cell: Any, mark: str | None) -> float:
     raise ValueError(f"{cell[:40]!r} is not a number" + (f" with the decimal mark {mark!r}" if other else ""))
 
 
+def _plain_numbers(texts: Any, mark: str | None) -> np.ndarray:
+    """What `parse_number` would give, if Arrow can read every text. Else a ValueError."""
+    if texts.type not in (pa.string(), pa.large_string()):
+        raise ValueError
+    if mark == ",":  # a point is then no part of a plain number
+        texts = pc.replace_substring(pc.replace_substring(texts, ".", "?"), ",", ".")
+    try:
+        numbers = texts.cast(pa.float64())
+    except pa.ArrowInvalid:
+        numbers = pc.replace_substring_regex(pc.ascii_trim_whitespace(texts), " ?%$", "e-2").cast(
+            pa.float64()
+        )
+    if pc.any(pc.is_nan(numbers)).as_py():  # Arrow has more spellings for it
+        raise ValueError
+    return numbers.to_numpy(zero_copy_only=False)
+
+
 class Numbers:
     """Reads a table's columns as numbers. A column's decimal mark is settled once, on the first rows."""
 
@@ -94,19 +113,22 @@ class Numbers:
         """The values, with NaN for missing ones. Anything else is an error that names its place."""
         if pd.api.types.is_numeric_dtype(cells.dtype):
             return cells.to_numpy(dtype=np.float64, na_value=np.nan)
-        mark, values = self.mark(column), cells.tolist()
-        with suppress(TypeError, ValueError):
-            # Plain numbers, the usual case, need no pattern. Python alone would read 1_0 as 10.
-            joined = "\0".join(values)
-            if "_" not in joined and not (mark == "," and "." in joined):
-                return np.array(joined.replace(",", ".").split("\0") if mark == "," else values, dtype=float)
-        numbers = np.empty(len(values))
-        for place, cell in enumerate(values):
+        mark = self.mark(column)
+        with suppress(ValueError):
+            return _plain_numbers(arrow_column(cells), mark)
+        numbers = np.empty(len(cells))
+        for place, cell in enumerate(cells.tolist()):
             try:
                 numbers[place] = parse_number(cell, mark)
             except ValueError as error:
                 raise self.table.fault(cells.index[place], column, str(error)) from None
         return numbers
+
+    def read_all(self, block: pd.DataFrame, columns: list[int]) -> np.ndarray:
+        """Several columns, side by side."""
+        if all(column in self.table.array for column in columns):  # perhaps a thousand, and all numbers
+            return block[columns].to_numpy(dtype=np.float64)
+        return np.array([self.read(block[column], column) for column in columns]).T
 
 
 def is_number(cell: Any) -> bool:

@@ -7,13 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from bir_bench.files.table import BLOCK_CELLS, check_width
+from bir_bench.files.table import block_rows, check_width
 from bir_bench.messages import InputError, notice
 from recalibrators.checks.headers import name_key
 
 #: A row's number in the file, and its cells.
 Record = tuple[int, Sequence[Any]]
 HEAD_RECORDS = 200
+FRACTION = re.compile(r"\s*-?(\d*[.,]\d+(e[-+]?\d+)?|\d+e-\d+|inf)\s*", re.IGNORECASE)
 
 
 def is_filled(cell: Any) -> bool:
@@ -32,13 +33,14 @@ def names_any(cells: Sequence[Any], expected: Collection[str]) -> bool:
     return any(is_filled(cell) and name_key(str(cell)) in keys for cell in cells)
 
 
-def find_header(name: str, head: list[Record], expected: Collection[str]) -> tuple[int, list[str]]:
+def find_header(
+    name: str, head: list[Record], expected: Collection[str], optional: bool = False
+) -> tuple[int, list[str]]:
     """The header's line and column names: the first row that spans the table, or that and an expected name.
 
-    `head` holds the first rows that are not blank. What stands above the header is a title.
+    `head` holds the first rows that are not blank. What stands above the header is a title. If a header is
+    `optional` and that row holds numbers, there are no names.
     """
-    if not head:
-        raise InputError(f"{name} is empty")
     check_width(name, max(len(cells) for _, cells in head))
     filled = [sum(map(is_filled, cells)) for _, cells in head]
     counts = Counter(filled[len(filled) // 2 :])
@@ -53,31 +55,44 @@ def find_header(name: str, head: list[Record], expected: Collection[str]) -> tup
     ]
     place = next((place for place in spanning if names_any(head[place][1], expected)), spanning[0])
     line, cells = head[place]
-    fractions = sum(bool(re.fullmatch(r"\s*-?\d*[.,]\d+(e[-+]?\d+)?\s*", str(cell))) for cell in cells)
-    if 2 * fractions >= len(cells) and not names_any(cells, expected):
-        raise InputError(f"{name}, line {line}: these are numbers, not column names; add a header line")
+    if _holds_scores([str(cell).strip() for cell in cells], expected):
+        if not optional:
+            raise InputError(f"{name}, line {line}: these are numbers, not column names; add a header line")
+        if place:
+            notice(f"{name}: the scores start on line {line}; the {place} above it are taken as a title.")
+        return line, []
     if place:
         notice(f"{name}: the header is on line {line}; the {place} above it are taken as a title.")
+    if optional and sorted(cells) == ["0", "1"] and not names_any(cells, expected):
+        notice(f"{name}: line {line} is taken as the header. If it holds scores, add a header above it.")
     width = max(filled_width(row) for _, row in head[place:])
     return line, ["" if cell is None else str(cell) for cell in cells[:width]]
 
 
-def record_blocks(
-    name: str, records: Iterable[Record], header_line: int, width: int
-) -> Iterator[pd.DataFrame]:
-    """The rows below the header, in blocks. A row of another width is an error."""
+def _holds_scores(cells: list[str], expected: Collection[str]) -> bool:
+    """Whether a row is no header. Whole numbers may name classes, but only once each."""
+    fractions = sum(bool(FRACTION.fullmatch(cell)) for cell in cells)
+    only_numbers = fractions + sum(cell.removeprefix("-").isdecimal() for cell in cells) == len(cells)
+    if only_numbers and len(set(cells)) < len(cells):
+        return True
+    return (2 * fractions >= len(cells) or (only_numbers and fractions > 0)) and not names_any(
+        cells, expected
+    )
+
+
+def record_blocks(name: str, records: Iterable[Record], width: int) -> Iterator[pd.DataFrame]:
+    """The rows, in blocks. A row of another width is an error."""
     lines: list[int] = []
     rows: list[Sequence[Any]] = []
+    size = block_rows(width)
     for line, cells in records:
-        if line <= header_line:
-            continue
         if len(cells) != width:
             if len(cells) < width or any(map(is_filled, cells[width:])):
                 raise InputError(f"{name}, line {line}: {len(cells)} cells, but the header has {width}")
             cells = cells[:width]
         lines.append(line)
         rows.append(cells)
-        if len(rows) * width >= BLOCK_CELLS:
+        if len(rows) >= size:
             yield pd.DataFrame(rows, index=lines, dtype=object)
             lines, rows = [], []
     if rows:

@@ -23,9 +23,12 @@ def check_output(path: Path | None, inputs: Iterable[str | Path | None] = ()) ->
     """Refuse an output that cannot be written, or that is one of the inputs."""
     if path is None or is_stdout(path):
         return
+    sources = [Path(source) for source in inputs if source]
     try:
+        if any(os.path.isdir(source) and source.resolve() in path.resolve().parents for source in sources):
+            raise InputError(f"the output {path} is inside a folder that is an input; choose another place")
         if path.exists():
-            if any(source and os.path.isfile(source) and path.samefile(source) for source in inputs):
+            if any(os.path.isfile(source) and path.samefile(source) for source in sources):
                 raise InputError(f"the output {path} is also an input; choose another name")
             if path.is_dir() or not os.access(path, os.W_OK):
                 raise InputError(f"cannot write {path}: it is a folder or read-only")

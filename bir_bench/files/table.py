@@ -43,6 +43,11 @@ class Table:
     dialect: Dialect = field(default_factory=Dialect)
     delimiter: str = ","
     has_byte_order_mark: bool = False
+    #: The cells of the header's line, where they are not the column names. Empty if there is no such line.
+    header: list[str] | None = None
+    #: The columns that one array or one column of lists gives, and whether scores have only their order.
+    array: range = range(0)
+    nameless: bool = False
     #: The Arrow schema of a Parquet file.
     schema: Any = None
     #: The content of an npy or npz file, the array that gives the first columns, and those that give none.
@@ -57,11 +62,6 @@ class Table:
     def head(self) -> pd.DataFrame:
         """The first block."""
         return next(self.blocks(), pd.DataFrame(columns=range(len(self.columns))))
-
-    @property
-    def array_width(self) -> int:
-        """How many columns the first array gives, or 0 if the file holds no arrays."""
-        return self.arrays[self.first_array][0].size if self.arrays else 0
 
     def require_rows(self) -> None:
         """Refuse a table that is only a header."""
@@ -95,7 +95,7 @@ class Table:
 
     def fault(self, line: int, column: int | None, cause: str) -> InputError:
         """An error that names its place."""
-        place = f"{'line' if self.format in ('text', 'arff') else 'row'} {line}"
+        place = f"{'line' if self.format in ('text', 'arff', 'jsonl') else 'row'} {line}"
         if column is not None:
             place += f", column {self.columns[column].strip() or column + 1!r}"
         return InputError(f"{self.name}, {place}: {cause}")
@@ -119,8 +119,13 @@ def check_cells(name: str, n_cells: int) -> None:
         )
 
 
+def block_rows(width: int) -> int:
+    """How many rows make a block."""
+    return max(1, BLOCK_CELLS // max(1, width))
+
+
 def frame_blocks(frame: pd.DataFrame) -> Callable[[], Iterator[pd.DataFrame]]:
     """The blocks of a table that is already in memory, with rows counted from 1."""
     frame = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
-    size = max(1, BLOCK_CELLS // max(1, frame.shape[1]))
+    size = block_rows(frame.shape[1])
     return lambda: (frame.iloc[start : start + size] for start in range(0, len(frame), size))

@@ -1,112 +1,150 @@
-"""Delimited text: its encoding, its delimiter and its rows."""
+"""Delimited text. Python's reader finds its shape and explains its faults; Arrow's reads the rows."""
 
-import codecs
 import csv
+import io
 import re
+import sys
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
-from bir_bench.files.grid import HEAD_RECORDS, Record, filled_width, find_header, names_any, record_blocks
-from bir_bench.files.table import Dialect, Table
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from bir_bench.files.cells import is_number
+from bir_bench.files.encoding import MAX_LINE, detect_encoding, has_byte_order_mark
+from bir_bench.files.grid import (
+    FRACTION,
+    HEAD_RECORDS,
+    Record,
+    filled_width,
+    find_header,
+    names_any,
+    record_blocks,
+)
+from bir_bench.files.table import Dialect, Table, block_rows
 from bir_bench.messages import InputError, notice
 
-MAX_LINE = 4_000_000
 #: In order of preference: a file that splits evenly at both ";" and "," has decimal commas.
 DELIMITERS = "\t;|,"
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+#: Weka's `2,1:a,2:b,+,0.3,*0.7`: the true and the predicted class, a mark for an error, and a starred score.
+WEKA_ROW = re.compile(r"\d+,\d+:[^,]*,\d+:[^,]*,\+?,([^,]*,)*\*\d")
 
 
-def detect_encoding(name: str, path: Path, stated: str | None) -> tuple[str, int]:
-    """The encoding, checked on the whole file, and the number of lines."""
-    with path.open("rb") as stream:
-        start = stream.read(4096)
-    encoding = next((encoding for mark, encoding in MARKS.items() if start.startswith(mark)), stated)
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    lines, valid = _scan(name, path, encoding or "utf-8")
-    if valid:
-        return encoding or "utf-8", lines
-    if encoding is None and _looks_western(path):
-        all_lines, valid = _scan(name, path, "cp1252")
-        if valid:
-            notice(f"{name} is not UTF-8; reading it as Windows-1252. Pass --encoding if that is wrong.")
-            return "cp1252", all_lines
-    raise InputError(f"{name}, line {lines}: not valid {encoding or 'UTF-8'} text; pass --encoding")
+@dataclass(frozen=True)
+class Delimited:
+    """A text file, as one delimiter splits it."""
 
+    name: str
+    path: Path
+    encoding: str
+    delimiter: str
 
-def _looks_western(path: Path) -> bool:
-    """Good UTF-8 beside a bad byte is damage, and a long run of high bytes is another script's code page."""
-    with path.open(encoding="utf-8", errors="surrogateescape") as stream:
-        parts = iter(lambda: stream.read(1 << 20), "")
-        return not any(re.search("[^\0-\x7f\udc80-\udcff]|[\udc80-\udcff]{4}", text) for text in parts)
+    @cached_property
+    def is_padded(self) -> bool:
+        """Spaces are kept, for `apply` to write back, unless they align columns or hide an opening quote."""
+        with self.path.open(encoding=self.encoding, newline="") as stream:
+            bare = re.sub(rf'(?<![^\r\n{self.delimiter}])"(?:[^"]|"")*+"?', "x", stream.read(1 << 16))
+        return bool(re.search("(?m)^ |  ", bare)) if self.delimiter == " " else f'{self.delimiter} "' in bare
 
+    @cached_property
+    def head(self) -> list[Record]:
+        """The first rows that are not blank. They end at a fault, which `blocks` raises again."""
+        head, size = [], 0
+        with self.path.open(encoding=self.encoding, newline="") as stream, suppress(InputError):
+            for line, cells in islice(self._records(self._reader(stream)), HEAD_RECORDS):
+                if line > 1 or not re.fullmatch("sep=.?", self.delimiter.join(cells)):
+                    head.append((line, cells))
+                if (size := size + len(cells)) > 500_000:
+                    break
+        return head
 
-def _scan(name: str, path: Path, encoding: str) -> tuple[int, bool]:
-    """The number of lines up to the end or the first fault, and whether there was no fault."""
-    try:
-        "".encode(encoding)
-    except (LookupError, ValueError):
-        raise InputError(f"unknown text encoding {encoding!r}; try utf-8, utf-16 or cp1252") from None
-    lines, unbroken = 1, 0
-    # Bytes that do not decode come through as lone surrogates, which keeps their place.
-    with path.open(encoding=encoding, errors="surrogateescape") as stream:
+    def blocks(self, line: int, width: int) -> Iterator[pd.DataFrame]:
+        """The rows from that line on, a stretch of whole lines at a time."""
+        size = max(10 * width * block_rows(width), sum(len("".join(cells)) for _, cells in self.head))
+        with self.path.open(encoding=self.encoding, newline="") as stream:
+            next(islice(stream, line - 1, line - 1), None)
+            while text := stream.read(size) + stream.readline():
+                n_lines = _count_breaks(text) + (text[-1] not in "\r\n")
+                block = self._regular_rows(text, np.arange(line, line + n_lines), width)
+                if block is None:
+                    reader = self._reader(chain(io.StringIO(text, newline=""), stream))
+                    yield from record_blocks(self.name, self._records(reader, line, n_lines), width)
+                    n_lines = reader.line_num  # a quoted cell may run on past the stretch
+                elif len(block):
+                    yield block
+                line += n_lines
+
+    def _regular_rows(self, text: str, lines: np.ndarray, width: int) -> pd.DataFrame | None:
+        """Arrow's reading, if each line is one row and all are equally long. Else None."""
+        if self.is_padded:
+            return None
+        # The line to skip keeps Arrow from taking the start of a cell for a byte-order mark.
+        content, names = f"\n{text}".encode(), [*map(str, range(max(width, len(self.head[-1][1]))))]
         try:
-            while text := stream.read(1 << 20):
-                bad = None if text.isascii() else re.search("[\ud800-\udfff]", text)
-                text = text[: bad.start()] if bad else text
-                if "\0" in text:
-                    line = lines + text.count("\n", 0, text.index("\0"))
-                    raise InputError(f"{name}, line {line}: a NUL character; this is not a text table")
-                unbroken = len(text) - text.rfind("\n") if "\n" in text else unbroken + len(text)
-                lines += text.count("\n")
-                if unbroken > MAX_LINE:
+            rows = pyarrow.csv.read_csv(
+                pa.py_buffer(content),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, block_size=len(content) + 1, skip_rows=1, column_names=names
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+            )
+        except pa.ArrowInvalid:
+            return None
+        spans_lines = len(rows) != len(lines) or _count_breaks(rows[-1][-1].as_py())
+        if spans_lines or _filled(rows.columns[width:], len(rows)).any():
+            return None
+        block = rows.select(range(width)).to_pandas(types_mapper=pd.ArrowDtype, use_threads=False)
+        block.columns, block.index = pd.RangeIndex(width), pd.Index(lines)
+        return block if (filled := _filled(rows.columns, len(rows))).all() else block[filled]
+
+    def _reader(self, lines: Iterable[str]) -> Any:
+        csv.field_size_limit(MAX_LINE)
+        return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=self.is_padded)
+
+    def _records(self, reader: Any, first: int = 1, n_lines: int = sys.maxsize) -> Iterator[Record]:
+        """The rows that are not blank, and start within so many lines."""
+        line = first
+        try:
+            while reader.line_num < n_lines and (cells := next(reader, None)) is not None:
+                if first + reader.line_num > line + 1 and self._swallows_rows(cells):
                     raise InputError(
-                        f"{name}, line {lines}: longer than the limit of {MAX_LINE:,} characters"
+                        f"{self.name}, line {line}: a quote is left open, and takes in the rows below"
                     )
-                if bad:
-                    return lines, False
-        except UnicodeError:
-            return lines, False
-    return lines, True
-
-
-def _records(name: str, path: Path, encoding: str, delimiter: str) -> Iterator[Record]:
-    csv.field_size_limit(MAX_LINE)
-    with path.open(encoding=encoding, newline="") as stream:
-        # Spaces are kept, for `apply` to write back, unless they hide the quote that opens a cell.
-        padded = f'{delimiter} "' in _without_quoted_cells(stream.read(1 << 16), delimiter)
-        stream.seek(0)
-        reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=padded), 1
-        try:
-            for cells in reader:
-                if reader.line_num > line:
-                    _check_quotes(name, line, cells, delimiter)
                 if cells and (cells[0].strip() or "".join(cells).strip()):
                     yield line, cells
-                line = reader.line_num + 1
+                line = first + reader.line_num
         except csv.Error as error:
-            raise InputError(f"{name}, line {line}: {error}; is a quote left open?") from None
+            raise InputError(f"{self.name}, line {line}: {error}; is a quote left open?") from None
+
+    def _swallows_rows(self, cells: list[str]) -> bool:
+        """Whether all the later lines of some cell look like rows."""
+        counts = (
+            {part.count(self.delimiter) for part in cell.splitlines()[1:] if part.strip()} for cell in cells
+        )
+        return len(cells) > 1 and {len(cells) - 1} in counts
 
 
-def _without_quoted_cells(text: str, delimiter: str) -> str:
-    return re.sub(rf'(?<![^\r\n{delimiter}])"(?:[^"]|"")*+"?', "", text)
+def _count_breaks(text: str) -> int:
+    return text.count("\n") + (text.count("\r") - text.count("\r\n") if "\r" in text else 0)
 
 
-def _check_quotes(name: str, line: int, cells: list[str], delimiter: str) -> None:
-    """A quote left open would swallow the following rows into one cell, without a word."""
-    for cell in cells:
-        later = [part for part in cell.splitlines()[1:] if part.strip()]
-        if later and len(cells) > 1 and all(part.count(delimiter) == len(cells) - 1 for part in later):
-            raise InputError(f"{name}, line {line}: a quote is left open, and takes in the rows below")
+def _filled(columns: list[Any], n_rows: int) -> np.ndarray:
+    """Which rows hold more than spaces."""
+    filled = np.zeros(n_rows, dtype=bool)
+    for cells in columns:
+        if (filled := filled | (pc.binary_length(pc.utf8_trim_whitespace(cells)).to_numpy() > 0)).all():
+            break
+    return filled
 
 
 def _fitness(head: list[Record], expected: Collection[str]) -> tuple[bool, bool, float]:
@@ -123,37 +161,71 @@ def _all_digits(records: list[Record]) -> bool:
     return all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(cells)) for _, cells in records)
 
 
-def open_text(
-    name: str, path: Path, dialect: Dialect, expected: Collection[str], has_header: bool = True
-) -> Table:
-    """Open a CSV or TSV file. Without a header, its columns have empty names."""
+def _split(name: str, path: Path, encoding: str, expected: Collection[str], at_spaces: bool) -> Delimited:
+    """By the best delimiter. Spaces, as R and NumPy write, come last: names and numbers have them too."""
+    *usual, spaced = (Delimited(name, path, encoding, delimiter) for delimiter in f"{DELIMITERS} ")
+    best = max(usual, key=lambda text: _fitness(text.head, expected))
+    if not at_spaces or any(_fitness(best.head, expected)[:2]) or not spaced.head:
+        return best
+    last = spaced.head[-1][1]
+    holds_numbers = sum(map(is_number, last[:9])) > 1 and not is_number(" ".join(last))
+    return spaced if holds_numbers or all(_fitness(spaced.head, expected)[:2]) else best
+
+
+def _lacks_name_for_row_names(text: Delimited) -> bool:
+    """R's `write.table`: each row starts with a name of its own, for which the header has no cell."""
+    header, *rows = (cells for _, cells in text.head)
+    if {len(cells) for cells in rows} != {len(header) + 1} or not header[0].strip():
+        return False
+    # Unquoted decimal commas add a cell too, and leave no fraction whole.
+    has_fractions = any(any(map(FRACTION.fullmatch, cells[1:])) for cells in rows)
+    starts_with_data = any(map(is_number, rows[0][1:])) and any(cells[-1].strip() for cells in rows)
+    names = {cells[0] for cells in rows if cells[0].strip() and not FRACTION.fullmatch(cells[0])}
+    return has_fractions and starts_with_data and len(names) == len(rows)
+
+
+def _find_header(text: Delimited, expected: Collection[str], optional: bool) -> tuple[int, list[str], Any]:
+    """As `find_header`, and also the header's own cells where they are not the column names."""
+    (line, header), *rows = text.head
+    if rows and WEKA_ROW.match(",".join(rows[-1][1])):
+        raise InputError(
+            f"{text.name} is in Weka's format for predictions, which is not read; remove the * before the "
+            "scores, and give each score column a header that names its class"
+        )
+    if text.delimiter == " " and header[0] == "#":  # as numpy.savetxt starts a header
+        if rows and len(header) == len(rows[0][1]) + 1:
+            return line, list(header[1:]), header
+        return *find_header(text.name, [(line, ["#"]), *rows], expected, optional), None
+    if rows and not names_any(rows[0][1][1:], expected) and _lacks_name_for_row_names(text):
+        notice(f"{text.name}: the header is one cell short, so the first column is taken as row names.")
+        return line, ["", *header], header
+    return *find_header(text.name, text.head, expected, optional), None
+
+
+def open_text(name: str, path: Path, dialect: Dialect, expected: Collection[str], header: str) -> Table:
+    """Open a delimited file, whose `header` is "required", "optional" or "absent"."""
     encoding, n_lines = detect_encoding(name, path, dialect.encoding)
-    heads: dict[str, list[Record]] = {}
-    for delimiter in DELIMITERS:
-        heads[delimiter] = head = []
-        with suppress(InputError):  # the fault is raised again if this delimiter is the one
-            size = 0
-            for line, cells in islice(_records(name, path, encoding, delimiter), HEAD_RECORDS):
-                if line > 1 or not re.fullmatch("sep=.?", delimiter.join(cells)):
-                    head.append((line, cells))
-                if (size := size + len(cells)) > 500_000:
-                    break
-    delimiter = max(heads, key=lambda candidate: _fitness(heads[candidate], expected))
-    head = heads[delimiter]
-    if has_header or not head:
-        line, columns = find_header(name, head, expected)
-    else:
-        line, columns = head[0][0] - 1, [""] * max(1, *(filled_width(cells) for _, cells in head))
-    with path.open("rb") as stream:
-        has_mark = stream.read(4).startswith(tuple(MARKS))
+    text = _split(name, path, encoding, expected, at_spaces=header != "absent")
+    if not text.head:
+        raise InputError(f"{name} is empty")
+    line, names, own_cells = (
+        (text.head[0][0], [], None)
+        if header == "absent"
+        else _find_header(text, expected, header == "optional")
+    )
+    top = dict(text.head)[line]
+    width = len(names) or max(filled_width(cells) for _, cells in text.head if len(cells) == len(top))
+    first = line + 1 + sum(map(_count_breaks, top)) if names else line
     return Table(
         name,
         path,
         "text",
-        columns,
-        lambda: record_blocks(name, _records(name, path, encoding, delimiter), line, len(columns)),
+        names or [f"column {place + 1}" for place in range(width)],
+        lambda: text.blocks(first, width),
         n_lines,
         dialect,
-        delimiter if len(columns) > 1 else "\t",
-        has_byte_order_mark=has_mark,
+        text.delimiter if width > 1 else "\t",
+        has_byte_order_mark(path),
+        header=own_cells if names else [],
+        nameless=not names,
     )

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bir_bench.files.table import Table
 from bir_bench.messages import InputError
@@ -22,14 +23,14 @@ def arrow_column(cells: pd.Series) -> Any:
     if cells.dtype.kind != "O":
         with suppress(pa.ArrowNotImplementedError):
             return pa.array(cells.to_numpy())  # from a Series, NaN would become null
-    texts = [cell if cell is None or isinstance(cell, str) else as_text(cell) for cell in cells.to_numpy()]
+    texts = [cell if cell is None or isinstance(cell, str) else as_text(cell) for cell in _objects(cells)]
     return pa.array(texts, pa.string())
 
 
 def column_values(table: Table, block: pd.DataFrame, column: int) -> list[Any]:
     """A column's values, with None for null."""
     if block[column].dtype == object:
-        return block[column].tolist()
+        return _objects(block[column])
     cells = arrow_column(block[column])
     if getattr(cells.type, "extension_name", "").startswith("pandas."):  # periods and intervals
         return [None if pd.isna(cell) else str(cell) for cell in cells.to_pandas()]
@@ -43,6 +44,10 @@ def column_values(table: Table, block: pd.DataFrame, column: int) -> list[Any]:
         raise InputError(
             f"{table.name}: only Parquet can hold the column {table.columns[column]!r} ({cells.type})"
         ) from None
+
+
+def _objects(cells: pd.Series) -> list[Any]:
+    return [None if cell is pd.NA else cell for cell in cells.tolist()]
 
 
 def as_text(value: Any) -> str:
@@ -60,11 +65,35 @@ def as_text(value: Any) -> str:
     return str(value)
 
 
-def csv_lines(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> str:
-    """Delimited text whose lines end in a line feed."""
+def delimited(columns: Sequence[Any], delimiter: str) -> Any:
+    """The UTF-8 bytes of these Arrow columns of text, with a line feed after each row.
+
+    Arrow's own writer would put quotes around every text, and so around every number that was kept as text.
+    """
+    separator, quote, end, empty = pa.array([delimiter, '"', "\n", ""], pa.large_string())
+    special, texts = f'"\r\n{delimiter}', []
+    for column in columns:
+        cells = column.cast(pa.large_string()).fill_null(empty)
+        content = _content(cells).to_pybytes()
+        if any(mark in content for mark in special.encode()) or delimiter == " ":
+            quoted = pc.binary_join_element_wise(quote, pc.replace_substring(cells, '"', '""'), quote, empty)
+            unsafe = pc.match_substring_regex(cells, f"[{special}]" + "|^$" * (delimiter == " "))
+            cells = pc.if_else(unsafe, quoted, cells)
+        texts.append(cells)
+    texts[-1] = pc.binary_join_element_wise(texts[-1], end, empty)
+    return _content(pc.binary_join_element_wise(*texts, separator))
+
+
+def _content(texts: Any) -> Any:
+    """All the texts as one buffer."""
+    texts = texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
+    whole = pa.LargeListArray.from_arrays([0, len(texts)], texts)
+    return pc.binary_join(whole, pa.scalar("", texts.type))[0].as_buffer()
+
+
+def csv_lines(rows: Iterable[Sequence[Any]]) -> str:
+    """CSV whose lines end in a line feed."""
     lines: list[str] = []
     # Before Python 3.13, a carriage return in a cell is quoted only if the lines' ending has one.
-    csv.writer(SimpleNamespace(write=lines.append), delimiter=delimiter, lineterminator="\r\n").writerows(
-        rows
-    )
+    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(rows)
     return "".join([f"{line[:-2]}\n" for line in lines])

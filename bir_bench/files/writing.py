@@ -17,20 +17,21 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from openpyxl import Workbook
 
-from bir_bench.files import sheets
 from bir_bench.files.output import open_output
 from bir_bench.files.table import Table
-from bir_bench.files.values import arrow_column, as_text, column_values, csv_lines
+from bir_bench.files.values import arrow_column, as_text, column_values, delimited
 from bir_bench.messages import InputError, listing, notice
 
 FORMATS = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx", ".npz": "npz", ".npy": "npy"}
+#: The formats that only an input of the same format is written in.
+OWN_INPUT = {"npy": "an npy", "npz": "an npz", "jsonl": "a JSON Lines"}
 #: Text that a spreadsheet would run: it starts with one of = + - @, and is not just a signed number.
 RUNNABLE = re.compile(r"\s*(?![+-](\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?%?\s*\Z)[=+\-@].", re.DOTALL)
 #: Copies of a Parquet file's schema, which their readers trust over the file's own.
-FOREIGN_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema")
+FOREIGN_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema", b"huggingface")
 
 GUARDED = "Put a ' before text that a spreadsheet would run as a formula"
 AS_TEXT = "Wrote as text what a sheet cannot hold exactly"
@@ -80,32 +81,37 @@ class Copy:
             notice(f"{change}: {listing(places)}.")
 
     def _count_formulas(self, block: pd.DataFrame) -> None:
+        from bir_bench.files.sheets import Formula
+
         for column in block:
-            if count := sum(isinstance(cell, sheets.Formula) for cell in block[column]):
+            if count := sum(isinstance(cell, Formula) for cell in block[column]):
                 self.changes[UNCOMPUTED][column] += count
 
 
 def write_table(table: Table, replaced: list[int], blocks: Blocks, path: Path | None, decimal: str) -> None:
     """Write in the format that the path's ending names, else as UTF-8 text in the table's own dialect."""
     name = path.name.lower() if path else ""
-    kind = FORMATS.get(Path(name).suffix, "text")
-    if kind in ("npy", "npz") and table.format != kind:
-        raise InputError(
-            f"only an {kind} input can be written as {kind}; end --output in .csv, .parquet or .xlsx"
-        )
+    ending = Path(name.removesuffix(".gz")).suffix
+    is_json = ending in (".jsonl", ".ndjson") or (table.format == "jsonl" and ending not in (".csv", ".tsv"))
+    kind = FORMATS.get(Path(name).suffix, "jsonl" if is_json else "text")
+    advice = "end --output in .csv, .parquet or .xlsx"
+    if ending == ".arff":
+        raise InputError(f"ARFF is read, but not written; {advice}")
+    if kind in OWN_INPUT and table.format != kind:
+        raise InputError(f"only {OWN_INPUT[kind]} input can be written as {kind}; {advice}")
     copy = Copy(table, replaced, chain([next(blocks)], blocks))  # most faults show before anything is written
     with ExitStack() as stack:
         stream: Any = stack.enter_context(open_output(path))
+        if name.endswith(".gz") and kind in ("text", "jsonl"):
+            stream = stack.enter_context(gzip.GzipFile("", "wb", fileobj=stream, mtime=0))
         if kind == "text":
-            if name.endswith(".gz"):
-                stream = stack.enter_context(gzip.GzipFile("", "wb", fileobj=stream, mtime=0))
-            ending = Path(name.removesuffix(".gz")).suffix
-            by_ending = {".tsv": "\t", ".csv": "," if table.delimiter == "\t" else table.delimiter}
+            by_ending = {".tsv": "\t", ".csv": "," if table.delimiter in "\t " else table.delimiter}
             # Where numbers are stored as numbers, a text cell such as "1,5" says nothing about them.
             decimal = decimal if table.format == "text" else table.dialect.decimal or "."
             _write_text(copy, stream, by_ending.get(ending, table.delimiter), decimal)
         else:
-            {"parquet": _write_parquet, "xlsx": _write_workbook}.get(kind, _write_arrays)(copy, stream)
+            writers = {"parquet": _write_parquet, "xlsx": _write_workbook, "jsonl": _write_json_lines}
+            writers.get(kind, _write_arrays)(copy, stream)
     copy.announce_changes()
     if table.left_out and kind != "npz":
         notice(
@@ -118,7 +124,7 @@ def _write_text(copy: Copy, stream: BinaryIO, delimiter: str, decimal: str) -> N
 
     def text(value: Any, column: int) -> Any:
         if value is None or is_text:
-            return value
+            return value if value is None else as_text(value)
         if isinstance(value, int | float | Decimal):
             return as_text(value).replace(".", decimal)
         if RUNNABLE.match(written := as_text(value)):
@@ -126,24 +132,37 @@ def _write_text(copy: Copy, stream: BinaryIO, delimiter: str, decimal: str) -> N
             return f"'{written}"
         return written
 
-    def new(values: np.ndarray) -> list[Any]:
-        return values.tolist() if decimal == "." else [repr(x).replace(".", decimal) for x in values.tolist()]
+    def new(values: np.ndarray) -> Any:
+        digits = pa.array(values).cast(pa.large_string())
+        return digits if decimal == "." else pc.replace_substring(digits, ".", decimal)
 
-    def kept(block: pd.DataFrame, column: int) -> list[Any]:
-        return block[column].tolist() if is_text else copy.converted(text, block, column)
+    def kept(block: pd.DataFrame, column: int) -> Any:
+        if is_text and block[column].dtype in (object, pd.ArrowDtype(pa.string())):
+            return arrow_column(block[column])
+        return pa.array(copy.converted(text, block, column), pa.large_string())
 
-    if copy.table.has_byte_order_mark:
-        stream.write(codecs.BOM_UTF8)
-    stream.write(csv_lines([copy.header(text)], delimiter).encode())
+    header = copy.table.header
+    if header is None or (header and delimiter != copy.table.delimiter):
+        header = copy.header(text)
+    stream.write(codecs.BOM_UTF8 * copy.table.has_byte_order_mark)
+    if header:
+        stream.write(delimited([pa.array([name]) for name in header], delimiter))
     for columns in copy.columns(new, kept):
-        stream.write(csv_lines(zip(*columns, strict=True), delimiter).encode())
+        stream.write(delimited(columns, delimiter))
+
+
+def _write_json_lines(copy: Copy, stream: BinaryIO) -> None:
+    keys, encode = copy.table.columns, json.JSONEncoder(ensure_ascii=False).encode
+    for columns in copy.columns(np.ndarray.tolist, lambda block, column: block[column].tolist()):
+        for cells in zip(*columns, strict=True):
+            row = {key: cell for key, cell in zip(keys, cells, strict=True) if cell is not pd.NA}
+            stream.write(f"{encode(row)}\n".encode())
 
 
 def _write_parquet(copy: Copy, stream: BinaryIO) -> None:
-    table, schema = copy.table, None
-    if table.format == "parquet":
-        schema = _with_numbers(table.schema, copy.replaced)
-    elif repeated := [repr(name) for name, count in Counter(table.columns).items() if count > 1]:
+    table = copy.table
+    repeated = [repr(name) for name, count in Counter(table.columns).items() if count > 1]
+    if repeated and table.format != "parquet":
         raise InputError(
             f"Parquet needs distinct column names, but {table.name} repeats {listing(repeated)}; "
             "rename them, or write CSV or xlsx"
@@ -151,30 +170,36 @@ def _write_parquet(copy: Copy, stream: BinaryIO) -> None:
     with ExitStack() as stack:
         writer = None
         for columns in copy.columns(pa.array, lambda block, column: arrow_column(block[column])):
-            part = pa.table(columns, schema=schema) if schema else pa.table(columns, names=table.columns)
-            writer = writer or stack.enter_context(pq.ParquetWriter(stream, part.schema))
-            writer.write_table(part)
+            if writer is None:
+                schema = pa.schema(zip(table.columns, (cells.type for cells in columns), strict=True))
+                schema = _retyped(table.schema, schema) if table.schema else schema
+                writer = stack.enter_context(pq.ParquetWriter(stream, schema))
+            writer.write_table(pa.table(columns, schema=schema))
 
 
-def _with_numbers(schema: Any, replaced: list[int]) -> Any:
-    """The schema with those columns as float64, also in the metadata where pandas keeps types and index."""
-    fields, metadata = list(schema), dict(schema.metadata or {})
-    changed = {fields[column].name for column in replaced if fields[column].type != pa.float64()}
-    for column in replaced:
-        if fields[column].name in changed:
-            fields[column] = pa.field(fields[column].name, pa.float64())
+def _retyped(old: Any, new: Any) -> Any:
+    """The old schema with the scores' new types, also in the metadata where pandas keeps types and index."""
+    fields = [before if before.type == after.type else after for before, after in zip(old, new, strict=True)]
+    changed = {after.name for before, after in zip(old, new, strict=True) if before.type != after.type}
+    metadata = dict(old.metadata or {})
     if changed:
         metadata = {key: value for key, value in metadata.items() if key not in FOREIGN_SCHEMAS}
         with suppress(KeyError, TypeError, ValueError, AttributeError):  # it has none that pandas can use
             about = json.loads(metadata[b"pandas"])
             for entry in about["columns"]:
                 if entry.get("field_name", entry["name"]) in changed:
-                    entry.update(pandas_type="float64", numpy_type="float64", metadata=None)
+                    is_list = pa.types.is_list(new.field(entry.get("field_name", entry["name"])).type)
+                    kinds = ("list[float64]", "object") if is_list else ("float64", "float64")
+                    entry.update(pandas_type=kinds[0], numpy_type=kinds[1], metadata=None)
             metadata[b"pandas"] = json.dumps(about).encode()
     return pa.schema(fields, metadata)
 
 
 def _write_workbook(copy: Copy, stream: BinaryIO) -> None:
+    from openpyxl import Workbook
+
+    from bir_bench.files import sheets
+
     if copy.table.most_rows >= sheets.MAX_ROWS or len(copy.table.columns) > sheets.MAX_COLUMNS:
         raise InputError(
             f"a sheet holds {sheets.MAX_ROWS:,} rows, with its header, and {sheets.MAX_COLUMNS:,} columns; "

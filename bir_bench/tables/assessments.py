@@ -8,7 +8,9 @@ from bir_bench.tables.formats import DRAWERS, as_csv
 from recalibrators.assessment.comparison import Comparison, Verdict
 from recalibrators.assessment.display import Document
 from recalibrators.assessment.findings import IF_CALIBRATED, Evaluation, Finding
+from recalibrators.assessment.top_class import TopClassEvaluation
 
+Evaluated = Evaluation | TopClassEvaluation
 JSON_VERSION = 1
 COMPARE = "bir-bench compare"
 
@@ -17,7 +19,7 @@ def _json(kind: str, **content: Any) -> str:
     return json.dumps({"format": f"bir-bench {kind}", "version": JSON_VERSION, **content}, indent=1) + "\n"
 
 
-def render_evaluations(found: Mapping[str, Evaluation], by: str | None, output_format: str) -> str:
+def render_evaluations(found: Mapping[str, Evaluated], by: str | None, output_format: str) -> str:
     """In one of the command line's formats. Without a column `by`, there is one evaluation."""
     if by:
         return _render_subgroups(found, by, output_format)
@@ -29,7 +31,7 @@ def render_evaluations(found: Mapping[str, Evaluation], by: str | None, output_f
     return _draw(whole.documents(COMPARE), output_format)
 
 
-def _render_subgroups(found: Mapping[str, Evaluation], by: str, output_format: str) -> str:
+def _render_subgroups(found: Mapping[str, Evaluated], by: str, output_format: str) -> str:
     if output_format == "csv":
         lines = [(name, *finding) for name, each in found.items() for finding in each.metrics.values()]
         return as_csv([("subgroup", *Finding._fields), *lines])
@@ -40,7 +42,7 @@ def _render_subgroups(found: Mapping[str, Evaluation], by: str, output_format: s
     return _draw([*documents, Document([], [IF_CALIBRATED])], output_format)
 
 
-def _fields(found: Evaluation) -> dict[str, Any]:
+def _fields(found: Evaluated) -> dict[str, Any]:
     metrics = [finding._asdict() for finding in found.metrics.values()]
     return {"rows": found.n_rows, "classes": found.classes, "metrics": metrics}
 

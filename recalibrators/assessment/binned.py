@@ -57,9 +57,10 @@ def binned_errors(p: Array, weights: Array, bins: Bins) -> Iterator[tuple[str, C
     d, table = p.shape[1], intervals(p, bins.starts([p], weights))
     yield "l1_ce", Cells(d * joint_cells(table, bins.count)[:, None] + np.arange(d), p, weights)
     yield "classwise_ce", Cells(table + bins.count * np.arange(d), p, weights, scale=1 / d)
-    top = p.argmax(axis=1)
+    yield "confidence_ce", confidence_cells(p, p.argmax(axis=1), weights, bins)
+
+
+def confidence_cells(p: Array, top: Array, weights: Array, bins: Bins) -> Cells:
+    """The cells of the probability that each row gives to its `top` class."""
     confidence = p[np.arange(len(p)), top]
-    yield (
-        "confidence_ce",
-        Cells(bins.right_closed(confidence, weights)[:, None], confidence[:, None], weights, top=top),
-    )
+    return Cells(bins.right_closed(confidence, weights)[:, None], confidence[:, None], weights, top=top)

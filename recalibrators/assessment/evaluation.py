@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recalibrators.assessment.binned import binned_errors
+from recalibrators.assessment.binned import Cells, binned_errors
 from recalibrators.assessment.faults import faults
 from recalibrators.assessment.findings import SPARSE_ROWS, Evaluation, Evidence, Finding, Split
 from recalibrators.assessment.gain import recalibrated_losses
@@ -82,7 +82,7 @@ def evaluate(
     return Evaluation(
         n_rows=len(rows.labels),
         classes=rows.classes.tolist(),
-        metrics=metrics | {name: _finding(name, values, rows) for name, values in scores.items()},
+        metrics=metrics | {name: finding(name, values, rows) for name, values in scores.items()},
         splits=splits,
         faults=faults(rows, scores["log_loss"] - remaining["log_loss"], rng) if is_off else [],
         informative=_beats_frequencies(scores["log_loss"], rows),
@@ -107,22 +107,28 @@ def _beats_frequencies(log_losses: Array, rows: Rows) -> bool:
 
 def _binned_findings(rows: Rows, bins: Bins, rng: np.random.Generator) -> tuple[dict[str, Finding], float]:
     """The binned errors, and the share of rows in sparse cells of `l1_ce`."""
-    simulated, findings, sparse_share = _simulated_labels(rows, rng), {}, 0.0
+    simulated, findings, sparse_share = simulated_labels(rows, rng), {}, 0.0
     for name, cells in binned_errors(rows.table, rows.weights, bins):
-        ideal = float(np.mean([cells.error(labels) for labels in simulated]))
-        findings[name] = _finding(name, cells.terms(rows.labels), rows, ideal)
+        findings[name] = binned_finding(name, cells, rows, simulated)
         if name == "l1_ce":
             sparse_share = cells.share_in_cells_below(SPARSE_ROWS)
     return findings, sparse_share
 
 
-def _finding(name: str, terms: Array, rows: Rows, if_calibrated: float | None = None) -> Finding:
+def binned_finding(name: str, cells: Cells, rows: Rows, simulated: list[Array]) -> Finding:
+    """A binned error, beside its mean under the simulated labels."""
+    ideal = float(np.mean([cells.error(labels) for labels in simulated]))
+    return finding(name, cells.terms(rows.labels), rows, ideal)
+
+
+def finding(name: str, terms: Array, rows: Rows, if_calibrated: float | None = None) -> Finding:
+    """A metric that is the mean of a term a row, with its interval."""
     estimate = share_with_interval(terms, rows) if name == "accuracy" else mean_with_interval(terms, rows)
     value, low, high = np.clip(estimate, 0, UPPER_BOUNDS.get(name, 1.0)).tolist()
     return Finding(name, value, low, high, if_calibrated)
 
 
-def _simulated_labels(rows: Rows, rng: np.random.Generator) -> list[Array]:
+def simulated_labels(rows: Rows, rng: np.random.Generator) -> list[Array]:
     """Labels drawn from the predictions."""
     cumulative, times = (
         rows.table[:, :-1].cumsum(axis=1),

@@ -120,8 +120,7 @@ class Evaluation(Printed):
         """The verdict, and then the tables. `subject` says which rows these are."""
         start = f"{subject}: " if subject else ""
         title = f"{start}{counted(self.n_rows, 'row')}, {len(self.classes):,} classes"
-        lines = [(f.metric, _entries(*f[1:])) for f in self.metrics.values()]
-        grids = [Grid(title, ["metric", "value", "95% interval", " if calibrated"], [lines])]
+        grids = [metrics_grid(title, self.metrics)]
         if self.evidence.n_effective >= MIN_ROWS:
             lines = [(name, _entries(*saved, remaining)) for name, (saved, remaining) in self.splits.items()]
             heads = ["loss", "would save", "95% interval", " would remain"]
@@ -141,6 +140,12 @@ IF_CALIBRATED = (
     '"If calibrated" is what these same predictions would score if the labels followed them exactly. '
     "Binned errors are above 0 even then, so only the excess is miscalibration."
 )
+
+
+def metrics_grid(title: str, metrics: dict[str, Finding]) -> Grid:
+    """A line for each metric."""
+    lines = [(f.metric, _entries(*f[1:])) for f in metrics.values()]
+    return Grid(title, ["metric", "value", "95% interval", " if calibrated"], [lines])
 
 
 def _entries(value: float, low: float, high: float, last: float | None) -> list[Entry]:

@@ -222,8 +222,7 @@ def means(found, value):
 @pytest.fixture
 def apply(cli, monkeypatch):
     """Apply the model, a few rows at a time, and give the notices after the one on the columns."""
-    for module in ("grid", "binary", "table"):
-        monkeypatch.setattr(f"bir_bench.files.{module}.BLOCK_CELLS", 30)
+    monkeypatch.setattr("bir_bench.files.table.BLOCK_CELLS", 30)
     rc.save(MODEL, "model.json")
     return lambda source, target: cli(f"apply model.json {source} --output {target}").stderr.splitlines()[1:]
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.io import arff as scipy_arff
 
 from bir_bench.data.formats import from_file
-from bir_bench.files import arff, table
+from bir_bench.files import table
 from bir_bench.files.arff import open_arff, parse_arff
 from bir_bench.files.table import Dialect
 from bir_bench.messages import InputError
@@ -93,7 +93,7 @@ def test_a_sparse_row_leaves_out_zeros_and_first_levels_and_any_row_may_have_a_w
 
 
 def test_blocks_hold_every_row_once_under_its_line_number(monkeypatch):
-    monkeypatch.setattr(arff, "BLOCK_CELLS", 6)
+    monkeypatch.setattr(table, "BLOCK_CELLS", 6)
     blocks = list(parse_arff("t", HEAD + "".join(f"{6 + 2 * i},u,a\n%\n" for i in range(5))).blocks())
     assert [block.index.tolist() for block in blocks] == [[6, 8], [10, 12], [14]]
     assert pd.concat(blocks)[0].tolist() == [6, 8, 10, 12, 14]

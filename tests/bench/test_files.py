@@ -1,18 +1,25 @@
 """A file as people save it gives the same numbers as a clean one, or a message that names the place."""
 
+import csv
 import gzip
 import io
+import re
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bir_bench.data.predictions.loading import Request, load_predictions
-from bir_bench.files import binary, table, text
-from bir_bench.files.cells import parse_number
+from bir_bench.data.predictions.loading import load_predictions
+from bir_bench.data.predictions.request import Request
+from bir_bench.files import binary, encoding, table, text
+from bir_bench.files.cells import Numbers, parse_number
+from bir_bench.files.reading import open_table
 from bir_bench.messages import InputError
 
 CLEAN = "id,p_café,p_NA,p_None,label\n1,0.7,0.2,0.1,café\n2,0.125,0.75,0.125,NA\n"
@@ -189,11 +196,66 @@ def test_numbers(cell, mark, value):
     assert parse_number(cell, mark) == value
 
 
-def test_blocks_do_not_change_values_or_line_numbers(monkeypatch):
-    monkeypatch.setattr("bir_bench.files.grid.BLOCK_CELLS", 5)
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(table, "BLOCK_CELLS", 1)
+    monkeypatch.setattr(text, "HEAD_RECORDS", 2)
+
+
+def test_blocks_do_not_change_values_or_line_numbers(small_blocks):
     assert load(VARIANTS["semicolons and decimal commas"]).scores.tolist() == SCORES.tolist()
     with pytest.raises(InputError, match=r"line 5, column 'p_café'.*decimal mark ','"):
         load(VARIANTS["semicolons and decimal commas"].replace("0,5;", "0.5;"))
+
+
+CELLS = st.text('ab ,"\n\r\ufeff', max_size=3).filter(lambda cell: cell.count(",") < 2)
+ROWS = st.lists(CELLS, min_size=3, max_size=3) | st.sampled_from([[], [" "], [""] * 3, [*"abc", ""]])
+
+
+@settings(max_examples=60)
+@given(st.lists(ROWS, max_size=30), st.sampled_from(["\n", "\r\n", "\r"]))
+def test_rows_and_their_lines_are_those_of_pythons_reader(small_blocks, rows, ending):
+    def written(cell):
+        return '"' + cell.replace('"', '""') + '"' if re.search('[",\r\n]', cell) else cell
+
+    content = ending.join(",".join(map(written, row)) for row in [[*"xyz"], [*"abc"], *rows])
+    Path("file").write_bytes(content.encode())
+    reader, line, expected = csv.reader(io.StringIO(content, newline="")), 1, {}
+    for cells in reader:
+        if line > 1 and "".join(cells).strip():
+            expected[line] = cells[:3]
+        line = reader.line_num + 1
+    with open_table("file", table.Dialect()) as opened:
+        found = [(row[0], list(row[1:])) for block in opened.blocks() for row in block.itertuples()]
+    assert found == list(expected.items())
+
+
+@given(st.lists(st.text("0159.,e+-% nif()_", min_size=1, max_size=5) | st.floats().map(repr), max_size=2))
+@example(["12.5 %", " 1"])
+@example(["nan(1)"])
+@example(["5%3"])
+@pytest.mark.parametrize("mark", ".,")
+def test_a_column_is_read_as_its_cells_would_be(mark, cells):
+    numbers = Numbers(table.Table("t", Path(), "text", ["x"], lambda: iter([]), 0, table.Dialect(None, mark)))
+    try:
+        expected = [parse_number(cell, mark) for cell in cells]
+    except ValueError:
+        with pytest.raises(InputError, match="not a number"):
+            numbers.read(pd.Series(cells, dtype=object), 0)
+    else:
+        np.testing.assert_array_equal(numbers.read(pd.Series(cells, dtype=object), 0), expected)
+
+
+def test_a_class_that_first_occurs_late_still_gets_its_column(small_blocks):
+    found = load("id,a,b,c,label\n" + "1,2,0,0,a\n1,0,2,0,b\n" * 20 + "1,0,0,2,c\n", logits=True)
+    assert (found.classes, found.scores[-1].tolist()) == (["a", "b", "c"], [0, 0, 2])
+
+
+def test_a_file_is_parsed_once_beyond_its_first_block(small_blocks, monkeypatch):
+    parsed, read_csv = [], pyarrow.csv.read_csv
+    monkeypatch.setattr(pyarrow.csv, "read_csv", lambda *args: parsed.append(read_csv(*args)) or parsed[-1])
+    load("p_a,p_b,w,g,label\n" + ".7,.3,1,u,a\n.2,.8,2,v,b\n" * 20, weight="w", group="g")
+    assert sum(map(len, parsed[1:])) == 40
 
 
 def test_limits_are_checked_before_reading(monkeypatch):
@@ -202,7 +264,7 @@ def test_limits_are_checked_before_reading(monkeypatch):
     )
     with zipfile.ZipFile(claim := io.BytesIO(), "w") as archive:
         archive.writestr("scores.npy", header.getvalue())
-    for content in (claim.getvalue(), "x" * (text.MAX_LINE + 10), "a," * table.MAX_COLUMNS + "label\n"):
+    for content in (claim.getvalue(), "x" * (encoding.MAX_LINE + 10), "a," * table.MAX_COLUMNS + "label\n"):
         with pytest.raises(InputError, match="limit"):
             load(content)
     monkeypatch.setattr(table, "MAX_CELLS", 10)

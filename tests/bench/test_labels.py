@@ -11,7 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import recalibrators as rc
-from bir_bench.data.predictions.loading import Request, load_predictions
+from bir_bench.data.predictions.loading import load_predictions
+from bir_bench.data.predictions.request import Request
 from tests.support import overconfident
 
 SCORES, LABELS = overconfident(120)

@@ -100,7 +100,7 @@ def test_json_output_keeps_the_fields_of_version_1(cli, command):
 
 
 def test_apply_replaces_the_scores_and_nothing_else(cli, monkeypatch):
-    monkeypatch.setattr("bir_bench.files.grid.BLOCK_CELLS", 600)
+    monkeypatch.setattr("bir_bench.files.table.BLOCK_CELLS", 600)
     assert "% soft-cells" in cli("fit pets.csv --label y --output model.json").stderr
     before, after = read("pets.csv"), read(io.StringIO(cli("apply model.json pets.csv").stdout))
     assert list(after) == list(before)
@@ -167,7 +167,7 @@ def test_one_column_of_logits_through_pipes(cli):
 
 
 def test_a_late_fault_leaves_the_old_output_whole(cli, refused, monkeypatch, tmp_path):
-    monkeypatch.setattr("bir_bench.files.grid.BLOCK_CELLS", 600)
+    monkeypatch.setattr("bir_bench.files.table.BLOCK_CELLS", 600)
     cli(FIT)
     Path("bad.csv").write_text(Path("pets.csv").read_text() + "9,0.5,cat,oops,0.5,x\n")
     for name in ("old.csv", "old.parquet", "old.xlsx"):

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bir_bench.data.predictions.candidates import Candidates
-from bir_bench.data.predictions.layout import Layout, layout_for_classes, refuse_top_class_scores
-from bir_bench.data.predictions.loading import Request, block_scores, split_names
+from bir_bench.data.predictions.layout import Layout, layout_for_classes
+from bir_bench.data.predictions.lists import as_lists, find_list, with_items
+from bir_bench.data.predictions.loading import checked_scores
+from bir_bench.data.predictions.request import Request, split_names
 from bir_bench.data.predictions.stale import StaleColumns
+from bir_bench.data.predictions.top_class import find_top_class, refuse_top_class_scores
 from bir_bench.files.cells import Numbers, as_name
 from bir_bench.files.reading import open_table
 from bir_bench.files.writing import write_table
@@ -27,25 +30,36 @@ def apply_to_file(
     if request.logits and calibrator.input_kind != "logits":
         raise InputError("this calibrator was fitted on probabilities; drop --logits, or fit again with it")
     arrays = split_names(request.scores) or [header.partition("[")[0] for header in stored[:1]]
-    with open_table(request.file, request.dialect, stored, arrays) as table:
+    label_name, kind = str(metadata.get("label", "labels")), calibrator.input_kind
+    with open_table(request.file, request.dialect, stored, arrays, header="optional") as table:
         table.require_rows()
-        numbers, label = Numbers(table), next(iter(table.matches(str(metadata.get("label", "labels")))), None)
-        found = Candidates(
-            table, numbers, [label], request.chosen_columns(table), calibrator.input_kind == "logits"
-        )
-        layout = _layout(found, classes, stored, metadata.get("places"))
+        label = next(iter(table.matches(label_name)), None)
+        found = Candidates(table, Numbers(table), [label], request.chosen_columns(table), kind == "logits")
+        if (listed := find_list(found, stored)) is not None:
+            found = with_items(found, listed)
+        try:
+            layout = _layout(found, classes, stored, metadata.get("places"))
+        except InputError:
+            if top := find_top_class(found, classes, label):
+                raise top.refusal(found) from None
+            raise
         refuse_top_class_scores(found, layout, label)
-        layout.announce(table)
-        stale = StaleColumns(table, layout.columns, layout.classes, str(metadata.get("label", "labels")))
+        layout.announce(found.table)
+        stale = StaleColumns(found.table, layout.columns, layout.classes, label_name)
 
         def blocks() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
-            for block in table.blocks():
-                scores = block_scores(table, numbers, block, layout, calibrator.input_kind)
-                calibrated = calibrator.predict_proba(scores)
-                stale.see(block, scores, calibrated)
-                yield block, calibrated[:, -len(layout.columns) :]
+            for block in found.table.blocks():
+                values = found.numbers.read_all(block, layout.columns)
+                scores = checked_scores(found.table, block.index, values, layout, kind)
+                stale.see(block, scores, calibrated := calibrator.predict_proba(scores))
+                new = calibrated[:, -len(layout.columns) :]
+                if listed is not None:
+                    block = block.iloc[:, : len(table.columns)].copy()
+                    block[listed], new = as_lists(new[:, np.argsort(layout.columns)]), new[:, :0]
+                yield block, new
 
-        write_table(table, layout.columns, blocks(), output, numbers.mark(layout.columns[0]) or ".")
+        replaced = layout.columns if listed is None else []
+        write_table(table, replaced, blocks(), output, found.numbers.mark(layout.columns[0]) or ".")
         stale.announce()
 
 
@@ -60,13 +74,14 @@ def _stored_headers(metadata: Mapping[str, Any], n_classes: int) -> list[str]:
 def _layout(found: Candidates, classes: list[str], stored: list[str], places: Any) -> Layout:
     """The columns of the fit if the file has them all, else those that name or count the classes."""
     table = found.table
-    fitted_on = [table.find(name) for name in stored if table.matches(name)]
+    # Without a header, the second column of one file need not be the second of another.
+    fitted_on = [table.find(name) for name in stored if table.matches(name) and table.header != []]
     has_them_all = 0 < len(stored) == len(fitted_on)
     if has_them_all and sorted(found.chosen) in ([], sorted(fitted_on)):
         return Layout(fitted_on, classes)
     # Order alone can stand for names only where classes and columns are merely numbered.
     unnamed = not stored or (not fitted_on and bool(numbered_run(found.headers)))
-    by_position = bool(table.arrays) or (unnamed and all(name.isdigit() for name in classes))
+    by_position = bool(table.array) or found.nameless or (unnamed and all(name.isdigit() for name in classes))
     layout = layout_for_classes(found, classes, by_position)
     return _in_order_of_fit(layout, places) if found.nameless and not found.chosen else layout
 

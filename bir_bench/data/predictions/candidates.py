@@ -64,8 +64,8 @@ class Candidates:
 
     @property
     def nameless(self) -> bool:
-        """Whether the scores are a bare array, whose columns have only their order."""
-        return bool(self.table.arrays) and self.table.columns[0].startswith(f"{self.table.first_array}[")
+        """Whether the scores have only their order, as in a bare array, a list or a file with no header."""
+        return self.table.nameless
 
     def names(self, columns: Iterable[int]) -> str:
         """Some headers, for a message."""
@@ -117,8 +117,8 @@ def _chosen_by_the_user(found: Candidates, labels: Sequence[str]) -> list[int]:
 
 
 def _the_array_of_scores(found: Candidates, labels: Sequence[str]) -> list[int]:
-    """An npy or npz file."""
-    return [column for column in found.headers if column < found.table.array_width]
+    """An npy or npz file, or a column of lists."""
+    return [column for column in found.headers if column in found.table.array]
 
 
 def _named_after_the_labels(found: Candidates, labels: Sequence[str]) -> list[int]:
@@ -165,7 +165,7 @@ def _absent_among_probabilities(
 
 def _numbered(found: Candidates, labels: Sequence[str]) -> list[int]:
     """`s1, s2, s3`, unless the fractions are elsewhere. Among logits, every fraction must be in the run."""
-    run, fractional = numbered_run(found.headers), set(found.fractional)
+    run, fractional = [] if found.nameless else numbered_run(found.headers), set(found.fractional)
     plausible = fractional <= set(run) or (not found.logits and fractional & set(run))
     return run if plausible else []
 

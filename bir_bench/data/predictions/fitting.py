@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bir_bench.data.predictions.loading import Request, load_predictions, speaking_for_the_library
+from bir_bench.data.predictions.loading import load_predictions
+from bir_bench.data.predictions.request import Request, speaking_for_the_library
 from bir_bench.messages import InputError, listing, notice
 from recalibrators import make, persistence
 from recalibrators.assessment.comparison import NOTHING_HELPS

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bir_bench.data.predictions.loading import Predictions, Request, read_predictions
+from bir_bench.data.predictions.loading import Predictions, read_predictions
+from bir_bench.data.predictions.request import Request
 from bir_bench.files.arrays import Arrays, load_arrays, scores_table
 from bir_bench.files.binary import parsing
 from bir_bench.files.table import check_cells

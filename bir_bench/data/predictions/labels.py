@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bir_bench.data.predictions.gathering import Gathered
 from bir_bench.files.arrays import array_table
 from bir_bench.files.cells import as_name, is_number, read_names
 from bir_bench.files.reading import open_labels
 from bir_bench.files.table import Dialect, Table
-from bir_bench.messages import InputError, listing
+from bir_bench.messages import InputError, listing, notice
 
 #: How a one-hot cell may be spelt, once it is a name in small letters.
 HOT = {"0": 0, "false": 0, "1": 1, "true": 1}
@@ -25,31 +26,67 @@ class LabelColumn(NamedTuple):
     classes: list[str]
 
 
-def find_labels(
-    scores: Table, label: str | None, file: str | None, classes: list[str], dialect: Dialect
+def separate_labels(
+    scores: Table, n_rows: int, label: str | None, file: str | None, classes: list[str], dialect: Dialect
 ) -> LabelColumn:
-    """The labels of a table of scores, as --label, --labels and --classes describe them."""
+    """The labels that are in another file or array, as --label, --labels and --classes describe them."""
     if file:
         with open_labels(file, dialect, label) as table:
-            return _separate(table, label, _count_rows(scores), classes)
-    if scores.format == "npy":
+            return _separate(table, label, n_rows, classes)
+    key = _key(scores, label)
+    table = array_table(scores.name, scores.path, "npz", {key: scores.arrays[key]}, key)
+    return _separate(table, None, n_rows, classes)
+
+
+def label_column(scores: Table, label: str | None, file: str | None) -> int | None:
+    """The column of the labels, or None if they are apart from the scores."""
+    if file:
+        return None
+    if scores.format == "npy" or scores.header == []:
         raise InputError(f"{scores.name} holds only scores; name the file of true labels with --labels")
-    if scores.format == "npz":
-        label = "labels" if label in (None, "label") and "labels" in scores.arrays else label
-        if label in scores.left_out:
-            table = array_table(scores.name, scores.path, "npz", {label: scores.arrays[label]}, label)
-            return _separate(table, None, scores.most_rows, classes)
+    key = _key(scores, label)
+    return None if key in scores.left_out else scores.find(key)
+
+
+def _key(scores: Table, label: str | None) -> str:
+    if label in (None, "label") and "labels" in scores.arrays:
+        return "labels"
     if label is None:
         raise InputError(
             f"name the column of true labels with --label, or their file with --labels; "
             f"{scores.name} has {listing(scores.arrays or scores.columns)}"
         )
-    return LabelColumn(scores, scores.find(label), [])
+    return label
 
 
-def _count_rows(table: Table) -> int:
-    table.require_rows()
-    return sum(len(block) for block in table.blocks())
+def class_indices(rows: Gathered, column: int, classes: list[str], are_stated: bool) -> np.ndarray:
+    """Each label's place among the classes. Names that the user has stated may stand for numbers."""
+    names = rows.names(column, "label")
+    exact = {name: index for index, name in enumerate(classes)}
+    loose = {name.casefold(): index for name, index in exact.items()}
+    places = np.array([exact.get(name, loose.get(name.casefold(), -1)) for name in names.categories])
+    if are_stated and (places < 0).all() and any(name.isdecimal() for name in names.categories):
+        places = _counted(rows.table, list(names.categories), classes)
+    indices = places[names.codes]
+    if (indices < 0).any():
+        row = int(indices.argmin())
+        cause = f"the label {names[row][:40]!r} has no score column; the classes are {listing(classes)}"
+        raise rows.table.fault(rows.lines[row], column, cause)
+    return indices
+
+
+def _counted(table: Table, labels: list[str], classes: list[str]) -> np.ndarray:
+    """The place of each label, where they count the classes from 0 or from 1. It is −1 for any other."""
+    d = len(classes)
+    if {*labels} <= {*map(str, range(1, d))}:
+        raise InputError(
+            f"{table.name}: the labels {listing(sorted(labels))} fit both 0..{d - 1} and 1..{d}; "
+            "give --classes as those numbers"
+        )
+    numbers = [str(place + ("0" not in labels)) for place in range(d)]
+    notice(f"Taking the labels {listing(numbers)} as {listing(classes)}.")
+    place = {number: index for index, number in enumerate(numbers)}
+    return np.array([place.get(label, -1) for label in labels])
 
 
 def _separate(table: Table, label: str | None, n_rows: int, classes: list[str]) -> LabelColumn:
@@ -58,7 +95,7 @@ def _separate(table: Table, label: str | None, n_rows: int, classes: list[str]) 
     table.require_rows()
     cells, has_names = pd.concat(table.blocks()), not table.arrays
     if table.format == "text" and not label:
-        cells = _split_at_spaces(cells)
+        cells = _split_at_spaces(cells.astype(object))
         has_names = len(cells) == n_rows + 1 and _starts_with_header(cells)
         table = replace(table, columns=cells.iloc[0].tolist() if has_names else [""] * cells.shape[1])
         cells = cells.iloc[int(has_names) :]

@@ -3,16 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from bir_bench.data.predictions.candidates import Candidates, score_columns
-from bir_bench.files.cells import read_names
 from bir_bench.files.table import Table
 from bir_bench.messages import InputError, listing, notice
-from recalibrators.checks.headers import is_numeral, natural_order, words_in
+from recalibrators.checks.headers import is_numeral, natural_order
 from recalibrators.checks.matching import NEGATIVE_POSITIVE, Columns, Unsettled, classes_of, columns_of
-
-PREDICTION_WORDS = {"pred", "predict", "predicted", "prediction", "top", "hat", "yhat", "guess"}
 
 
 class Layout(NamedTuple):
@@ -74,7 +69,7 @@ def _require_two_classes(found: Candidates, columns: list[int], labels: list[str
 
 def _may_hold_other_logits(found: Candidates, columns: list[int], labels: list[str]) -> bool:
     """`a, b, loss` for two labels: logits have no sum that would show the odd one out."""
-    guessed = not found.chosen and not found.table.arrays and len(found.named(labels)[1]) < 2
+    guessed = not found.chosen and not found.table.array and len(found.named(labels)[1]) < 2
     return found.logits and guessed and len(columns) > len(labels) and len(found.families(columns)) > 1
 
 
@@ -106,44 +101,3 @@ def _contradict(named: dict[int, str], columns: list[int], classes: Sequence[str
     """Whether a header names another class than its place would give it. A number may only count columns."""
     misplaced = any(named.get(column, name) != name for column, name in zip(columns, classes, strict=False))
     return misplaced and not all(map(is_numeral, classes))
-
-
-def refuse_top_class_scores(found: Candidates, layout: Layout, label_column: int | None) -> None:
-    """One score beside a predicted class may be that class's own, as PyCaret writes it.
-
-    It then is at least one half where the *other* class is predicted, and no threshold gives the predictions.
-    """
-    if len(layout.columns) > 1 or found.logits:
-        return
-    table, (column,) = found.table, layout.columns
-    scores, (negative, positive) = (
-        found.numbers.read(table.head[column], column),
-        map(str.casefold, layout.classes),
-    )
-    truth = None if label_column is None else _folded(table, label_column)
-    for other in set(range(len(table.columns))) - {column, *found.others}:
-        predicted = _folded(table, other)
-        against, toward = scores[predicted == negative], scores[predicted == positive]
-        if len(against) + len(toward) < len(scores) or not len(against) or (against >= 0.5).mean() < 0.9:
-            continue
-        is_threshold = len(toward) > 0 and against.max() < toward.min()
-        is_prediction = words_in(table.columns[other]) & PREDICTION_WORDS or _informs(predicted, truth)
-        if is_prediction and not is_threshold:
-            raise InputError(
-                f"{table.name}: {found.names([column])} seems to be the score of whichever class "
-                f"{found.names([other])} predicts, not always that of {layout.classes[1]!r}. "
-                "Save a score for each class (in PyCaret, raw_score=True)"
-            )
-
-
-def _folded(table: Table, column: int) -> np.ndarray:
-    names = read_names(table.head[column])
-    return np.array([name.casefold() for name in names.categories], dtype=object)[names.codes]
-
-
-def _informs(predicted: np.ndarray, truth: np.ndarray | None) -> bool:
-    """Whether a column agrees with the labels clearly more often than chance, and is no copy of them."""
-    if truth is None:
-        return False
-    chance = sum((predicted == name).mean() * (truth == name).mean() for name in set(predicted))
-    return bool(chance + 1.5 / np.sqrt(len(truth)) < (predicted == truth).mean() < 1)

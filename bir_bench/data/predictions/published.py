@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bir_bench.data.fetch import DownloadError
-from bir_bench.data.predictions.loading import Predictions, Request, load_predictions
+from bir_bench.data.predictions.loading import Predictions, load_predictions
+from bir_bench.data.predictions.request import Request
 from bir_bench.data.sources import Sources
 from bir_bench.messages import InputError, quietly
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bir_bench.data.predictions import given, published
-from bir_bench.data.predictions.loading import Predictions, Request, load_predictions
+from bir_bench.data.predictions.loading import Predictions, load_predictions
+from bir_bench.data.predictions.request import Request
 from bir_bench.data.sources import Sources
 from bir_bench.files.reading import format_of
 from bir_bench.messages import InputError, RunError, listing, notice, quietly
@@ -100,12 +101,16 @@ def _tasks_of(name: str, request: Request, sources: Sources) -> list[Found]:
             for e in entries
         ]
     path = Path(name)
-    if name != "-" and (not path.exists() or path.is_dir()):
+    if name != "-" and not path.exists():
         models = [entry.name for entry in published.entries(name.partition("/")[0])]
         choices = models or [published.SUITE, *dict.fromkeys(entry.dataset for entry in published.index())]
         raise InputError(f"--predictions {name!r} is no file, nor one of {listing(choices, 30)}")
-    stem = "stdin" if name == "-" else Path(path.name.removesuffix(".gz")).stem
-    place, is_file = str(path.resolve()), name != "-" and path.is_file()
+    stem = (
+        "stdin"
+        if name == "-"
+        else Path((path.resolve() if path.is_dir() else path).name.removesuffix(".gz")).stem
+    )
+    place, is_file = str(path.resolve()), name != "-" and (path.is_file() or path.is_dir())
     try:
         kind = format_of(name, path) if is_file else "pipe"
     except OSError as error:

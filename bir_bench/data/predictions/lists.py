@@ -1,0 +1,107 @@
+"""Scores that come as a list in each cell of one column: `{"label": 2, "scores": [-2.5, 2.8, -1.3]}`."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bir_bench.data.predictions.candidates import Candidates
+from bir_bench.files.cells import Numbers
+from bir_bench.files.table import Table
+from bir_bench.messages import InputError
+from recalibrators.checks.headers import SCORE_WORDS, words_in
+
+LIST_WORDS = {
+    word + ending for word in (*SCORE_WORDS, "probabilitie", "pred", "prediction") for ending in ("", "s")
+}
+
+
+def find_list(found: Candidates, stored: Sequence[str] = ()) -> int | None:
+    """The column whose lists are the scores, if any. `stored` are the headers of the scores at a fit."""
+    table = found.table
+    columns = found.chosen or [c for c in range(len(table.columns)) if c not in found.others]
+    lengths = {column: n for column in columns if (n := _length(table, column))}
+    if not lengths or found.chosen:
+        return columns[0] if lengths and len(columns) == 1 else None
+    if stored and all(map(table.matches, stored)):
+        return None
+    if fitted_on := [c for c in lengths if _item_name(table, c, 0) in stored]:
+        return fitted_on[0]
+    worded = [column for column in lengths if words_in(table.columns[column]) & LIST_WORDS]
+    if _has_plain_scores(found, max((lengths[column] for column in worded), default=0)):
+        return None
+    first, *rivals = worded or lengths
+    if rivals:
+        raise found.rivalry([first], rivals[:1])
+    return first
+
+
+def _has_plain_scores(found: Candidates, n_listed: int) -> bool:
+    """Whether other columns are likelier: any fractions, unless a list of `n_listed` is called scores."""
+    try:
+        plain = found.fractional
+    except InputError:
+        return False
+    if not (plain and n_listed):
+        return bool(plain)
+    n_worded = sum(bool(words_in(found.headers[column]) & SCORE_WORDS) for column in plain)
+    return n_worded >= n_listed or (len(plain) > 1 and found.sum_to_one(plain))
+
+
+def _length(table: Table, column: int) -> int:
+    """Of the list of numbers in a column's first cell, or 0."""
+    with suppress(OverflowError, ValueError):  # a date that Python cannot hold
+        return len(_numbers_in(table.head[column].iloc[0]))
+    return 0
+
+
+def _numbers_in(cell: Any) -> list[float | None]:
+    """A list of numbers and nulls, which may be written as JSON text. Anything else gives an empty one."""
+    with suppress(ValueError, RecursionError, OverflowError):
+        items = json.loads(cell) if isinstance(cell, str) and cell.lstrip().startswith("[") else cell
+        if isinstance(items, list) and {*map(type, items)} <= {int, float, type(None)}:
+            return [None if item is None else float(item) for item in items]
+    return []
+
+
+def _item_name(table: Table, column: int, place: int) -> str:
+    return f"{table.columns[column].strip()}[:, {place}]"
+
+
+def with_items(found: Candidates, column: int) -> Candidates:
+    """The candidates in a table that has a further column for each place in that column's lists."""
+    table = found.table
+    items = range(len(table.columns), len(table.columns) + _length(table, column))
+
+    def blocks() -> Iterator[pd.DataFrame]:
+        for block in table.blocks():
+            values = _as_matrix(table, block[column], column, len(items))
+            yield pd.concat([block, pd.DataFrame(values, block.index, items)], axis=1)
+
+    columns = [*table.columns, *(_item_name(table, column, place) for place in range(len(items)))]
+    wider = replace(table, columns=columns, blocks=blocks, array=items, nameless=True)
+    return Candidates(wider, Numbers(wider), found.others, [], found.logits)
+
+
+def _as_matrix(table: Table, cells: pd.Series, column: int, length: int) -> np.ndarray:
+    lists = pa.array(cells.array) if isinstance(cells.dtype, pd.ArrowDtype) else pa.nulls(0)
+    if pa.types.is_nested(lists.type) and (np.asarray(pc.list_value_length(lists)) == length).all():
+        return np.asarray(pc.list_flatten(lists), dtype=np.float64).reshape(-1, length)
+    rows = [_numbers_in(cell) for cell in cells.tolist()]
+    for line, row in zip(cells.index, rows, strict=True):
+        if len(row) != length:
+            seen = f"a list of {len(row)} scores" if row else "no list of numbers"
+            raise table.fault(line, column, f"{seen}, but the first row has a list of {length}")
+    return np.array(rows, dtype=np.float64)
+
+
+def as_lists(values: np.ndarray) -> Any:
+    """A column with each row of a matrix as a list."""
+    starts = np.arange(0, values.size + 1, values.shape[1], dtype=np.int32)
+    return pd.arrays.ArrowExtensionArray(pa.ListArray.from_arrays(starts, values.ravel()))

@@ -1,5 +1,7 @@
 """The `bir-bench` command. Commands import what they need when they run, so that `--help` is instant."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -65,6 +67,9 @@ class Commands(click.Group):
 @click.version_option(package_name="bir-bench")
 def main() -> None:
     """Multiclass probability calibration with Brenier isotonic regression."""
+    # Searching the numerical libraries for garbage, as they load and at the exit, takes a fifth of the start.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 for module in (studies, predictions, paper, listings):

@@ -11,30 +11,44 @@ from functools import cached_property
 import numpy as np
 
 from recalibrators.bins import Bins, intervals, joint_cells
-from recalibrators.compute import Array
+from recalibrators.compute import Array, map_blocks, row_blocks
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The cell of each predicted entry. Entries are all classes of a row, or only its `top` class."""
+    """Predicted entries: all classes of a row, or only its `top` class. A cell is a bin of one column.
 
-    cell: Array
+    `bin` has a column for each of them, or one for all.
+    """
+
+    bin: Array
     predicted: Array
     weights: Array
     scale: float = 1.0
     top: Array | None = None
 
+    def _blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Blocks of rows, with the cell of each entry."""
+        n, width = self.predicted.shape
+        for block in row_blocks(n, width):
+            yield block, width * self.bin[block].astype(np.intp) + np.arange(width)
+
     @cached_property
     def _expected(self) -> Array:
-        return np.bincount(self.cell.ravel(), (self.predicted * self.weights[:, None]).ravel())
+        sums = np.zeros((int(self.bin.max()) + 1) * self.predicted.shape[1])
+        for block, cell in self._blocks():
+            np.add.at(sums, cell.ravel(), (self.predicted[block] * self.weights[block, None]).ravel())
+        return sums
 
     def _gaps(self, labels: Array) -> tuple[Array, Array, Array]:
         """Each cell's predicted minus observed weight; each label's cell; whether it counts there."""
         if self.top is None:
-            own, counts = self.cell[np.arange(len(labels)), labels], np.ones(len(labels))
+            bins = np.broadcast_to(self.bin, self.predicted.shape)[np.arange(len(labels)), labels]
+            own, counts = self.predicted.shape[1] * bins.astype(np.intp) + labels, np.ones(len(labels), bool)
         else:
-            own, counts = self.cell[:, 0], labels == self.top
-        return self._expected - np.bincount(own, self.weights * counts, len(self._expected)), own, counts
+            own, counts = self.bin[:, 0], labels == self.top
+        observed = np.bincount(own, self.weights * counts, len(self._expected))
+        return np.subtract(self._expected, observed, out=observed), own, counts
 
     def error(self, labels: Array) -> float:
         """The binned error under these labels."""
@@ -42,21 +56,23 @@ class Cells:
 
     def share_in_cells_below(self, n_rows: int) -> float:
         """The share of the weight whose first entry is in a cell of fewer than `n_rows` rows."""
-        cell = self.cell[:, 0]
+        cell = self.bin[:, 0]
         return float(np.average(np.bincount(cell)[cell] < n_rows, weights=self.weights))
 
     def terms(self, labels: Array) -> Array:
         """Each row's part of that error."""
         gaps, own, counts = self._gaps(labels)
         signs = np.sign(gaps).astype(np.int8)
-        return self.scale * (np.einsum("ij,ij->i", signs[self.cell], self.predicted) - signs[own] * counts)
+        signed = [np.einsum("ij,ij->i", signs[cell], self.predicted[block]) for block, cell in self._blocks()]
+        return self.scale * (np.concatenate(signed) - signs[own] * counts)
 
 
 def binned_errors(p: Array, weights: Array, bins: Bins) -> Iterator[tuple[str, Cells]]:
     """The cells of each binned error, one at a time to save memory."""
-    d, table = p.shape[1], intervals(p, bins.starts([p], weights))
-    yield "l1_ce", Cells(d * joint_cells(table, bins.count)[:, None] + np.arange(d), p, weights)
-    yield "classwise_ce", Cells(table + bins.count * np.arange(d), p, weights, scale=1 / d)
+    d, starts = p.shape[1], bins.starts([p], weights)
+    table = np.vstack(map_blocks(lambda block: intervals(p[block], starts), row_blocks(*p.shape)))
+    yield "l1_ce", Cells(joint_cells(table, bins.count)[:, None], p, weights)
+    yield "classwise_ce", Cells(table, p, weights, scale=1 / d)
     yield "confidence_ce", confidence_cells(p, p.argmax(axis=1), weights, bins)
 
 

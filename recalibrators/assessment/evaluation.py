@@ -21,7 +21,7 @@ from recalibrators.assessment.uncertainty import (
 from recalibrators.bins import N_INTERVALS, Bins
 from recalibrators.checks.options import check_choice
 from recalibrators.checks.rows import Rows
-from recalibrators.compute import Array
+from recalibrators.compute import Array, map_blocks, row_blocks
 from recalibrators.metrics import LOG_LOSS_CLIP, ROW_SCORES
 
 UPPER_BOUNDS = {"l1_ce": 2.0, "brier": 2.0, "log_loss": -np.log(LOG_LOSS_CLIP)}
@@ -74,7 +74,7 @@ def evaluate(
     binning, rng = Bins(bins, n_bins), np.random.default_rng(random_state)
     rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight, groups=groups)
     rows = rows.as_probabilities()
-    scores = {name: score(rows.labels, rows.table) for name, score in ROW_SCORES.items()}
+    scores = {name: _row_scores(name, rows) for name in ROW_SCORES}
     remaining = recalibrated_losses(rows, rng)
     splits = {name: _split(scores[name], losses, rows) for name, losses in remaining.items()}
     is_off = splits["log_loss"].saved.low > 0
@@ -91,6 +91,11 @@ def evaluate(
             "row" if groups is None else "group", n_independent(rows), n_effective(rows), n_outcomes(rows)
         ),
     )
+
+
+def _row_scores(name: str, rows: Rows) -> Array:
+    blocks = row_blocks(*rows.table.shape)
+    return np.concatenate(map_blocks(lambda b: ROW_SCORES[name](rows.labels[b], rows.table[b]), blocks))
 
 
 def _split(before: Array, after: Array, rows: Rows) -> Split:
@@ -130,10 +135,11 @@ def finding(name: str, terms: Array, rows: Rows, if_calibrated: float | None = N
 
 def simulated_labels(rows: Rows, rng: np.random.Generator) -> list[Array]:
     """Labels drawn from the predictions."""
-    cumulative, times = (
-        rows.table[:, :-1].cumsum(axis=1),
-        np.clip(SIMULATED_ENTRIES // rows.table.size, 2, 100),
-    )
-    return [
-        np.count_nonzero(cumulative <= uniform_draws(rows, rng)[:, None], axis=1) for _ in range(int(times))
-    ]
+    times = int(np.clip(SIMULATED_ENTRIES // rows.table.size, 2, 100))
+    draws = np.array([uniform_draws(rows, rng) for _ in range(times)])
+
+    def labels(block: slice) -> Array:
+        cumulative = rows.table[block, :-1].cumsum(axis=1)
+        return np.array([np.count_nonzero(cumulative <= each[block, None], axis=1) for each in draws])
+
+    return list(np.hstack(map_blocks(labels, row_blocks(*rows.table.shape))))

@@ -1,13 +1,15 @@
 """What recalibrating would save, measured on rows that the calibrator did not see."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from recalibrators.assessment.quick import fit_quickly
 from recalibrators.assessment.uncertainty import n_independent, n_outcomes, random_folds
 from recalibrators.checks.rows import Rows
-from recalibrators.compute import Array, row_blocks
+from recalibrators.compute import Array, map_blocks, row_blocks
 from recalibrators.metrics import ROW_SCORES
 
 LOSSES = ("log_loss", "brier")
@@ -26,13 +28,18 @@ def recalibrated_losses(rows: Rows, rng: np.random.Generator) -> dict[str, Array
     n_folds = 5 if rows.table.size <= 2 * FIT_ENTRIES else 2
     for held_out in random_folds(rows, n_folds, rng):
         own, others = sample_to_fit(rows, ~held_out, rng), np.flatnonzero(held_out)
-        recalibrate = fit_quickly(own.table, own.labels, own.weights)
-        for block in row_blocks(len(others), len(rows.classes)):
-            some = others[block]
-            q = recalibrate(rows.table[some])
-            for name in LOSSES:
-                losses[name][some] = ROW_SCORES[name](rows.labels[some], q)
+        judge = partial(_fill, losses, rows, others, fit_quickly(own.table, own.labels, own.weights))
+        map_blocks(judge, row_blocks(len(others), len(rows.classes)))
     return losses
+
+
+def _fill(
+    losses: dict[str, Array], rows: Rows, held_out: Array, recalibrate: Callable[[Array], Array], block: slice
+) -> None:
+    some = held_out[block]
+    q = recalibrate(rows.table[some])
+    for name in LOSSES:
+        losses[name][some] = ROW_SCORES[name](rows.labels[some], q)
 
 
 def sample_to_fit(rows: Rows, allowed: Array, rng: np.random.Generator) -> Rows:

@@ -6,7 +6,7 @@ between fixed knots. Every parameter has a normal prior, and the fit is convex.
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize
@@ -29,19 +29,32 @@ MATRIX_CLASSES = 30
 Terms = dict[str, Array]
 
 
-class Inputs(NamedTuple):
-    """Each entry's ln p above a floor, its knot in a d × knots table, and how far it is toward the next."""
+@dataclass(frozen=True)
+class Inputs:
+    """Each entry's ln p: above a floor, and as it is."""
 
     logs: Array
-    knot: Array
-    onward: Array
+    unfloored: Array
 
     @classmethod
     def of(cls, p: Array, floor: float) -> "Inputs":
         logs = floored_log(p, SMALLEST_FLOAT)
-        place = np.interp(logs, log_expit(KNOTS), np.arange(len(KNOTS)))
-        knot = np.minimum(place.astype(np.intp), len(KNOTS) - 2)
-        return cls(np.maximum(logs, np.log(floor)), knot + len(KNOTS) * np.arange(p.shape[1]), place - knot)
+        return cls(np.maximum(logs, np.log(floor)), logs)
+
+    @cached_property
+    def _place(self) -> Array:
+        return np.interp(self.unfloored, log_expit(KNOTS), np.arange(len(KNOTS)))
+
+    @cached_property
+    def knot(self) -> Array:
+        """Each entry's knot in a d × knots table."""
+        own = np.minimum(self._place.astype(np.intp), len(KNOTS) - 2)
+        return own + len(KNOTS) * np.arange(self.logs.shape[1])
+
+    @cached_property
+    def onward(self) -> Array:
+        """How far it is toward the next."""
+        return self._place - self.knot % len(KNOTS)
 
     def probabilities(self, terms: Terms) -> Array:
         """The calibrator's output."""

@@ -1,5 +1,6 @@
 """How much evidence weighted rows in groups hold, and intervals for means over them."""
 
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import stats
 from scipy.optimize import brentq
 
 from recalibrators.checks.rows import Rows
-from recalibrators.compute import Array
+from recalibrators.compute import Array, map_blocks, row_blocks
 from recalibrators.selection import stratified_folds
 
 LEVEL = 0.05
@@ -106,21 +107,23 @@ def _reach_below(deviations: Array, quantile: float) -> float:
 
     The weights that do so are proportional to 1 / (1 + tilt·(deviation − the least deviation)).
     """
-    heights = deviations - deviations.min()
+    n, heights = len(deviations), deviations - deviations.min()
     if not heights.any():
         return 0.0
     heights /= heights.mean()
 
-    def weights(log_tilt: float) -> Array:
-        raw = 1 / (1 + np.exp(log_tilt) * heights)
-        return raw / raw.mean()
+    def sums(tilt: float, block: slice) -> tuple[float, float]:
+        inverse = 1 + tilt * heights[block]
+        return np.log(inverse).sum(), (1 / inverse).sum()
 
+    @cache
     def excess(log_tilt: float) -> float:
-        return float(np.log(max(-2 * np.log(weights(log_tilt)).sum(), 1e-12) / quantile**2))
+        logs, total = np.sum(map_blocks(partial(sums, np.exp(log_tilt)), row_blocks(n, 4)), axis=0)
+        return float(np.log(max(2 * (logs + n * np.log(total / n)), 1e-12) / quantile**2))
 
     gentlest, steepest = np.log(quantile / np.sqrt(heights @ heights) / 2), 30.0
     log_tilt = steepest if excess(steepest) < 0 else brentq(excess, gentlest, steepest, xtol=1e-4)
-    return -float(np.mean(weights(log_tilt) * deviations))
+    return -float(np.average(deviations, weights=1 / (1 + np.exp(log_tilt) * heights)))
 
 
 def _mean_and_pulls(values: Array, rows: Rows) -> tuple[float, Array]:

@@ -50,6 +50,8 @@ class Candidates:
 
     def _first_values(self, column: int) -> np.ndarray:
         cells = self.table.head[column].iloc[:SAMPLE_ROWS]
+        with suppress(InputError, OverflowError):
+            return self.numbers.read(cells, column)
         values = np.full(len(cells), np.nan)
         with suppress(OverflowError):  # a date beyond the year 9999, which is no score
             for row, cell in enumerate(cells.tolist()):

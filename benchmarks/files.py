@@ -1,8 +1,9 @@
-"""How `evaluate`, `fit` and `apply` grow with a file, and how input beyond each limit is refused.
+"""`evaluate`, `fit` and `apply` against pyarrow's read and copy, and how input beyond each limit is refused.
 
 Rewrites the second table of docs/performance.md. Linux only.
 """
 
+import gzip
 import io
 import os
 import resource
@@ -22,21 +23,26 @@ from measure import markdown, publish
 from tasks import overconfident
 
 MEMORY_CAP = 2 << 30
-#: Runs the command, then reports its own peak, which `getrusage` would mix up with this process's.
+#: Makes a process report its own peak, which `getrusage` would mix up with this process's.
 WATCHED = """
 import atexit, sys
 peak = lambda: open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
 atexit.register(lambda: print(peak(), file=sys.stderr))
-from bir_bench.cli import main
-main()
 """
+COMMAND = "from bir_bench.cli import main; main()"
+READ = "import pyarrow.csv as c; table = c.read_csv(sys.argv[1])"
+COPY = f"{READ}; c.write_csv(table, 'copy.csv')"
+TARGETS = {"evaluate": ("read", 10), "fit": ("read", 15), "apply": ("copy", 5)}
+REPEATS = 3
 
 
-def run(line: str, status: int = 0, cap: int = resource.RLIM_INFINITY) -> tuple[float, float]:
+def run(
+    line: str, status: int = 0, cap: int = resource.RLIM_INFINITY, code: str = COMMAND
+) -> tuple[float, float]:
     """A command's seconds and peak MiB."""
     start = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, "-c", WATCHED, *line.split()],
+        [sys.executable, "-c", WATCHED + code, *line.split()],
         capture_output=True,
         text=True,
         check=False,
@@ -53,18 +59,31 @@ def write_predictions(name: str, n: int, d: int = 10) -> None:
     pyarrow.csv.write_csv(pa.table({f"p{c}": scores[:, c].round(8) for c in range(d)} | {"y": labels}), name)
 
 
-def growth() -> Iterator[list[str]]:
-    """From 100,000 to 1,000,000 rows of 10 classes."""
+def speeds() -> Iterator[list[str]]:
+    """On 10 classes. The processes take turns, so that a busy spell slows them alike."""
     for n in (1000, 100_000, 1_000_000):
         write_predictions(f"{n}.csv", n)
-    for line in (
-        "evaluate {}.csv --label y",
-        "fit {}.csv --label y --output m.json",
-        "apply m.json {}.csv --output out.csv",
-    ):
-        _, small, big = (run(line.format(n)) for n in (1000, 100_000, 1_000_000))
-        ratios = f"{big[0] / small[0]:.1f}× / {big[1] / small[1]:.1f}×"
-        yield [f"`{line.split()[0]}`", *(f"{s:.1f} s, {m:.0f} MiB" for s, m in (small, big)), ratios]
+    processes = {
+        "read": ("{}.csv", READ),
+        "copy": ("{}.csv", COPY),
+        "evaluate": ("evaluate {}.csv --label y", COMMAND),
+        "fit": ("fit {}.csv --label y --output m.json", COMMAND),
+        "apply": ("apply m.json {}.csv --output out.csv", COMMAND),
+    }
+
+    def turn(n: int) -> list[tuple[float, float]]:
+        return [run(line.format(n), code=code) for line, code in processes.values()]
+
+    turn(1000)  # compiles the kernels
+    small = dict(zip(processes, turn(100_000), strict=True))
+    big = dict(zip(processes, np.median([turn(1_000_000) for _ in range(REPEATS)], axis=0), strict=True))
+    for name in processes:
+        costs = [f"{seconds:.1f} s, {peak:.0f} MiB" for seconds, peak in (small[name], big[name])]
+        if name in TARGETS:
+            base, most = TARGETS[name]
+            yield [f"`{name}`", *costs, f"**{big[name][0] / big[base][0]:.1f}×** its {base}", f"{most}×"]
+        else:
+            yield [f"pyarrow's {name}", *costs, "", ""]
 
 
 def refusals() -> Iterator[tuple[float, float]]:
@@ -88,14 +107,20 @@ def refusals() -> Iterator[tuple[float, float]]:
     ):
         for _ in range(1001):
             member.write(bytes(10**6))
+    Path("line.jsonl").write_text('{"y": 0, "scores": [' + "0," * 25_000_000)
+    Path("wide.jsonl").write_text("".join(f'{{"p{key}": 0}}\n' for key in range(70_000)))
+    Path("endless.gz").write_bytes(gzip.compress(b"1,0,0\n" * 10_000_000) * 100)
+    Path("parts").mkdir()
+    for number in range(101):
+        pyarrow.parquet.write_table(part, f"parts/{number}.parquet")
+    pyarrow.parquet.write_table(pa.table({"y": [0], "scores": [np.zeros(70_000)]}), "lists.parquet")
     for name in ("huge.json", "huge.arff"):
         Path(name).touch()
         os.truncate(name, 10**10)
     write_predictions("classes.csv", 2000, 301)
-    lines = [
-        f"evaluate {name} --label y"
-        for name in ("line.csv", "wide.csv", "long.csv", "long.parquet", "long.npz", "long.xlsx")
-    ]
+    names = ["line.csv", "wide.csv", "long.csv", "long.parquet", "long.npz", "long.xlsx"]
+    names += ["line.jsonl", "wide.jsonl", "endless.gz", "parts", "lists.parquet"]
+    lines = [f"evaluate {name} --label y" for name in names]
     lines += [f"fit classes.csv --label y --method {method} --output x.json" for method in ("irp", "sms")]
     lines += [
         "fit 100000.csv --label y --method bir5000 --output x.json",
@@ -108,7 +133,7 @@ def refusals() -> Iterator[tuple[float, float]]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        text = markdown(["Command", "100,000 rows", "1,000,000 rows", "Time / memory"], growth())
+        text = markdown(["Process", "100,000 rows", "1,000,000 rows", "Against pyarrow", "Target"], speeds())
         refused = np.array(list(refusals()))
     text += (
         f"\n\nUnder a 2 GiB memory cap, {len(refused)} inputs beyond the limits are each refused within "

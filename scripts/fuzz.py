@@ -4,6 +4,7 @@ python scripts/fuzz.py tables|models SECONDS [SEED]
 """
 
 import copy
+import gzip
 import io
 import json
 import logging
@@ -33,6 +34,7 @@ SAVED = [
     path.read_bytes()
     for path in sorted(Path(__file__).parents[1].glob("tests/samples/calibrators-v*/*.json"))
 ]
+MODEL = persistence.loads(SAVED[-1])
 TOKENS = [
     *',;\t|"\n\r %-.()0195e_\0é²٣',
     "",
@@ -44,6 +46,9 @@ TOKENS = [
     "cat",
     "\ufeff",
     "sep=",
+    *"[]{}:#*",
+    "null",
+    "\\ud800",
     "9" * 5000,
 ]
 VALUES = [
@@ -88,10 +93,26 @@ def seed_tables() -> Iterator[bytes]:
         + b"1\t'?'\t2020\t\"1\\n2\"\t'b\\'s', {2}\n{0 0.5, 1 u}\n"
         * 6
     )
+    listed = pd.DataFrame({"label": labels, "scores": scores.tolist(), "loss": scores[:, 0]})
+    top = pd.DataFrame({"label": labels, "pred": labels[scores.argmax(axis=1)], "conf": scores.max(axis=1)})
+    for frame in (named, listed, top):
+        yield frame.to_json(orient="records", lines=True).encode()
+        yield frame.to_csv(sep=" ", index_label=False, quoting=2).encode()  # as R's write.table
+    yield gzip.compress(top.to_csv(index=False).encode())
+    yield b"inst#,actual,predicted,error,distribution,\n" + b"2,1:a,2:b,+,0.3,*0.7\n" * 3
+    declared = "".join(f"@attribute confidence.{name} numeric\n" for name in labels[:3])
+    declared += "@attribute label {bird,cat,dog}\n@data\n"
+    yield f"@relation openml\n{declared}{named.to_csv(index=False, header=False)}".encode()
     odd = named.assign(when=pd.Timestamp("2020-01-01"), flag=True, items=[[1]] * 24)
     for write in (
         odd.to_parquet,
         odd.to_excel,
+        listed.to_parquet,
+        lambda stream: np.save(stream, scores),
+        lambda stream: np.save(stream, labels),
+        lambda stream: np.savetxt(stream, scores, "%g"),
+        lambda stream: np.savetxt(stream, scores, "%g", "\t"),
+        lambda stream: np.savetxt(stream, np.eye(3)[np.arange(24) % 3], "%d", header="a b c"),
         lambda stream: np.savez(stream, scores=scores, labels=labels),
     ):
         write(stream := io.BytesIO())
@@ -134,21 +155,32 @@ def forge(content: bytes, rng: random.Random) -> bytes:
 
 
 def read_table(content: bytes, folder: Path, rng: random.Random) -> None:
-    """As predictions, as a data set, and through `apply`."""
-    path = folder / ("input.arff" if content.startswith(b"@") else "input")
-    path.write_bytes(content)
+    """As predictions, as their labels, as a data set, and through `apply`."""
+    path, scores, labels = folder / "input", folder / "scores.npy", folder / "labels.txt"
+    if content.startswith(b"PAR1") and rng.random() < 0.3:
+        path = folder / "parts"
+        for part, data in (("fold=0", content), ("fold=1", mutate(content, rng))):
+            (path / part).mkdir(parents=True, exist_ok=True)
+            (path / part / "0.parquet").write_bytes(data)
+    else:
+        path.write_bytes(content)
+    np.save(scores, np.full((24, 3), 1 / 3))
+    labels.write_text("0\n1\n2\n" * 8)
     chosen = rng.choice([{}, {}, {"logits": True}, {"scores": ("0,1,2",)}, {"classes": ("bird,cat,dog",)}])
-    with suppress(InputError):
-        found = load_predictions(Request(str(path), "label", **chosen))
-        assert np.isfinite(found.scores).all() and found.scores.shape == (
-            len(found.labels),
-            len(found.classes),
-        )
+    for request in (
+        Request(str(path), "label", **chosen),
+        Request(str(path), labels=str(labels), **chosen),
+        Request(str(scores), labels=str(path)),
+    ):
+        with suppress(InputError):
+            found = load_predictions(request, top_class_suffices=True)
+            assert np.isfinite(found.scores).all()
+            assert found.scores.shape == (len(found.labels), len(found.classes))
     with suppress(InputError):
         from_file(path, "label", Dialect())
     with suppress(InputError):
-        output = folder / rng.choice(["out.csv"] * 5 + ["out.parquet", "out.xlsx", "out.npz"])
-        apply_to_file(*persistence.loads(SAVED[-1]), Request(str(path)), output)
+        output = folder / rng.choice(["out"] * 3 + ["out.csv"] * 2 + ["out.parquet", "out.xlsx", "out.npz"])
+        apply_to_file(*MODEL, Request(str(path)), output)
 
 
 def read_model(content: bytes, folder: Path, rng: random.Random) -> None:

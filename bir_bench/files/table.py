@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -122,6 +123,15 @@ def check_cells(name: str, n_cells: int) -> None:
 def block_rows(width: int) -> int:
     """How many rows make a block."""
     return max(1, BLOCK_CELLS // max(1, width))
+
+
+def read_ahead(blocks: Iterator[Any]) -> Iterator[Any]:
+    """The same blocks, each made on another thread while the one before is in use."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, blocks, None)
+        while (block := coming.result()) is not None:
+            coming = pool.submit(next, blocks, None)
+            yield block
 
 
 def frame_blocks(frame: pd.DataFrame) -> Callable[[], Iterator[pd.DataFrame]]:

@@ -21,7 +21,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from bir_bench.files.output import open_output
-from bir_bench.files.table import Table
+from bir_bench.files.table import Table, read_ahead
 from bir_bench.files.values import arrow_column, as_text, column_values, delimited
 from bir_bench.messages import InputError, listing, notice
 
@@ -99,7 +99,8 @@ def write_table(table: Table, replaced: list[int], blocks: Blocks, path: Path | 
         raise InputError(f"ARFF is read, but not written; {advice}")
     if kind in OWN_INPUT and table.format != kind:
         raise InputError(f"only {OWN_INPUT[kind]} input can be written as {kind}; {advice}")
-    copy = Copy(table, replaced, chain([next(blocks)], blocks))  # most faults show before anything is written
+    first = next(blocks)  # most faults show before anything is written
+    copy = Copy(table, replaced, chain([first], read_ahead(blocks)))
     with ExitStack() as stack:
         stream: Any = stack.enter_context(open_output(path))
         if name.endswith(".gz") and kind in ("text", "jsonl"):

@@ -1,19 +1,13 @@
-"""`apply` keeps every other cell's value, from each format to each format.
-
-Inputs are written by hand and outputs read by pandas, calamine and Arrow, so that no reader shares code with
-the writer that it checks.
-"""
+"""`apply` keeps every other cell's value, from each format to each format."""
 
 import codecs
 import gzip
 import json
 import math
 import re
-import zipfile
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
-from xml.sax.saxutils import escape
 
 import numpy as np
 import openpyxl
@@ -24,16 +18,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
-from openpyxl.xml.constants import SHARED_STRINGS
-from python_calamine import CalamineWorkbook
 
 import recalibrators as rc
-from tests.support import overconfident
+from tests.table_files import COLUMNS, LABELS, MODEL, SCORES, read, write, write_sheet
 
-SCORES, LABELS = overconfident(300)
-CLASSES = np.array(["bird", "cat", "dog"])
-COLUMNS = [f"p_{name}" for name in CLASSES]
-MODEL = rc.make("ts").fit(SCORES, CLASSES[LABELS])
 N = 4
 
 FORMULAS = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", "\r=1", " =1"]
@@ -119,80 +107,6 @@ TABLES = {
 }
 
 
-def write_sheet(name, rows):
-    """As Excel does, with shared texts and _xHHHH_. A tuple is a cell's attributes and content as XML."""
-    texts = []
-
-    def xml(value):
-        match value:
-            case tuple():
-                return value
-            case None:
-                return "", ""
-            case str():
-                texts.append(
-                    re.sub("[\0-\x08\x0b-\x1f\ufffe\uffff_]", lambda c: f"_x{ord(c[0]):04X}_", value)
-                )
-                return 't="s"', f"<v>{len(texts) - 1}</v>"
-            case bool():
-                return 't="b"', f"<v>{value:d}</v>"
-            case datetime():
-                return 's="1"', f"<v>{(value - datetime(1899, 12, 30)) / timedelta(1)!r}</v>"
-        return "", f"<v>{value!r}</v>"
-
-    cells = "".join("<row>" + "".join("<c {}>{}</c>".format(*xml(v)) for v in row) + "</row>" for row in rows)
-    shared = "".join(f'<si><t xml:space="preserve">{escape(text)}</t></si>' for text in texts)
-    (book := openpyxl.Workbook()).active.append([datetime(2000, 1, 1)])  # gives the style 1
-    book.save("frame.xlsx")
-    space = 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
-    with zipfile.ZipFile("frame.xlsx") as frame, zipfile.ZipFile(name, "w") as archive:
-        parts = {part: frame.read(part) for part in frame.namelist()}
-        parts["xl/worksheets/sheet1.xml"] = f"<worksheet {space}><sheetData>{cells}</sheetData></worksheet>"
-        parts["xl/sharedStrings.xml"] = f"<sst {space}>{shared}</sst>"
-        if b"sharedStrings" not in (types := parts["[Content_Types].xml"]):
-            entry = f'<Override PartName="/xl/sharedStrings.xml" ContentType="{SHARED_STRINGS}"/></Types>'
-            parts["[Content_Types].xml"] = types.replace(b"</Types>", entry.encode())
-        for part, content in parts.items():
-            archive.writestr(part, content)
-
-
-def write(name, others):
-    """A file with the scores first, and then those columns."""
-    n = len(next(iter(others.values())))
-    table = dict(zip(COLUMNS, SCORES[:n].T.tolist(), strict=True)) | others
-    if name.endswith("npz"):
-        with zipfile.ZipFile(name, "w") as archive:
-            for key, array in ({"scores": SCORES[:n], "classes": CLASSES} | others).items():
-                with archive.open(f"{key}.npy", "w") as member:
-                    np.save(member, array)
-    elif name.endswith("parquet"):
-        pq.write_table(pa.table(table), name)
-    elif name.endswith("xlsx"):
-        write_sheet(name, [list(table), *zip(*table.values(), strict=True)])
-    else:
-        delimiter = "\t" if name.endswith("tsv") else ","
-
-        def quoted(cell):
-            return '"' + cell.replace('"', '""') + '"' if re.search(f'["\r\n{delimiter}]', cell) else cell
-
-        rows = [table, *zip(*table.values(), strict=True)]
-        content = "".join(delimiter.join(quoted(str(cell)) for cell in row) + "\r\n" for row in rows).encode()
-        Path(name).write_bytes(gzip.compress(content) if name.endswith("gz") else content)
-
-
-def read(name):
-    """The columns of an output, each with its header first."""
-    if name.endswith("parquet"):
-        with pq.ParquetFile(name) as file:
-            table = file.read()
-        return [[header, *cells.to_pylist()] for header, cells in zip(table.schema.names, table, strict=True)]
-    if name.endswith("xlsx"):
-        rows = CalamineWorkbook.from_path(name).get_sheet_by_index(0).to_python()
-        return [list(cells) for cells in zip(*rows, strict=True)]
-    delimiter = "\t" if name.endswith("tsv") else ","
-    return pd.read_csv(name, sep=delimiter, header=None, dtype=str, na_filter=False).T.to_numpy().tolist()
-
-
 def means(found, value):
     """Whether a cell of the output, which may be text, stands for exactly that value."""
     match value:
@@ -223,6 +137,7 @@ def means(found, value):
 def apply(cli, monkeypatch):
     """Apply the model, a few rows at a time, and give the notices after the one on the columns."""
     monkeypatch.setattr("bir_bench.files.table.BLOCK_CELLS", 30)
+    monkeypatch.setattr("bir_bench.files.text.HEAD_RECORDS", 20)
     rc.save(MODEL, "model.json")
     return lambda source, target: cli(f"apply model.json {source} --output {target}").stderr.splitlines()[1:]
 
@@ -387,36 +302,3 @@ def test_arrays_that_are_not_columns_are_kept_or_named(apply):
     assert "not columns: pixels" in apply("in.npz", "out.csv")[0]
     assert apply("in.npz", "out.npz") == []
     assert_array_equal(np.load("out.npz")["file"], np.arange(N))
-
-
-TOP = SCORES.argmax(axis=1)
-#: A calibrator that learnt to favour the first class, so that some top classes change.
-BIASED = rc.make("dir").fit(SCORES, CLASSES[np.where(np.arange(300) % 3, LABELS, 0)])
-
-
-@pytest.mark.parametrize("source", ["csv", "parquet"])
-def test_columns_that_held_the_top_class_are_named_with_their_stale_rows(apply, source):
-    rc.save(BIASED, "model.json")
-    changed = BIASED.predict_proba(SCORES).argmax(axis=1) != TOP
-    stale = {"pred": CLASSES[TOP], "guess": np.char.upper(CLASSES)[TOP], "k": TOP, "from 1": TOP + 1.0}
-    stale |= {"idxmax": np.array(COLUMNS)[TOP], "gappy": np.where(changed.cumsum() == 1, "", CLASSES[TOP])}
-    others = {"truth": CLASSES[LABELS], "fold": np.arange(300) % 3, "late": [*TOP[:-1], (TOP[-1] + 1) % 3]}
-    write(f"in.{source}", stale | others)
-    notices = apply(f"in.{source}", "out.csv")
-    found = dict(re.search(r"column '(.+)' held.* In (\d+) of 300 rows", line).groups() for line in notices)
-    assert found == {name: str(changed.sum() - (name == "gappy")) for name in stale}
-    rc.save(MODEL, "model.json")  # a temperature changes no top class
-    assert apply(f"in.{source}", "out.csv") == []
-
-
-def test_a_decision_beside_one_score_goes_stale_but_the_true_label_does_not(cli):
-    scores, labels = overconfident(300, 2)
-    frame = pd.DataFrame(
-        {"prob": scores[:, 1], "y": labels * (np.arange(300) % 2), "flag": scores[:, 1] > 0.5}
-    )
-    frame.to_csv("fit.csv", index=False)
-    frame.assign(y=frame["flag"] * 1).to_csv("in.csv", index=False)
-    cli("fit fit.csv --label y --method dir --output model.json")
-    notices = cli("apply model.json in.csv --output out.csv").stderr
-    count = ((pd.read_csv("out.csv")["prob"] > 0.5) != frame["flag"]).sum()
-    assert re.findall(r"column '(\w+)' held.* In (\d+) of", notices) == [("flag", str(count))]

@@ -7,6 +7,7 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from bir_bench.files.cells import Numbers, read_names
+from bir_bench.files.table import read_ahead
 from bir_bench.messages import InputError
 
 
@@ -21,7 +22,7 @@ class Gathered:
         self.table, self._reader, self._numeric = reader.table, reader, numeric
         self._blocks: list[np.ndarray] = []
         lines, names = [], {column: list[pd.Categorical]() for column in named}
-        for block in self.table.blocks():
+        for block in read_ahead(self.table.blocks()):
             lines.append(block.index.to_numpy())
             for column, parts in names.items():
                 parts.append(read_names(block[column]))

@@ -21,7 +21,7 @@ from bir_bench.files.table import Table
 from bir_bench.messages import InputError, notice
 from recalibrators.assessment.evaluation import evaluate
 from recalibrators.assessment.findings import Evaluation
-from recalibrators.assessment.top_class import TopClassEvaluation, evaluate_top_class
+from recalibrators.assessment.top_class import ONLY_TWO, TopClassEvaluation, evaluate_top_class
 from recalibrators.checks.errors import RowError
 from recalibrators.checks.headers import natural_order
 from recalibrators.checks.scores import clean_scores, score_table
@@ -89,6 +89,7 @@ def read_predictions(table: Table, request: Request, top_class_suffices: bool = 
     weight, group, by = (table.find(n) if n else None for n in (request.weight, request.group, request.by))
     uses = {"label": label, "weight": weight, "group": group, "subgroup": None if by == group else by}
     found = _candidates(table, request, uses)
+    found.table.check_size()  # with the items of a list
     named = {column for column in (label, group, by) if column is not None}
     rows = Gathered(found.numbers, named, _likely_scores(found, label) + ([] if weight is None else [weight]))
     classes = [as_name(name) for name in split_names(request.classes)]
@@ -148,7 +149,7 @@ def _refuse_double_use(table: Table, uses: list[tuple[str, int | None]]) -> None
 
 def _hits(found: Candidates, top: TopClass, labels: pd.Categorical) -> tuple[np.ndarray, list[str]]:
     """1 for each row whose predicted class is its label, and the classes that occur as either."""
-    notice(f"Only the top class is known: {top.described(found)}.")
+    notice(f"Only the top class is known: {top.described(found)}. {ONLY_TWO}")
     predicted = Gathered(found.numbers, [top.predicted], []).names(top.predicted, "predicted class")
     both = union_categoricals([labels, predicted])
     usual = commonest_spellings(both)

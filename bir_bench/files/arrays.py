@@ -20,7 +20,7 @@ def load_array(name: str, path: Path) -> np.ndarray:
     """The array of an npy file."""
     with parsing(name, "npy"), path.open("rb") as stream:
         _check_header(name, "it", stream)
-        return np.load(path, allow_pickle=False)
+        return _valid(np.load(path, allow_pickle=False))
 
 
 def load_arrays(name: str, path: Path) -> dict[str, np.ndarray]:
@@ -29,7 +29,14 @@ def load_arrays(name: str, path: Path) -> dict[str, np.ndarray]:
         for member in archive.zip.namelist():
             with archive.zip.open(member) as stream:
                 _check_header(name, member, stream)
-        return {key: archive[key] for key in archive.files}
+        return {key: _valid(archive[key]) for key in archive.files}
+
+
+def _valid(array: np.ndarray) -> np.ndarray:
+    """NumPy takes any four bytes for a character."""
+    if array.dtype.kind == "U":
+        _native(array).tobytes().decode("utf-32")
+    return array
 
 
 def _check_header(name: str, member: str, stream: IO[bytes]) -> None:

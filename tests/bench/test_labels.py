@@ -95,6 +95,7 @@ def test_one_hot_labels_know_an_absent_class_and_take_names():
         (lambda file: np.savez(file, a=LABELS, b=LABELS), "--label names one of a, b"),
         (lambda file: pd.DataFrame({"id": range(120), "y": NAMES}).to_csv(file, index=False), "--label"),
         (lines(["n/a", *LABELS[1:]]), "4 different labels. The rarest are 'n/a'"),
+        (lambda file: np.save(file, np.full(120, 2**31, np.uint32).view("U1")), "not a readable npy"),
         (lines([]), "truth is empty"),
     ],
 )

@@ -21,4 +21,7 @@ def reliability_figure(parts: Mapping[str, Predictions], seed: int) -> Figure:
     sets = {name: part.as_arguments() for name, part in parts.items() if name in largest}
     arguments = {key: {name: each[key] for name, each in sets.items()} for key in sets[largest[0]]}
     with already_checked():
-        return plot_reliability(**arguments, ax=Figure(), random_state=seed)
+        figure = plot_reliability(**arguments, ax=Figure(), random_state=seed)
+    if parts[largest[0]].top_class_of:
+        figure.axes[0].set_title("Confidence (top class)", fontsize="medium")
+    return figure

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import pandas as pd
@@ -54,7 +55,7 @@ def open_parquet(name: str, path: Path, dialect: Dialect) -> Table:
         first = 1
         for part, keys in parts.items():
             with parsing(name, "Parquet"), pq.ParquetFile(part, **options) as file:
-                for batch in file.iter_batches(block_rows(len(schema))):
+                for batch in file.iter_batches(block_rows(_values_a_row(file.metadata))):
                     added = [pa.repeat(keys[key], len(batch)) for key in schema.names[batch.num_columns :]]
                     typed = (
                         a if a.type == t else a.cast(t)
@@ -65,6 +66,12 @@ def open_parquet(name: str, path: Path, dialect: Dialect) -> Table:
                     first += len(batch)
 
     return Table(name, path, "parquet", schema.names, blocks, n_rows, dialect, schema=schema)
+
+
+def _values_a_row(about: Any) -> int:
+    """With each item of a list counted, in the first group of rows."""
+    groups = map(about.row_group, range(min(1, about.num_row_groups)))
+    return sum(g.column(c).num_values // max(1, g.num_rows) for g in groups for c in range(g.num_columns))
 
 
 def _parts(name: str, folder: Path) -> dict[Path, dict[str, str | None]]:

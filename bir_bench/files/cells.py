@@ -40,12 +40,19 @@ def _spelling(text: str) -> str:
 
 def _marks_seen(cells: Iterable[Any]) -> set[str]:
     """The decimal marks that some cell cannot be read without."""
-    seen = set()
-    for text in (_spelling(cell) for cell in cells if isinstance(cell, str)):
-        fitting = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(text)]
-        if len(fitting) == 1 and not AMBIGUOUS.fullmatch(text):
-            seen.add(fitting[0])
-    return seen
+    texts = [cell for cell in cells if isinstance(cell, str)]
+
+    def needs(cell: str, mark: str, other: str) -> bool:
+        if cell.isascii() and mark not in cell and cell.count(other) < 2:
+            return False
+        text = _spelling(cell)
+        return bool(NUMBER[mark].fullmatch(text)) and not (
+            NUMBER[other].fullmatch(text) or AMBIGUOUS.fullmatch(text)
+        )
+
+    return {
+        mark for mark, other in ((".", ","), (",", ".")) if any(needs(cell, mark, other) for cell in texts)
+    }
 
 
 def parse_number(cell: Any, mark: str | None) -> float:

@@ -80,11 +80,13 @@ def _holds_scores(cells: list[str], expected: Collection[str]) -> bool:
     )
 
 
-def record_blocks(name: str, records: Iterable[Record], width: int) -> Iterator[pd.DataFrame]:
-    """The rows, in blocks. A row of another width is an error."""
+def record_blocks(
+    name: str, records: Iterable[Record], width: int, n_values: int = 0
+) -> Iterator[pd.DataFrame]:
+    """The rows, in blocks. A row of another width is an error. With lists in it, it has more `n_values`."""
     lines: list[int] = []
     rows: list[Sequence[Any]] = []
-    size = block_rows(width)
+    size = block_rows(max(width, n_values))
     for line, cells in records:
         if len(cells) != width:
             if len(cells) < width or any(map(is_filled, cells[width:])):

@@ -38,7 +38,7 @@ def open_json_lines(name: str, path: Path, dialect: Dialect) -> Table:
 
     def blocks() -> Iterator[pd.DataFrame]:
         records = ((line, [row.get(key, pd.NA) for key in keys]) for line, row in objects())
-        return record_blocks(name, records, len(keys))
+        return record_blocks(name, records, len(keys), path.stat().st_size // n_lines // 10)
 
     return Table(name, path, "jsonl", list(keys), blocks, n_lines, dialect)
 

@@ -128,9 +128,8 @@ class Delimited:
 
     def _swallows_rows(self, cells: list[str]) -> bool:
         """Whether all the later lines of some cell look like rows."""
-        counts = (
-            {part.count(self.delimiter) for part in cell.splitlines()[1:] if part.strip()} for cell in cells
-        )
+        later = (cell.splitlines()[1:] for cell in cells if self.delimiter in cell)
+        counts = ({part.count(self.delimiter) for part in parts if part.strip()} for parts in later)
         return len(cells) > 1 and {len(cells) - 1} in counts
 
 

@@ -23,6 +23,8 @@ def arrow_column(cells: pd.Series) -> Any:
     if cells.dtype.kind != "O":
         with suppress(pa.ArrowNotImplementedError):
             return pa.array(cells.to_numpy())  # from a Series, NaN would become null
+    if pd.api.types.infer_dtype(cells, skipna=False) == "string" and cells.dtype == object:
+        return pa.array(cells.to_numpy(), pa.string())
     texts = [cell if cell is None or isinstance(cell, str) else as_text(cell) for cell in _objects(cells)]
     return pa.array(texts, pa.string())
 

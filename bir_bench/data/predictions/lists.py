@@ -63,10 +63,13 @@ def _length(table: Table, column: int) -> int:
 
 def _numbers_in(cell: Any) -> list[float | None]:
     """A list of numbers and nulls, which may be written as JSON text. Anything else gives an empty one."""
-    with suppress(ValueError, RecursionError, OverflowError):
+    try:
         items = json.loads(cell) if isinstance(cell, str) and cell.lstrip().startswith("[") else cell
-        if isinstance(items, list) and {*map(type, items)} <= {int, float, type(None)}:
-            return [None if item is None else float(item) for item in items]
+        kinds = {*map(type, items)} if isinstance(items, list) else {str}
+        if kinds <= {float, int, type(None)}:
+            return [item and float(item) for item in items] if int in kinds else items
+    except (ValueError, RecursionError, OverflowError):
+        pass
     return []
 
 

@@ -27,7 +27,7 @@ from recalibrators.checks.headers import natural_order
 from recalibrators.checks.scores import clean_scores, score_table
 from recalibrators.checks.weights import check_weights
 
-WRONG_RIGHT = ["top class wrong", "top class right"]
+WRONG_RIGHT = ["wrong", "right"]
 
 
 @dataclass(frozen=True)

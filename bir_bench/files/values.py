@@ -33,6 +33,10 @@ def column_values(table: Table, block: pd.DataFrame, column: int) -> list[Any]:
     """A column's values, with None for null."""
     if block[column].dtype == object:
         return _objects(block[column])
+    if table.format == "arff":  # which has only floats, with NaN for a missing one
+        return [
+            None if x != x else int(x) if x % 1 == 0 and abs(x) < 1e15 else x for x in block[column].tolist()
+        ]
     cells = arrow_column(block[column])
     if getattr(cells.type, "extension_name", "").startswith("pandas."):  # periods and intervals
         return [None if pd.isna(cell) else str(cell) for cell in cells.to_pandas()]

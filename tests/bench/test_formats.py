@@ -77,6 +77,7 @@ FILES = {
     "Parquet of lists": (LISTS.to_parquet, {"label": "y"}),
     "CSV of lists": (LISTS.to_csv, {"label": "y"}),
     "columns beside a list": (FRAME.assign(logits=np.log(SCORES).tolist()).to_parquet, {"label": "y"}),
+    "columns beside ranks": (FRAME.assign(pred_top=np.argsort(-SCORES).tolist()).to_csv, {"label": "y"}),
     "a chosen list": (
         LISTS.assign(logits=np.log(SCORES).tolist()).to_parquet,
         {"label": "y", "scores": ("predicted_scores",)},
@@ -141,6 +142,18 @@ def test_row_names_keep_their_short_header_unless_the_format_changes(cli, fitted
     assert cli("apply model.json in").stdout.startswith("p_bird p_cat p_dog y\n1 0.")
     cli("apply model.json in --output out.csv")
     assert Path("out.csv").read_text().startswith(",p_bird,p_cat,p_dog,y\n1,0.")
+
+
+def test_openmls_predictions_are_written_as_text(cli, fitted):
+    fitted("OpenML")
+    second = csv_rows(cli("apply model.json in").stdout)[1]
+    assert (second["row_id"], second["correct"]) == ("1", CLASSES[LABELS[1]])
+
+
+def test_logits_that_name_the_labels_beat_a_list():
+    frame = pd.DataFrame(np.log(SCORES), columns=CLASSES).assign(y=FRAME["y"], top_scores=[[0.6, 0.3]] * 60)
+    frame.to_parquet("in")
+    assert load_predictions(Request("in", "y", logits=True)).columns == list(CLASSES)
 
 
 @pytest.mark.parametrize("first", ["1,0,0", "1e-05,9.9998E-01,1e-05", "0,0.5,0.5", "1.0,0.0,0.0"])

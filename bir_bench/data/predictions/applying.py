@@ -35,7 +35,7 @@ def apply_to_file(
         table.require_rows()
         label = next(iter(table.matches(label_name)), None)
         found = Candidates(table, Numbers(table), [label], request.chosen_columns(table), kind == "logits")
-        if (listed := find_list(found, stored)) is not None:
+        if (listed := find_list(found, classes, stored)) is not None:
             found = with_items(found, listed)
         try:
             layout = _layout(found, classes, stored, metadata.get("places"))

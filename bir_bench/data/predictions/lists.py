@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bir_bench.data.predictions.candidates import Candidates
+from bir_bench.data.predictions.candidates import SAMPLE_ROWS, Candidates
 from bir_bench.files.cells import Numbers
 from bir_bench.files.table import Table
 from bir_bench.messages import InputError
@@ -22,36 +22,36 @@ LIST_WORDS = {
 }
 
 
-def find_list(found: Candidates, stored: Sequence[str] = ()) -> int | None:
+def find_list(found: Candidates, labels: Sequence[str], stored: Sequence[str] = ()) -> int | None:
     """The column whose lists are the scores, if any. `stored` are the headers of the scores at a fit."""
     table = found.table
-    columns = found.chosen or [c for c in range(len(table.columns)) if c not in found.others]
-    lengths = {column: n for column in columns if (n := _length(table, column))}
-    if not lengths or found.chosen:
-        return columns[0] if lengths and len(columns) == 1 else None
-    if stored and all(map(table.matches, stored)):
-        return None
-    if fitted_on := [c for c in lengths if _item_name(table, c, 0) in stored]:
+    if found.chosen:
+        return found.chosen[0] if len(found.chosen) == 1 and _length(table, found.chosen[0]) else None
+    lists = [c for c in range(len(table.columns)) if c not in found.others and _length(table, c)]
+    if fitted_on := [column for column in lists if _item_name(table, column, 0) in stored]:
         return fitted_on[0]
-    worded = [column for column in lengths if words_in(table.columns[column]) & LIST_WORDS]
-    if _has_plain_scores(found, max((lengths[column] for column in worded), default=0)):
+    lists = [column for column in lists if _has_fractions(table, column)]
+    if not lists or (stored and all(map(table.matches, stored))):
         return None
-    first, *rivals = worded or lengths
+    worded = [column for column in lists if words_in(table.columns[column]) & LIST_WORDS]
+    if _has_plain_scores(found, labels, max((_length(table, column) for column in worded), default=0)):
+        return None
+    first, *rivals = worded or lists
     if rivals:
         raise found.rivalry([first], rivals[:1])
     return first
 
 
-def _has_plain_scores(found: Candidates, n_listed: int) -> bool:
+def _has_plain_scores(found: Candidates, labels: Sequence[str], n_listed: int) -> bool:
     """Whether other columns are likelier: any fractions, unless a list of `n_listed` is called scores."""
     try:
         plain = found.fractional
-    except InputError:
+    except InputError:  # no other column holds numbers
         return False
-    if not (plain and n_listed):
-        return bool(plain)
+    if len(found.named(labels)[1]) > 1 or (len(plain) > 1 and found.sum_to_one(plain)):
+        return True
     n_worded = sum(bool(words_in(found.headers[column]) & SCORE_WORDS) for column in plain)
-    return n_worded >= n_listed or (len(plain) > 1 and found.sum_to_one(plain))
+    return bool(plain) and n_worded >= n_listed
 
 
 def _length(table: Table, column: int) -> int:
@@ -59,6 +59,13 @@ def _length(table: Table, column: int) -> int:
     with suppress(OverflowError, ValueError):  # a date that Python cannot hold
         return len(_numbers_in(table.head[column].iloc[0]))
     return 0
+
+
+def _has_fractions(table: Table, column: int) -> bool:
+    """Lists of whole numbers are tokens, or ranks of classes."""
+    return any(
+        item % 1 for cell in table.head[column].iloc[:SAMPLE_ROWS] for item in _numbers_in(cell) if item
+    )
 
 
 def _numbers_in(cell: Any) -> list[float | None]:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
 from bir_bench.data.predictions.candidates import Candidates, score_columns
 from bir_bench.data.predictions.gathering import Gathered
@@ -14,16 +13,16 @@ from bir_bench.data.predictions.labels import class_indices, label_column, separ
 from bir_bench.data.predictions.layout import Layout, layout_for_classes, layout_for_labels
 from bir_bench.data.predictions.lists import find_list, with_items
 from bir_bench.data.predictions.request import Request, in_our_words, split_names
-from bir_bench.data.predictions.top_class import TopClass, find_top_class, refuse_top_class_scores
+from bir_bench.data.predictions.top_class import find_top_class, refuse_top_class_scores
+from bir_bench.files.arff import ArffTable
 from bir_bench.files.cells import Numbers, as_name, commonest_spellings, read_names
 from bir_bench.files.reading import open_table
 from bir_bench.files.table import Table
 from bir_bench.messages import InputError, notice
 from recalibrators.assessment.evaluation import evaluate
 from recalibrators.assessment.findings import Evaluation
-from recalibrators.assessment.top_class import ONLY_TWO, TopClassEvaluation, evaluate_top_class
+from recalibrators.assessment.top_class import TopClassEvaluation, evaluate_top_class
 from recalibrators.checks.errors import RowError
-from recalibrators.checks.headers import natural_order
 from recalibrators.checks.scores import clean_scores, score_table
 from recalibrators.checks.weights import check_weights
 
@@ -85,11 +84,12 @@ def load_predictions(request: Request, top_class_suffices: bool = False) -> Pred
 def read_predictions(table: Table, request: Request, top_class_suffices: bool = False) -> Predictions:
     """The predictions in a table that is open."""
     table.check_size()
+    if isinstance(table, ArffTable) and (table.weights != 1).any():
+        notice(f"{table.name}: the file's instance weights are not used; --weight takes a column.")
     label = label_column(table, request.label, request.labels)
     weight, group, by = (table.find(n) if n else None for n in (request.weight, request.group, request.by))
     uses = {"label": label, "weight": weight, "group": group, "subgroup": None if by == group else by}
     found = _candidates(table, request, uses)
-    found.table.check_size()  # with the items of a list
     named = {column for column in (label, group, by) if column is not None}
     rows = Gathered(found.numbers, named, _likely_scores(found, label) + ([] if weight is None else [weight]))
     classes = [as_name(name) for name in split_names(request.classes)]
@@ -103,7 +103,7 @@ def read_predictions(table: Table, request: Request, top_class_suffices: bool = 
     if top := find_top_class(found, _distinct(found, names), label):
         if not top_class_suffices:
             raise top.refusal(found)
-        layout, (labels, top_class_of) = Layout([top.score], WRONG_RIGHT), _hits(found, top, names)
+        layout, (labels, top_class_of) = Layout([top.score], WRONG_RIGHT), top.hits(found, names)
     else:
         layout, top_class_of = _layout(found, classes, names), None
         refuse_top_class_scores(found, layout, label)
@@ -128,15 +128,19 @@ def _candidates(table: Table, request: Request, uses: dict[str, int | None]) -> 
     _refuse_double_use(table, [*uses.items(), *(("score", column) for column in chosen)])
     table.require_rows()
     found = Candidates(table, Numbers(table), uses.values(), chosen, request.logits)
-    return found if (column := find_list(found)) is None else with_items(found, column)
+    label = uses["label"]
+    labels = [] if label is None else list(read_names(table.head[label]).categories)
+    if (listed := find_list(found, labels)) is not None:
+        found = with_items(found, listed)
+        found.table.check_size()
+    return found
 
 
 def _likely_scores(found: Candidates, label: int | None) -> list[int]:
     """By the labels of the first rows alone."""
     with suppress(InputError):
-        return score_columns(
-            found, [] if label is None else _distinct(found, read_names(found.table.head[label]))
-        )
+        labels = [] if label is None else _distinct(found, read_names(found.table.head[label]))
+        return score_columns(found, labels)
     return []
 
 
@@ -145,16 +149,6 @@ def _refuse_double_use(table: Table, uses: list[tuple[str, int | None]]) -> None
     for use, column in uses:
         if column is not None and first_use.setdefault(column, use) != use:
             raise InputError(f"{table.columns[column]!r} cannot be both the {first_use[column]} and a {use}")
-
-
-def _hits(found: Candidates, top: TopClass, labels: pd.Categorical) -> tuple[np.ndarray, list[str]]:
-    """1 for each row whose predicted class is its label, and the classes that occur as either."""
-    notice(f"Only the top class is known: {top.described(found)}. {ONLY_TWO}")
-    predicted = Gathered(found.numbers, [top.predicted], []).names(top.predicted, "predicted class")
-    both = union_categoricals([labels, predicted])
-    usual = commonest_spellings(both)
-    codes, classes = pd.factorize(np.array([usual[name] for name in both.categories], dtype=object))
-    return np.equal(*codes[both.codes].reshape(2, -1)).astype(np.intp), sorted(classes, key=natural_order)
 
 
 def _weights(rows: Gathered, column: int) -> np.ndarray:

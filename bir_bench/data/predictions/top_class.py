@@ -4,13 +4,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from pandas.api.types import union_categoricals
 
 from bir_bench.data.predictions.candidates import Candidates, score_columns
+from bir_bench.data.predictions.gathering import Gathered
 from bir_bench.data.predictions.layout import Layout
-from bir_bench.files.cells import read_names
+from bir_bench.files.cells import commonest_spellings, read_names
 from bir_bench.files.table import Table
-from bir_bench.messages import InputError
-from recalibrators.checks.headers import SCORE_WORDS, words_in
+from bir_bench.messages import InputError, notice
+from recalibrators.assessment.top_class import ONLY_TWO
+from recalibrators.checks.headers import SCORE_WORDS, natural_order, words_in
 
 PREDICTION_WORDS = {"pred", "predict", "predicted", "prediction", "top", "hat", "yhat", "guess"}
 CONFIDENCE_WORDS = SCORE_WORDS | {"confidence", "conf"}
@@ -34,6 +38,16 @@ class TopClass(NamedTuple):
             f"{found.table.name}: {self.described(found)}. Only evaluate can use that; this command needs "
             f"every class's score. {ADVICE}"
         )
+
+    def hits(self, found: Candidates, labels: pd.Categorical) -> tuple[np.ndarray, list[str]]:
+        """1 for each row whose predicted class is its label, and the classes that occur as either."""
+        notice(f"Only the top class is known: {self.described(found)}. {ONLY_TWO}")
+        predicted = Gathered(found.numbers, [self.predicted], []).names(self.predicted, "predicted class")
+        both = union_categoricals([labels, predicted])
+        usual = commonest_spellings(both)
+        codes, classes = pd.factorize(np.array([usual[name] for name in both.categories], dtype=object))
+        true, top = codes[both.codes].reshape(2, -1)
+        return (true == top).astype(np.intp), sorted(classes, key=natural_order)
 
 
 def find_top_class(found: Candidates, labels: Sequence[str], label_column: int | None) -> TopClass | None:

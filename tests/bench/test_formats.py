@@ -263,7 +263,7 @@ GOOD = '{"y": 0, "scores": [0.5, 0.25, 0.25]}'
         ([GOOD, GOOD.replace("0,", '"\\ud83d",')], "", "line 2: not one whole JSON object"),
         ([GOOD, "[" * 100_000], "", "line 2: not one whole JSON object"),
         ([f"[{GOOD}]"], "", "JSON Lines has one on each line"),
-        ([GOOD.replace("}", ', "logits": [1, 2, 3]}')], "", "could be 'scores' or 'logits'"),
+        ([GOOD.replace("}", ', "logits": [1.5, 2, 3]}')], "", "could be 'scores' or 'logits'"),
         (["inst#,actual,predicted,error,distribution,", "2,1:a,2:b,+,0.3,*0.7"], "", "Weka's format"),
         (["id,score,y", "1,0,7,1", "2,0,2,0"], "", "line 2: 4 cells, but the header has 3"),
         (["a,b,c,y", ".7,.2,.1,1", ".7,.2,.1,2"], "--classes u,v,w", "fit both 0..2 and 1..3"),

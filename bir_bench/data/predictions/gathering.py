@@ -9,6 +9,7 @@ from pandas.api.types import union_categoricals
 from bir_bench.files.cells import Numbers, read_names
 from bir_bench.files.table import read_ahead
 from bir_bench.messages import InputError
+from recalibrators.compute import row_blocks
 
 
 class Gathered:
@@ -20,16 +21,16 @@ class Gathered:
 
     def __init__(self, reader: Numbers, named: Collection[int], numeric: list[int]) -> None:
         self.table, self._reader, self._numeric = reader.table, reader, numeric
-        self._blocks: list[np.ndarray] = []
+        self._values = bytearray()  # unlike many small arrays, its memory goes back to the system
         lines, names = [], {column: list[pd.Categorical]() for column in named}
         for block in read_ahead(self.table.blocks()):
             lines.append(block.index.to_numpy())
             for column, parts in names.items():
                 parts.append(read_names(block[column]))
             try:
-                self._blocks += [reader.read_all(block, self._numeric)] if self._numeric else []
+                self._values += reader.read_all(block, self._numeric).tobytes() if self._numeric else b""
             except InputError:
-                self._numeric, self._blocks = [], []
+                self._numeric, self._values = [], bytearray()
         self.lines = np.concatenate(lines)
         self._names = {column: union_categoricals(parts) for column, parts in names.items()}
 
@@ -44,5 +45,6 @@ class Gathered:
         """Those columns, a block of rows at a time."""
         place = {column: index for index, column in enumerate(self._numeric)}
         if all(column in place for column in columns):
-            return (block[:, [place[column] for column in columns]] for block in self._blocks)
+            values = np.frombuffer(self._values).reshape(len(self.lines), -1)
+            return (values[rows, [place[c] for c in columns]] for rows in row_blocks(*values.shape))
         return (self._reader.read_all(block, columns) for block in self.table.blocks())

@@ -29,10 +29,9 @@ def read_limit(text: str) -> Limit:
 
 def require_measured(limits: Iterable[Limit], found: Evaluations) -> None:
     """Refuse a limit on what the file does not show."""
+    some = next(iter(found.values()))
     for metric, _ in limits:
-        if any(
-            isinstance(each, TopClassEvaluation) and metric not in each.metrics for each in found.values()
-        ):
+        if isinstance(some, TopClassEvaluation) and metric not in some.metrics:
             raise InputError(f"--fail-above {metric} needs every class's score, not only the top class's")
 
 

@@ -93,10 +93,8 @@ def evaluate(
     check_output(plot, [request.file, request.labels])
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot must end in .png, .pdf or .svg; got {plot}")
-    parts, bins = (
-        by_subgroup(load_predictions(request, top_class_suffices=True)),
-        "quantile" if equal_mass else "equal",
-    )
+    parts = by_subgroup(load_predictions(request, top_class_suffices=True))
+    bins = "quantile" if equal_mass else "equal"
     with speaking_for_the_library():
         found = {
             name: part.evaluate(n_bins=n_bins, bins=bins, random_state=seed) for name, part in parts.items()

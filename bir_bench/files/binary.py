@@ -141,9 +141,8 @@ def open_workbook(name: str, path: Path, dialect: Dialect, expected: Collection[
     def blocks() -> Iterator[pd.DataFrame]:
         with parsing(name, "xlsx"), path.open("rb") as stream:
             records = sheet_records(stream, load_workbook(stream)[title], len(columns))
-            for block in record_blocks(
-                name, (record for record in records if record[0] > line), len(columns)
-            ):
+            below = (record for record in records if record[0] > line)
+            for block in record_blocks(name, below, len(columns)):
                 if (strays := block.iloc[:, :margin].map(is_filled).any(axis=1)).any():
                     raise InputError(f"{name}, row {strays.idxmax()}: a cell to the left of the table")
                 yield block.iloc[:, margin:].set_axis(range(len(columns) - margin), axis=1)

@@ -46,13 +46,10 @@ def _marks_seen(cells: Iterable[Any]) -> set[str]:
         if cell.isascii() and mark not in cell and cell.count(other) < 2:
             return False
         text = _spelling(cell)
-        return bool(NUMBER[mark].fullmatch(text)) and not (
-            NUMBER[other].fullmatch(text) or AMBIGUOUS.fullmatch(text)
-        )
+        fits_both = NUMBER[other].fullmatch(text) or AMBIGUOUS.fullmatch(text)
+        return bool(NUMBER[mark].fullmatch(text)) and not fits_both
 
-    return {
-        mark for mark, other in ((".", ","), (",", ".")) if any(needs(cell, mark, other) for cell in texts)
-    }
+    return {pair[0] for pair in (".,", ",.") if any(needs(cell, *pair) for cell in texts)}
 
 
 def parse_number(cell: Any, mark: str | None) -> float:
@@ -87,9 +84,8 @@ def _plain_numbers(texts: Any, mark: str | None) -> np.ndarray:
     try:
         numbers = texts.cast(pa.float64())
     except pa.ArrowInvalid:
-        numbers = pc.replace_substring_regex(pc.ascii_trim_whitespace(texts), " ?%$", "e-2").cast(
-            pa.float64()
-        )
+        without_percent = pc.replace_substring_regex(pc.ascii_trim_whitespace(texts), " ?%$", "e-2")
+        numbers = without_percent.cast(pa.float64())
     if pc.any(pc.is_nan(numbers)).as_py():  # Arrow has more spellings for it
         raise ValueError
     return numbers.to_numpy(zero_copy_only=False)

@@ -105,11 +105,7 @@ def _tasks_of(name: str, request: Request, sources: Sources) -> list[Found]:
         models = [entry.name for entry in published.entries(name.partition("/")[0])]
         choices = models or [published.SUITE, *dict.fromkeys(entry.dataset for entry in published.index())]
         raise InputError(f"--predictions {name!r} is no file, nor one of {listing(choices, 30)}")
-    stem = (
-        "stdin"
-        if name == "-"
-        else Path((path.resolve() if path.is_dir() else path).name.removesuffix(".gz")).stem
-    )
+    stem = "stdin" if name == "-" else Path(path.name.removesuffix(".gz")).stem or path.resolve().name
     place, is_file = str(path.resolve()), name != "-" and (path.is_file() or path.is_dir())
     try:
         kind = format_of(name, path) if is_file else "pipe"

@@ -22,7 +22,7 @@ SIGNATURES = {b"PAR1": "parquet", b"\x93NUM": "npy", b"\x89HDF": "hdf5", b"\xd0\
 #: How the kinds of text start that are not delimited.
 OPENINGS = {
     "arff": re.compile(rb"(\s*+%[^\r\n]*+)*+\s*@(relation|attribute)\s", re.IGNORECASE),
-    "jsonl": re.compile(rb'\s*(\[\s*)?\{\s*"[^"\r\n]*"\s*:'),
+    "jsonl": re.compile(rb'(\s*+(#|//|```)[^\r\n]*+)*+\s*(\[\s*)?\{\s*"[^"\r\n]*"\s*:'),
 }
 #: A gzip file may unpack to so many bytes, or to so many times its own size if that is more.
 MAX_GZIP_BYTES, MAX_GZIP_RATIO = 1_000_000_000, 100

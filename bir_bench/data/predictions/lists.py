@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bir_bench.data.predictions.candidates import SAMPLE_ROWS, Candidates
-from bir_bench.files.cells import Numbers
+from bir_bench.files.cells import Numbers, parse_number
 from bir_bench.files.table import Table
 from bir_bench.messages import InputError
 from recalibrators.checks.headers import SCORE_WORDS, words_in
@@ -55,9 +55,9 @@ def _has_plain_scores(found: Candidates, labels: Sequence[str], n_listed: int) -
 
 
 def _length(table: Table, column: int) -> int:
-    """Of the list of numbers in a column's first cell, or 0."""
+    """Of the first list of numbers at the top of a column, or 0."""
     with suppress(OverflowError, ValueError):  # a date that Python cannot hold
-        return len(_numbers_in(table.head[column].iloc[0]))
+        return next(filter(None, (len(_numbers_in(cell)) for cell in table.head[column].iloc[:3])), 0)
     return 0
 
 
@@ -72,10 +72,12 @@ def _numbers_in(cell: Any) -> list[float | None]:
     """A list of numbers and nulls, which may be written as JSON text. Anything else gives an empty one."""
     try:
         items = json.loads(cell) if isinstance(cell, str) and cell.lstrip().startswith("[") else cell
-        kinds = {*map(type, items)} if isinstance(items, list) else {str}
-        if kinds <= {float, int, type(None)}:
-            return [item and float(item) for item in items] if int in kinds else items
-    except (ValueError, RecursionError, OverflowError):
+        kinds = {*map(type, items)} if isinstance(items, list) else {dict}
+        if kinds <= {float, type(None)}:
+            return items
+        if kinds <= {float, type(None), int, str}:
+            return [None if item is None else parse_number(item, ".") for item in items]
+    except (ValueError, RecursionError):
         pass
     return []
 
@@ -101,13 +103,14 @@ def with_items(found: Candidates, column: int) -> Candidates:
 
 def _as_matrix(table: Table, cells: pd.Series, column: int, length: int) -> np.ndarray:
     lists = pa.array(cells.array) if isinstance(cells.dtype, pd.ArrowDtype) else pa.nulls(0)
-    if pa.types.is_nested(lists.type) and (np.asarray(pc.list_value_length(lists)) == length).all():
+    are_floats = pa.types.is_nested(lists.type) and pa.types.is_floating(lists.type.value_type)
+    if are_floats and (np.asarray(pc.list_value_length(lists)) == length).all():
         return np.asarray(pc.list_flatten(lists), dtype=np.float64).reshape(-1, length)
     rows = [_numbers_in(cell) for cell in cells.tolist()]
     for line, row in zip(cells.index, rows, strict=True):
         if len(row) != length:
             seen = f"a list of {len(row)} scores" if row else "no list of numbers"
-            raise table.fault(line, column, f"{seen}, but the first row has a list of {length}")
+            raise table.fault(line, column, f"{seen}, where a list of {length} is expected")
     return np.array(rows, dtype=np.float64)
 
 

@@ -113,7 +113,7 @@ def refusals() -> Iterator[tuple[float, float]]:
     Path("parts").mkdir()
     for number in range(101):
         pyarrow.parquet.write_table(part, f"parts/{number}.parquet")
-    pyarrow.parquet.write_table(pa.table({"y": [0], "scores": [np.zeros(70_000)]}), "lists.parquet")
+    pyarrow.parquet.write_table(pa.table({"y": [0], "scores": [np.full(70_000, 0.5)]}), "lists.parquet")
     for name in ("huge.json", "huge.arff"):
         Path(name).touch()
         os.truncate(name, 10**10)
@@ -134,10 +134,11 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         text = markdown(["Process", "100,000 rows", "1,000,000 rows", "Against pyarrow", "Target"], speeds())
+        print(text, flush=True)
         refused = np.array(list(refusals()))
-    text += (
-        f"\n\nUnder a 2 GiB memory cap, {len(refused)} inputs beyond the limits are each refused within "
+    note = (
+        f"Under a 2 GiB memory cap, {len(refused)} inputs beyond the limits are each refused within "
         f"{refused[:, 0].max():.1f} s and {refused[:, 1].max():.0f} MiB."
     )
-    print(text)
-    publish("performance.md", "files", text)
+    print(note)
+    publish("performance.md", "files", f"{text}\n\n{note}")

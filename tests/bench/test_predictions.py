@@ -101,7 +101,7 @@ def test_json_output_keeps_the_fields_of_version_1(cli, command):
 
 def test_apply_replaces_the_scores_and_nothing_else(cli, monkeypatch):
     monkeypatch.setattr("bir_bench.files.table.BLOCK_CELLS", 600)
-    assert "% soft-cells" in cli("fit pets.csv --label y --output model.json").stderr
+    assert "% bir-link" in cli("fit pets.csv --label y --output model.json").stderr
     before, after = read("pets.csv"), read(io.StringIO(cli("apply model.json pets.csv").stdout))
     assert list(after) == list(before)
     assert after.drop(columns=COLUMNS).equals(before.drop(columns=COLUMNS))

@@ -23,6 +23,7 @@ from recalibrators.brenier.estimators import BrenierCalibrator, BrenierIsotonicR
 from recalibrators.brenier.link import BrenierLinkCalibrator
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.classifier import CalibratedClassifier
+from recalibrators.export import export_onnx
 from recalibrators.persistence import load, save
 from recalibrators.registry import available, make, make_single_index
 from recalibrators.single_index.brenier import BrenierSingleIndex
@@ -58,6 +59,7 @@ __all__ = [
     "available",
     "compare",
     "evaluate",
+    "export_onnx",
     "load",
     "make",
     "make_single_index",

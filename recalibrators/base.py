@@ -12,6 +12,8 @@ from recalibrators.checks.labels import column_order, headers_of
 from recalibrators.checks.rows import Rows, already_checked
 from recalibrators.checks.scores import class_count, clean_scores, score_table
 from recalibrators.compute import Array, map_blocks, row_blocks
+from recalibrators.graphs import maps
+from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import softmax
 
 
@@ -19,7 +21,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     """A map from a model's scores to calibrated probabilities.
 
     A method fills in `_fit` and `_predict`. Both get finite float64 scores with a column for each class,
-    of the kind that `input_kind` names, and must not write to them.
+    of the kind that `input_kind` names, and must not write to them. With a `_graph` it can be exported.
 
     Parameters
     ----------
@@ -114,6 +116,9 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     def _probabilities(self, scores: Array) -> Array:
         return softmax(scores) if self.input_kind == "logits" else scores
 
+    def _probabilities_graph(self, scores: Tensor) -> Tensor:
+        return maps.softmax(scores) if self.input_kind == "logits" else scores
+
     def check_options(self) -> None:
         """Refuse bad options by name."""
 
@@ -127,3 +132,15 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     @abstractmethod
     def _predict(self, scores: Array) -> Array:
         """Return the probabilities of a block of rows."""
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        """`_predict` in ONNX operators, for a method that can be exported."""
+        raise NotImplementedError
+
+
+def has_graph(calibrator: object) -> bool:
+    """A class from elsewhere must bring its own graph: an inherited one would miss what the class changes."""
+    kind = type(calibrator)
+    if not issubclass(kind, Calibrator) or kind._graph is Calibrator._graph:
+        return False
+    return "_graph" in vars(kind) or kind.__module__.startswith("recalibrators.")

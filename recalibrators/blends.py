@@ -16,6 +16,8 @@ from recalibrators.brenier.link import BrenierLinkCalibrator
 from recalibrators.brenier.smooth import SoftCells, SoftmaxMixture
 from recalibrators.checks.options import check_choice
 from recalibrators.compute import Array
+from recalibrators.graphs import maps
+from recalibrators.graphs.tensor import Tensor
 from recalibrators.selection import stratified_folds
 
 MEMBERS: dict[str, Calibrator] = {
@@ -117,6 +119,9 @@ class Blend(LogitCalibrator):
 
     def _predict(self, scores: Array) -> Array:
         return np.tensordot(self.weights_, [member._predict(scores) for member in self.members_], 1)
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        return maps.weighted_sum(self.weights_, [member._graph(scores) for member in self.members_])
 
     def _check_state(self) -> None:
         own = [(len(self.classes_), self.input_kind)] * len(self.weights_)

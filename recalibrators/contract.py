@@ -7,6 +7,7 @@ all; with pytest, parametrise a test over `CHECKS`.
 import pickle
 import warnings
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.validation import has_fit_parameter
 
+from recalibrators.base import has_graph
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.compute import Array
+from recalibrators.graphs.model import build_model
 from recalibrators.simplex import softmax
 
 Check = Callable[[Any], None]
@@ -224,3 +227,25 @@ def works_with_scikit_learn(calibrator: Any) -> None:
     assert_array_equal(
         pickle.loads(pickle.dumps(search)).predict_proba(scores), _output(calibrator, scores, labels)
     )
+
+
+def agrees_with_its_graph_if_it_has_one(calibrator: Any) -> None:
+    if not has_graph(calibrator):
+        return
+    from onnxruntime import InferenceSession
+
+    scores, labels = _sample()
+    extreme = np.array([[0, 0, 0], [2, 2, -1], [0, -np.inf, 1], [-np.inf, -np.inf, 3], [1e4, -1e4, 0]])
+    logits = np.vstack([np.log(scores), extreme, 3 * np.log(scores[:, ::-1])])
+
+    def compare(fresh: Any, table: Array) -> None:
+        fitted, rows = fresh.fit(table[: len(labels)], labels), table.astype(np.float32)
+        (served,) = InferenceSession(build_model(fitted).SerializeToString()).run(None, {"scores": rows})
+        assert_allclose(served, fitted.predict_proba(rows), atol=1e-6, err_msg=f"on {fitted.input_kind}")
+
+    compare(clone(calibrator), softmax(logits))
+    compare(_of_logits(calibrator), logits)
+
+
+if find_spec("onnx") and find_spec("onnxruntime"):
+    _check(agrees_with_its_graph_if_it_has_one)

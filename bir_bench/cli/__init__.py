@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from bir_bench.cli import listings, paper, predictions, studies
+from bir_bench.cli import export, listings, paper, predictions, studies
 from bir_bench.cli.examples import epilog
 from bir_bench.messages import InputError, RunError, one_line
 
@@ -67,7 +67,7 @@ def main() -> None:
     """Multiclass probability calibration with Brenier isotonic regression."""
 
 
-for module in (studies, predictions, paper, listings):
+for module in (studies, predictions, export, paper, listings):
     for command in module.COMMANDS:
         command.epilog = epilog(str(command.name))
         main.add_command(command)

@@ -11,6 +11,7 @@ EXAMPLES = {
     "compare": ["predictions.csv --label label --method ts --method auto"],
     "fit": ["predictions.csv --label label --output model.json"],
     "apply": ["model.json new.csv --output calibrated.csv"],
+    "export": ["model.json --output model.onnx"],
     "tables": ["--jobs 2"],
     "figures": ["--trials 2"],
     "check": ["--dataset glass"],

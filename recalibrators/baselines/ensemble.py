@@ -7,6 +7,8 @@ from scipy.optimize import minimize, minimize_scalar
 
 from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.compute import Array, row_blocks
+from recalibrators.graphs import maps
+from recalibrators.graphs.tensor import Tensor
 from recalibrators.metrics import ROW_SCORES, residuals
 from recalibrators.simplex import softmax
 
@@ -49,6 +51,11 @@ class EnsembleTemperatureScaling(LogitCalibrator):
 
     def _predict(self, scores: Array) -> Array:
         return np.tensordot(self.weights_, self._parts(scores), 1)
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        tempered = maps.softmax(self._logits_graph(scores) / self.temperature_)
+        mixed = maps.weighted_sum(self.weights_[:2], [tempered, self._probabilities_graph(scores)])
+        return mixed + self.weights_[2] / len(self.classes_)
 
 
 def _least_on_simplex(gram: Array) -> Array:

@@ -7,6 +7,8 @@ from scipy.optimize import isotonic_regression
 
 from recalibrators.base import Calibrator
 from recalibrators.compute import Array, kernel
+from recalibrators.graphs import maps
+from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import normalise
 
 #: Scores closer than this are one point, as in scikit-learn: float64 cannot resolve them near 1.
@@ -23,11 +25,16 @@ class OneVsRestIsotonic(Calibrator):
         self.knots_, self.values_ = np.hstack(curves)
         self.ends_ = np.cumsum([curve.shape[1] for curve in curves])
 
+    def _curves(self) -> tuple[list[Array], list[Array]]:
+        """Each class's knots, and each class's values."""
+        return np.split(self.knots_, self.ends_[:-1]), np.split(self.values_, self.ends_[:-1])
+
     def _predict(self, scores: Array) -> Array:
-        curves = zip(
-            np.split(self.knots_, self.ends_[:-1]), np.split(self.values_, self.ends_[:-1]), strict=True
-        )
+        curves = zip(*self._curves(), strict=True)
         return normalise(np.column_stack([np.interp(scores[:, c], *curve) for c, curve in enumerate(curves)]))
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        return maps.normalise(maps.interpolate(scores, *self._curves()))
 
 
 def _isotonic_curve(scores: Array, hits: Array, weights: Array) -> Array:

@@ -11,6 +11,8 @@ from recalibrators.baselines.temperature import LogitCalibrator, TemperatureScal
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.checks.options import check_number
 from recalibrators.compute import Array, row_blocks
+from recalibrators.graphs import maps
+from recalibrators.graphs.tensor import Tensor, op
 from recalibrators.metrics import residuals
 from recalibrators.selection import STRENGTHS, choose_strength
 from recalibrators.simplex import log_softmax, softmax
@@ -73,6 +75,10 @@ class MatrixScaling(LogitCalibrator):
         logits = self._logits(scores)
         return logits if self.input_kind == "logits" else logits - logits[:, -1:]
 
+    def _features_graph(self, scores: Tensor) -> Tensor:
+        logits = self._logits_graph(scores)
+        return logits if self.input_kind == "logits" else logits - logits.columns(-1)
+
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
         _check_width(scores)
         self._fit_floor(scores, labels, weights)
@@ -100,12 +106,18 @@ class MatrixScaling(LogitCalibrator):
     def _predict(self, scores: Array) -> Array:
         return softmax(self._features(scores) @ self.coef_.T + self.intercept_)
 
+    def _graph(self, scores: Tensor) -> Tensor:
+        return maps.softmax(self._features_graph(scores) @ self.coef_.T + self.intercept_)
+
 
 class DirichletCalibrator(MatrixScaling):
     """softmax(W·ln p + b): matrix scaling on log-probabilities, with its options (Kull et al., 2019)."""
 
     def _features(self, scores: Array) -> Array:
         return log_softmax(scores) if self.input_kind == "logits" else self._logits(scores)
+
+    def _features_graph(self, scores: Tensor) -> Tensor:
+        return maps.log_softmax(scores) if self.input_kind == "logits" else self._logits_graph(scores)
 
 
 class StructuredScaling(TemperatureScaling):
@@ -131,6 +143,9 @@ class StructuredScaling(TemperatureScaling):
 
     def _features(self, scores: Array) -> Array:
         return np.log((1 - self.mixing_) * super()._predict(scores) + self.mixing_ / scores.shape[1])
+
+    def _features_graph(self, scores: Tensor) -> Tensor:
+        return op("Log", (1 - self.mixing_) * super()._graph(scores) + self.mixing_ / len(self.classes_))
 
 
 class StructuredMatrixScaling(StructuredScaling):
@@ -159,6 +174,9 @@ class StructuredMatrixScaling(StructuredScaling):
 
     def _predict(self, scores: Array) -> Array:
         return softmax(self._features(scores) @ self.coef_.T + self.intercept_)
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        return maps.softmax(self._features_graph(scores) @ self.coef_.T + self.intercept_)
 
 
 class StructuredVectorScaling(StructuredScaling):
@@ -192,3 +210,6 @@ class StructuredVectorScaling(StructuredScaling):
 
     def _predict(self, scores: Array) -> Array:
         return softmax(self.coef_ * self._features(scores) + self.intercept_)
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        return maps.softmax(self._features_graph(scores) * self.coef_ + self.intercept_)

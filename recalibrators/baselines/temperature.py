@@ -7,6 +7,8 @@ import numpy as np
 from recalibrators.base import Calibrator
 from recalibrators.checks.options import check_number
 from recalibrators.compute import Array, kernel, map_blocks, row_blocks
+from recalibrators.graphs import maps
+from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import SMALLEST_FLOAT, centre_on_max, floored_log, softmax
 
 FLOORS = (SMALLEST_FLOAT, 1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2)
@@ -107,6 +109,9 @@ class LogitCalibrator(Calibrator):
     def _logits(self, scores: Array) -> Array:
         return scores if self.input_kind == "logits" else floored_log(scores, self.floor_)
 
+    def _logits_graph(self, scores: Tensor) -> Tensor:
+        return scores if self.input_kind == "logits" else maps.floored_log(scores, self.floor_)
+
 
 class TemperatureScaling(LogitCalibrator):
     """softmax(x / T), with the temperature T that minimises log loss.
@@ -123,3 +128,6 @@ class TemperatureScaling(LogitCalibrator):
 
     def _predict(self, scores: Array) -> Array:
         return softmax(self._logits(scores) / self.temperature_)
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        return maps.softmax(self._logits_graph(scores) / self.temperature_)

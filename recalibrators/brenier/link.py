@@ -6,9 +6,12 @@ import numpy as np
 
 from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.brenier.link_fit import fit_link
+from recalibrators.brenier.link_graph import link_graph
 from recalibrators.brenier.link_kernel import N_SEGMENTS, Curve, link
 from recalibrators.checks.options import check_choice
 from recalibrators.compute import Array
+from recalibrators.graphs import maps
+from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import centre_on_max
 
 #: The uniform vector is mixed in with the weight of this many rows, so that no output is 0.
@@ -77,3 +80,8 @@ class BrenierLinkCalibrator(LogitCalibrator):
         logits = centre_on_max(self._logits(scores))
         p = link(logits, float(self.scale_), self.bias_, self.steepness_, Curve.of(self.rates_))
         return (1 - self.mixing_) * p + self.mixing_ / scores.shape[1]
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        logits = maps.centre_on_max(self._logits_graph(scores))
+        p = link_graph(logits, self.scale_, self.bias_, self.steepness_, Curve.of(self.rates_))
+        return (1 - self.mixing_) * p + self.mixing_ / len(self.classes_)

@@ -19,6 +19,8 @@ from recalibrators.brenier.start import spread_start
 from recalibrators.brenier.transport import central_offset
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.compute import Array
+from recalibrators.graphs import maps
+from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import centre_on_max, one_hot, softmax
 
 #: The weighted sum of log losses and its gradient, at the departures v.
@@ -61,11 +63,18 @@ class SmoothMap(TemperatureScaling):
     def _predict(self, scores: Array) -> Array:
         return (1 - self.mixing_) * self._map(self._tempered(scores)) + self.mixing_ / scores.shape[1]
 
+    def _graph(self, scores: Tensor) -> Tensor:
+        x = maps.centre_on_max(self._logits_graph(scores)) / self.temperature_
+        return (1 - self.mixing_) * self._map_graph(x) + self.mixing_ / len(self.classes_)
+
     @abstractmethod
     def _fit_map(self, x: Array, labels: Array, weights: Array, rng: np.random.Generator) -> None: ...
 
     @abstractmethod
     def _map(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _map_graph(self, x: Tensor) -> Tensor: ...
 
 
 def _minimise(loss: Loss, start: Array, n: float) -> Array:
@@ -105,6 +114,10 @@ class SoftmaxMixture(SmoothMap):
 
     def _map(self, x: Array) -> Array:
         return np.tensordot(self.shares_, self._terms(x), 1)
+
+    def _map_graph(self, x: Tensor) -> Tensor:
+        terms = [maps.softmax(x * a + b) for a, b in zip(self.slopes_, self.biases_, strict=True)]
+        return maps.weighted_sum(self.shares_, terms)
 
     def _loss(self, x: Array, labels: Array, weights: Array) -> Loss:
         truth, d = (np.arange(len(x)), labels), x.shape[1]
@@ -172,6 +185,9 @@ class SoftCells(SmoothMap):
 
     def _map(self, x: Array) -> Array:
         return self._memberships(x) @ self.support_
+
+    def _map_graph(self, x: Tensor) -> Tensor:
+        return maps.softmax(x @ (self.sharpness_ * self.support_.T) + self.offset_) @ self.support_
 
     def _loss(self, origin: tuple[Array, Array], x: Array, labels: Array, weights: Array) -> Loss:
         d = x.shape[1]

@@ -1,0 +1,64 @@
+"""Exporting calibrators to ONNX. `docs/serving.md` describes the model."""
+
+import json
+from collections.abc import Mapping
+from importlib.util import find_spec
+from typing import Any
+
+from recalibrators.atomic import atomic_write
+from recalibrators.base import Calibrator, has_graph
+from recalibrators.checks.errors import UnsuitableError
+from recalibrators.graphs.model import build_model
+from recalibrators.persistence import Location
+from recalibrators.registry import CALIBRATORS, EXTRAS
+
+FORMAT_VERSION = 1
+
+
+def export_onnx(calibrator: Calibrator, path: Location, *, metadata: Mapping[str, Any] | None = None) -> None:
+    """Write a fitted calibrator as a model that any ONNX runtime can apply. Needs the `onnx` extra.
+
+    The model maps "scores" to "probabilities", both float32 and n × d, with the columns in the order of
+    `classes_`. It computes in float64. A row that `predict_proba` would refuse comes out as NaN.
+
+    Parameters
+    ----------
+    calibrator : `auto`, a Brenier calibrator, `ts`, `sms`, `svs`, `ets`, `ms`, `dir` or `ir`
+        Any other raises `UnsuitableError`.
+    path : where to write. A failed write leaves the old file whole.
+    metadata : any JSON, stored in the model beside the classes, their columns' names and the input's kind
+    """
+    content = onnx_bytes(calibrator, metadata)
+    with atomic_write(path) as stream:
+        stream.write(content)
+
+
+def onnx_bytes(calibrator: Calibrator, metadata: Mapping[str, Any] | None = None) -> bytes:
+    """The content of the file."""
+    if not has_graph(calibrator):
+        able = [name for name, method in CALIBRATORS.items() if has_graph(method.make())]
+        raise UnsuitableError(f"{_name_of(calibrator)} cannot be exported to ONNX; {', '.join(able)} can")
+    if not hasattr(calibrator, "classes_"):
+        raise ValueError(f"this {type(calibrator).__name__} is not fitted yet")
+    if not find_spec("onnx"):
+        raise ImportError("exporting needs the onnx extra: pip install '.[onnx]'")
+    model = build_model(calibrator)
+    model.model_version = FORMAT_VERSION
+    about = {
+        "classes": json.dumps(calibrator.classes_.tolist(), default=str),
+        "columns": json.dumps(calibrator._headers),
+        "input_kind": calibrator.input_kind,
+        "metadata": json.dumps(dict(metadata or {}), allow_nan=False),
+    }
+    for key, value in about.items():
+        model.metadata_props.add(key=key, value=value)
+    return model.SerializeToString()
+
+
+def _name_of(calibrator: Any) -> str:
+    """Its class, after its id if it has one."""
+    kind = type(calibrator)
+    for name, method in (CALIBRATORS | EXTRAS).items():
+        if method.estimator is kind and method.options.items() <= calibrator.get_params().items():
+            return f"{name} ({kind.__name__})"
+    return kind.__name__

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from recalibrators.base import Calibrator
 from recalibrators.brenier import descent
-from recalibrators.brenier.laguerre import laguerre_map, semi_discrete_offset
+from recalibrators.brenier.laguerre import laguerre_graph, laguerre_map, semi_discrete_offset
 from recalibrators.brenier.sample import Sample, make_sample
 from recalibrators.brenier.slsqp import slsqp_support
 from recalibrators.brenier.start import pooled_start, spread_start
@@ -21,6 +21,7 @@ from recalibrators.checks.errors import UnsuitableError
 from recalibrators.checks.options import check_choice, check_number
 from recalibrators.checks.weights import check_weights
 from recalibrators.compute import Array
+from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import one_hot
 
 #: The kernel keeps k × k tables, and centring the dual takes k³ steps.
@@ -145,6 +146,9 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
 
     def _predict(self, scores: Array) -> Array:
         return self._map(scores)
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        return laguerre_graph((scores - self.centre_) / self.scale_, self.support_, self.offset_)
 
 
 class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):

@@ -4,6 +4,7 @@ import numpy as np
 
 from recalibrators.brenier.sample import Sample
 from recalibrators.compute import Array, kernel
+from recalibrators.graphs.tensor import DOUBLE, Tensor
 
 #: Cells within this of the best, on centred and scaled scores, count as tied.
 TIE = 1e-10
@@ -32,6 +33,13 @@ def laguerre_map(points: Array, support: Array, offset: Array) -> Array:
         for c in range(d):
             values[i, c] /= tied
     return values
+
+
+def laguerre_graph(points: Tensor, support: Array, offset: Array) -> Tensor:
+    """`laguerre_map` as a graph."""
+    worth = points @ support.T + offset
+    tied = (worth >= worth.row_max() - TIE).cast(DOUBLE)
+    return tied @ support / tied.row_sum()
 
 
 def semi_discrete_offset(sample: Sample, support: Array, offset: Array, rng: np.random.Generator) -> Array:

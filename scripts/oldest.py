@@ -17,6 +17,5 @@ def oldest(requirement: str) -> str:
 if __name__ == "__main__":
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))["project"]
     extras = project["optional-dependencies"]
-    print(
-        *map(oldest, project["dependencies"] + extras["cluster"] + extras["hdf5"] + extras["onnx"]), sep="\n"
-    )
+    optional = extras["cluster"] + extras["hdf5"] + extras["onnx"]
+    print(*map(oldest, project["dependencies"] + optional), sep="\n")

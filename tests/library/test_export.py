@@ -81,7 +81,7 @@ def test_tied_cells_give_their_mean():
 def test_isotonic_curves_agree_at_between_and_beyond_their_knots(n):
     scores, labels = overconfident(n)
     logits = np.float32(np.log(scores))
-    fitted = rc.make("ir", input_kind="logits").fit(logits, labels)
+    fitted = rc.make("ir", input_kind="logits").fit(logits, labels, classes=range(3))
     assert_agrees(fitted, np.vstack([logits, np.log(SCORES), [[-1e3] * 3, [1e3] * 3]]))
 
 

@@ -27,7 +27,7 @@ def test_examples_run(page, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     for language, code in examples(page):
         shell = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
-        done = subprocess.run([*shell, code], capture_output=True, text=True, check=False)
+        done = subprocess.run([*shell, code], input="", capture_output=True, text=True, check=False)
         assert done.returncode == 0, f"{code}\n{done.stderr}"
 
 

@@ -1,7 +1,9 @@
 """`bir-bench export`."""
 
 import json
+import re
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -11,7 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 from onnxruntime import InferenceSession
 
-from tests.support import SAMPLES, overconfident
+import recalibrators as rc
+from tests.support import ROOT, SAMPLES, overconfident
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +37,18 @@ def test_a_service_that_follows_the_metadata_gives_what_apply_gives(cli):
     assert json.loads(about["metadata"]) == json.loads(Path("model.json").read_text())["metadata"]
     (served,) = session.run(None, {"scores": frame[columns].to_numpy(np.float32)})
     assert_allclose(served, pd.read_csv("calibrated.csv")[columns], atol=1e-5)
+
+
+def test_the_service_of_the_manual_answers_without_this_package(cli):
+    cli("export auto.json --output model.onnx")
+    (service,) = re.findall("```python\n(.*?)```", (ROOT / "docs" / "serving.md").read_text("utf-8"), re.S)
+    barred = "import sys; sys.modules.update(recalibrators=None, bir_bench=None, onnx=None)\n"
+    lines = '{"dog": 0.1, "cat": 0.7, "bird": 0.2}\n{"dog": 3, "cat": 0, "bird": 0}\n'
+    answers = subprocess.check_output([sys.executable, "-c", barred + service], input=lines, text=True)
+    good, bad = map(json.loads, answers.splitlines())
+    expected = rc.load("auto.json").predict_proba([[0.2, 0.7, 0.1]])[0]
+    assert good == pytest.approx(dict(zip(["bird", "cat", "dog"], expected, strict=True)), abs=1e-4)
+    assert list(bad) == ["error"]
 
 
 def test_it_works_in_a_pipe(cli):

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from bir_bench.cli import listings, paper, predictions, studies
+from bir_bench.cli import export, listings, paper, predictions, studies
 from bir_bench.cli.examples import epilog
 from bir_bench.messages import InputError, RunError, one_line
 
@@ -72,7 +72,7 @@ def main() -> None:
     atexit.register(gc.freeze)
 
 
-for module in (studies, predictions, paper, listings):
+for module in (studies, predictions, export, paper, listings):
     for command in module.COMMANDS:
         command.epilog = epilog(str(command.name))
         main.add_command(command)

@@ -21,6 +21,12 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return float(np.median(seconds)), result
 
 
+def peak_memory() -> float:
+    """This process's peak in MiB. On Linux a child starts with its parent's, except in this file."""
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+
+
 def geometric_mean(values: Iterable[float]) -> float:
     """The right mean for ratios."""
     return float(np.exp(np.mean(np.log(list(values)))))

@@ -19,12 +19,12 @@ from unittest.mock import patch
 import numpy as np
 import ot
 from matplotlib.figure import Figure
-from measure import DOCS, geometric_mean, markdown, publish, timed
+from measure import DOCS, markdown, peak_memory, publish, timed
 from peers import run_peer
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.frozen import FrozenEstimator
-from solver import against_slsqp
+from solver import against_slsqp, summary
 from tasks import overconfident, pipeline_scores
 from threadpoolctl import threadpool_limits
 
@@ -50,12 +50,16 @@ def fit_time(
 def solver() -> Rows:
     """The paper's tasks."""
     outcomes = {k: against_slsqp(k) for k in (15, 30)}
-    outcomes["15 and 30"] = type(outcomes[15])(*map(geometric_mean, zip(*outcomes.values(), strict=True)))
-    for k, (slow, fast, ratio, _) in outcomes.items():
+    both = outcomes[15] + outcomes[30]
+    for k, found in (outcomes | {"15 and 30": both}).items():
+        slow, fast, ratio = summary(found)
         result = f"**{slow / fast:.0f}× faster** ({1e3 * fast:.1f} ms), J × {ratio:.3f}"
-        target = {15: "150×, J × 1.005", 30: ""}.get(k, "500×, J no higher")
+        target = {15: "150×, J × 1.005", 30: ""}.get(k, "550×, J no higher")
         yield f"Fit at k = {k}, the paper's 12 tasks", f'`solver="slsqp"`, {slow:.2f} s', result, target
-    gap = max(outcomes[k].pot_gap for k in (15, 30))
+    worst = max(both, key=lambda outcome: outcome.objective_ratio)
+    result = f"J × {worst.objective_ratio:.3f} ({worst.task})"
+    yield "The worst of those tasks", "SLSQP's mean J over five seeds", result, "J × 1.03"
+    gap = max(outcome.pot_gap for outcome in both)
     yield "`objective_` of those fits", "J from POT", f"within {gap:.0e}", "equal"
 
 
@@ -83,9 +87,7 @@ def large() -> Rows:
 def _fit_alone(n: int) -> tuple[float, float]:
     with threadpool_limits(1):
         seconds = fit_time("bir50", n)[0]
-    # On Linux a child starts with its parent's high-water mark, except in this file.
-    with open("/proc/self/status") as status:
-        return seconds, next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+    return seconds, peak_memory()
 
 
 def million() -> Rows:

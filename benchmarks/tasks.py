@@ -25,6 +25,18 @@ def overconfident(n: int, d: int = 10, seed: int = 0) -> tuple[np.ndarray, np.nd
     return scores, labels
 
 
+def cubic_map(inputs: np.ndarray) -> np.ndarray:
+    """The gradient of a convex function, which `cubic` hides in noise."""
+    return inputs**3 / 3 + inputs
+
+
+def cubic(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Inputs from N(0, I) in two dimensions, and their `cubic_map` plus 0.5·N(0, I) as the responses."""
+    rng = np.random.default_rng(seed)
+    inputs = rng.standard_normal((n, 2))
+    return inputs, cubic_map(inputs) + 0.5 * rng.standard_normal((n, 2))
+
+
 def default_sources() -> Sources:
     """Where the command line would look for data."""
     cache_dir, data_dir = (os.environ.get(name) for name in ("BIR_BENCH_CACHE", "BIR_BENCH_DATA"))

@@ -11,7 +11,7 @@ from sklearn.utils import check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted
 
 from recalibrators.base import Calibrator
-from recalibrators.brenier import descent
+from recalibrators.brenier import descent, per_row
 from recalibrators.brenier.laguerre import laguerre_map, semi_discrete_offset
 from recalibrators.brenier.sample import Sample, make_sample
 from recalibrators.brenier.slsqp import slsqp_support
@@ -23,7 +23,7 @@ from recalibrators.checks.weights import check_weights
 from recalibrators.compute import Array
 from recalibrators.simplex import one_hot
 
-#: The kernel keeps k × k tables, and centring the dual takes k³ steps.
+#: The descent keeps k × k tables, and centring its dual takes k³ steps. `per_row` has limits of its own.
 MAX_BINS = 2000
 
 
@@ -55,8 +55,11 @@ class LaguerreMixin:
         return 2 * offset + np.square(self.support_).sum(axis=1)
 
     def _keep(self, sample: Sample, fit: descent.Fit) -> None:
-        self.support_, self.objective_ = fit.support, fit.objective
-        self.offset_ = central_offset(sample.points, fit.support, fit.plan)
+        offset = central_offset(sample.points, fit.support, fit.plan)
+        self._keep_cells(sample, per_row.Cells(fit.support, offset, fit.objective))
+
+    def _keep_cells(self, sample: Sample, cells: per_row.Cells) -> None:
+        self.support_, self.offset_, self.objective_ = cells
         self.centre_, self.scale_ = sample.centre, sample.scale
 
     def _map(self, scores: Array) -> Array:
@@ -72,7 +75,8 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
     Parameters
     ----------
     n_bins : int, "auto" or None
-        The number of cells k. "auto" is a multiple of d near 1.5·√d·∛n, and None is one cell a row.
+        The number of cells k. "auto" is a multiple of d near 1.5·√d·∛n. None is one cell a row, with that
+        row's weight as its mass: J is then minimised globally, by an interior-point method from one start.
     solver : "descent" or "slsqp"
         The fast solver, or the paper's finite differences. Both end with an exactly optimal plan.
     potential : "transport" or "semi_discrete"
@@ -81,6 +85,7 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
         The number of starts; the lowest J is kept.
     max_iter, tol : int, float
         The descent stops after `max_iter` transport solves, or when a step promises less than `tol` of J.
+        With one cell a row: after `max_iter` Newton steps, or when J is within `tol` of its minimum.
 
     Attributes
     ----------
@@ -127,11 +132,16 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
         d, rng = scores.shape[1], np.random.default_rng(self.random_state)
         sample = make_sample(scores, lambda rows: one_hot(labels[rows], d), weights)
-        k = bin_count(self.n_bins, sample, len(scores))
-        if k < d:
+        if self.n_bins is None and self.solver == "descent" and per_row.is_narrow(sample):
+            self._keep_cells(
+                sample, per_row.solve(sample, simplex=True, max_steps=self.max_iter, tol=self.tol)
+            )
+        else:
+            k = bin_count(self.n_bins, sample, len(scores))
+            fits = (self._solve(sample, k, rng) for _ in range(self.n_init))
+            self._keep(sample, min(fits, key=lambda fit: fit.objective))
+        if (k := len(self.support_)) < d:
             warnings.warn(f"n_bins gives {k} cells, too few to predict all {d} classes", stacklevel=3)
-        fits = (self._solve(sample, k, rng) for _ in range(self.n_init))
-        self._keep(sample, min(fits, key=lambda fit: fit.objective))
         if self.potential == "semi_discrete":
             self.offset_ = semi_discrete_offset(sample, self.support_, self.offset_, rng)
 
@@ -150,9 +160,9 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
 class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
     """Least squares over cyclically monotone maps, for real responses with the shape of the inputs.
 
-    The support is not confined to the simplex. In one dimension with `n_bins=None` the problem is isotonic
-    regression (the paper's Theorem 1) and is solved by pooling adjacent violators. Options and attributes
-    are those of `BrenierCalibrator`.
+    The support is not confined to the simplex. The default is one cell a row, which in one dimension is
+    isotonic regression (the paper's Theorem 1) and is solved by pooling adjacent violators. Options and
+    attributes are those of `BrenierCalibrator`.
 
     >>> BrenierIsotonicRegression().fit([1, 2, 3], [1, 3, 2]).predict([1, 2, 3]).tolist()
     [1.0, 2.5, 2.5]
@@ -187,24 +197,32 @@ class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
         if self.n_features_in_ == 1 and self.n_bins is None:
             self._pool_adjacent_violators(sample)
         else:
-            self._descend(sample, bin_count(self.n_bins, sample, len(inputs)))
+            self._fit_cells(sample, len(inputs))
         return self
 
-    def _descend(self, sample: Sample, k: int) -> None:
+    def _fit_cells(self, sample: Sample, n_rows: int) -> None:
         # Ties between cells are judged on an absolute scale, so the responses are scaled like the points.
         level = sample.responses.mean(axis=0)
         self._unit = float(np.abs(sample.responses - level).max()) or 1.0
         responses, scatter = (sample.responses - level) / self._unit, sample.scatter / self._unit**2
         scaled = sample._replace(responses=responses, scatter=scatter)
-        if len(level) == 1:
-            start = pooled_start(scaled, k)
+        if self.n_bins is None and per_row.is_narrow(sample):
+            self._keep_cells(
+                scaled, per_row.solve(scaled, simplex=False, max_steps=self.max_iter, tol=self.tol)
+            )
         else:
-            rng = np.random.default_rng(self.random_state)
-            start = spread_start(scaled._replace(centre=np.zeros_like(level)), k, rng)
-        self._keep(scaled, descent.solve(scaled, start, np.asarray, max_solves=self.max_iter, tol=self.tol))
+            self._keep(scaled, self._descend(scaled, bin_count(self.n_bins, sample, n_rows)))
         self._level, self._scaled = level, (self.support_, self.offset_)
         self.support_, self.offset_ = self.support_ * self._unit + level, self.offset_ * self._unit
         self.objective_ *= self._unit**2
+
+    def _descend(self, sample: Sample, k: int) -> descent.Fit:
+        if len(sample.centre) == 1:
+            start = pooled_start(sample, k)
+        else:
+            rng = np.random.default_rng(self.random_state)
+            start = spread_start(sample._replace(centre=np.zeros_like(sample.centre)), k, rng)
+        return descent.solve(sample, start, np.asarray, max_solves=self.max_iter, tol=self.tol)
 
     def _pool_adjacent_violators(self, sample: Sample) -> None:
         order = np.argsort(sample.points[:, 0])

@@ -12,6 +12,7 @@ class Sample(NamedTuple):
     """Points (z − centre)/scale, their weights and mean responses.
 
     `scatter` is the part of J that no map can remove: the responses' variance within repeated rows.
+    `repeats` counts each point's rows.
     """
 
     points: Array
@@ -20,12 +21,16 @@ class Sample(NamedTuple):
     scatter: float
     centre: Array
     scale: float
+    repeats: Array
 
     def head(self, n_points: int) -> "Sample":
         """A random subsample, as the points are in random order."""
         rows = slice(n_points)
         return self._replace(
-            points=self.points[rows], weights=self.weights[rows], responses=self.responses[rows]
+            points=self.points[rows],
+            weights=self.weights[rows],
+            responses=self.responses[rows],
+            repeats=self.repeats[rows],
         )
 
 
@@ -39,19 +44,21 @@ def make_sample(scores: Array, responses_of: Callable[[Array], Array], weights: 
     first = order[starts[shuffle]]
     if len(starts) == len(scores):
         masses, means, scatter = weights[first], responses_of(first), 0.0
+        repeats = np.broadcast_to(1, len(first))
     else:
         responses, weights = responses_of(order), weights[order]
         masses = np.add.reduceat(weights, starts)
         means = np.add.reduceat(responses * weights[:, None], starts) / masses[:, None]
-        responses -= np.repeat(means, np.diff(starts, append=len(order)), axis=0)
+        repeats = np.diff(starts, append=len(order))
+        responses -= np.repeat(means, repeats, axis=0)
         scatter = float(np.einsum("i,ij,ij->", weights, responses, responses) / masses.sum())
-        masses, means = masses[shuffle], means[shuffle]
+        masses, means, repeats = masses[shuffle], means[shuffle], repeats[shuffle]
     points = scores.take(first, axis=0)
     centre = np.einsum("ij->j", points) / len(points)
     points -= centre
     scale = float(np.sqrt(np.einsum("ij,ij->", points, points) / len(points))) or 1.0
     points /= scale
-    return Sample(points, masses, means, scatter, centre, scale)
+    return Sample(points, masses, means, scatter, centre, scale, repeats)
 
 
 def _sorted_runs(scores: Array) -> tuple[Array, Array]:

@@ -194,4 +194,4 @@ def test_the_number_of_cells():
     with pytest.warns(UserWarning, match="too few to predict all 5 classes"):
         cells(50, 5, 3)
     with pytest.raises(rc.UnsuitableError, match="limit of 2,000"):
-        cells(3000, 3, None)
+        cells(3000, 3, 2001)

@@ -189,8 +189,9 @@ def _newton(
     whiten = sparse.bsr_array((roots, np.arange(n), np.arange(n + 1))).tocsr()
     coupling = whiten @ (stiff_normals @ rise)
     direct = rise.T.tocsr() @ (stiff @ rise)
-    system = direct - coupling.T.tocsr() @ coupling + sparse.diags_array(ROUNDING * direct.diagonal())
-    solve, pull = _factorise(system, d), (weights[:, None] * (responses - now.values)).ravel()
+    system = direct - coupling.T.tocsr() @ coupling
+    solve = _factorise(system, sparse.diags_array(ROUNDING * direct.diagonal()), d > SPARSE_DIMENSIONS)
+    pull = (weights[:, None] * (responses - now.values)).ravel()
 
     def direction(products: Array) -> Iterate:
         force = products / now.slack + stiffness * shortfall
@@ -205,12 +206,18 @@ def _newton(
     return direction
 
 
-def _factorise(system: sparse.csr_array, d: int) -> Callable[[Array], Array]:
-    if d > SPARSE_DIMENSIONS:
-        factor = cho_factor(system.toarray().T, lower=True, overwrite_a=True, check_finite=False)
-        return partial(cho_solve, factor, check_finite=False)
-    # The system is positive definite, so it needs no pivoting, which would spoil the order.
-    return splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+def _factorise(system: sparse.csr_array, damping: sparse.dia_array, dense: bool) -> Callable[[Array], Array]:
+    """A solver of the system. It is positive definite but for rounding, which the damping must outweigh."""
+    damped = system + damping
+    if not dense:  # pivoting is needless, and would spoil the order that keeps the factors sparse
+        return splu(
+            damped.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        ).solve
+    try:
+        factor = cho_factor(damped.toarray().T, lower=True, overwrite_a=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return _factorise(system, 100 * damping, dense)
+    return partial(cho_solve, factor, check_finite=False)
 
 
 def _corrected(direction: Callable[[Array], Iterate], now: Iterate, least_gap: float) -> Iterate:

@@ -6,13 +6,14 @@ from itertools import permutations
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.optimize import LinearConstraint, minimize
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 from sklearn.isotonic import IsotonicRegression
 
 import recalibrators as rc
-from recalibrators.brenier import pairs, per_row
+from recalibrators.brenier import interior, pairs, per_row
 from recalibrators.brenier.slsqp import pot_objective
 from recalibrators.persistence import dumps, loads
 from tests.support import improvement_by_reassignment, overconfident
@@ -98,6 +99,12 @@ def test_scores_that_crowd_at_the_vertices_still_beat_fewer_cells():
     fitted = rc.BrenierCalibrator(None).fit(scores, labels)
     assert fitted.objective_ < rc.BrenierCalibrator(60).fit(scores, labels).objective_
     assert improvement_by_reassignment(scores, fitted.predict_proba(scores)) < 1e-8
+
+
+def test_a_system_that_rounding_left_indefinite_is_damped_until_it_factorises():
+    system = sparse.csr_array([[1, 1 + 1e-11, 0], [1 + 1e-11, 1, 0], [0, 0, 2]])
+    solve = interior._factorise(system, 1e-14 * sparse.eye_array(3), dense=True)
+    assert_allclose(solve(np.array([2.0, 2, 2])), 1, atol=1e-4)
 
 
 def test_two_classes_are_isotonic_regression_beyond_the_descents_limit():

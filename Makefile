@@ -13,7 +13,7 @@ FULLEST = $(if $(shell $(PYTHON312) --version 2>/dev/null),$(PAPER),$(VENV))
 # The part of the tests that runs on the oldest and the newest libraries: it starts no cluster or browser.
 QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py \
 	$(patsubst %,tests/bench/test_%.py,apply_cells arff calibrate datasets download figures files predictions) \
-	$(patsubst %,tests/bench/test_%.py,labels stored_predictions) \
+	$(patsubst %,tests/bench/test_%.py,formats labels stale_columns stored_predictions) \
 	tests/bench/test_tables.py -k "not test_tables_writes_every_study"
 
 .PHONY: run test test-oldest test-newest lint check refresh walkthrough tables figures report bench quality fuzz
@@ -57,12 +57,15 @@ report: $(VENV)/.installed
 
 bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.installed
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/per_row.py
 	$(BIN)/python benchmarks/files.py
+	$(BIN)/python benchmarks/serving.py
 	$(BIN)/python benchmarks/many_tasks.py
 	$(BIN)/python benchmarks/verdicts.py
 
 quality: $(VENV)/.installed .venv-probmetrics/.installed
 	$(BIN)/python benchmarks/quality.py
+	$(BIN)/python benchmarks/blend_speed.py
 
 fuzz: $(VENV)/.installed
 	$(BIN)/python scripts/fuzz.py tables 180

@@ -1,6 +1,5 @@
 """`evaluate`, `compare`, `fit` and `apply`."""
 
-import sys
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bir_bench.cli import options
+from bir_bench.cli.export import load_model
 from bir_bench.messages import InputError, RunError, notice
 
 if TYPE_CHECKING:
@@ -213,21 +213,11 @@ def apply(model: str, output: Path | None, **about: Any) -> None:
     """Write FILE back with its scores calibrated by a saved MODEL."""
     from bir_bench.data.predictions.applying import apply_to_file
     from bir_bench.files.output import check_output
-    from recalibrators import persistence
 
     check_output(output, [model, about["file"]])
     if model == about["file"] == "-":
         raise InputError("only one of MODEL and FILE can be standard input")
-    try:
-        if model == "-":
-            loaded = persistence.loads(sys.stdin.buffer.read(persistence.MAX_BYTES), "standard input")
-        else:
-            loaded = persistence.load_with_metadata(model)
-    except OSError as error:
-        raise InputError(f"cannot read {model}: {error.strerror}") from None
-    except ValueError as error:
-        raise InputError(str(error)) from None
-    apply_to_file(*loaded, _request(**about), output)
+    apply_to_file(*load_model(model), _request(**about), output)
 
 
 COMMANDS = (evaluate, compare, fit, apply)

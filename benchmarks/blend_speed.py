@@ -1,12 +1,11 @@
 """What the link and the blends cost on one thread, and their loss at 1,000 classes, for docs/auto.md."""
 
-import resource
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-from measure import markdown, publish, timed
+from measure import markdown, peak_memory, publish, timed
 from scipy.special import softmax
 from tasks import overconfident
 from threadpoolctl import threadpool_limits
@@ -34,7 +33,7 @@ def fit_wide(method: str, spread: float) -> tuple[float, float, float]:
         fit(logits[:100], labels[:100])
         seconds = timed(partial(fit, logits, labels), 3)[0]
     peak, (test, truth) = (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        peak_memory(),
         wide(TEST_ROWS, spread, 2),
     )
     return seconds, peak, rc.metrics.log_loss(truth, calibrator.predict_proba(test), classes=range(CLASSES))

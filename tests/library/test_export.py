@@ -182,3 +182,17 @@ def test_exporting_repeats_exactly_and_leaves_the_calibrator_alone():
     before = calibrator.predict_proba(SCORES)
     assert onnx_bytes(calibrator) == onnx_bytes(calibrator)
     assert_array_equal(calibrator.predict_proba(SCORES), before)
+
+
+def test_a_service_written_for_version_1_reads_old_and_new_exports_alike():
+    calibrator, stored = saved("auto-with-link")
+    for content in ((SAMPLES / "exported-v1.onnx").read_bytes(), onnx_bytes(calibrator, stored)):
+        session = InferenceSession(content)
+        about = session.get_modelmeta().custom_metadata_map
+        assert (json.loads(about["classes"]), about["input_kind"]) == (
+            ["bird", "cat", "dog"],
+            "probabilities",
+        )
+        assert json.loads(about["metadata"]) == stored
+        output = session.run(["probabilities"], {"scores": np.float32(stored["queries"])})[0]
+        assert_allclose(output, stored["outputs"], atol=1e-5)

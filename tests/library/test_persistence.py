@@ -14,7 +14,7 @@ from tests.support import SAMPLES, overconfident
 SCORES, LABELS = overconfident(60)
 
 
-@pytest.mark.parametrize("method", rc.available())
+@pytest.mark.parametrize("method", [*rc.available(), "auto-with-link"])
 def test_files_of_version_1_still_load(method):
     calibrator, stored = persistence.load_with_metadata(SAMPLES / "calibrators-v1" / f"{method}.json")
     assert calibrator.classes_.tolist() == ["bird", "cat", "dog"]

@@ -13,6 +13,10 @@ MAX_CLASSES = 50_000
 MAX_ENTRIES = 1_000_000_000
 # Frameworks mask a class with the lowest float32, which means the same as -inf.
 LARGEST_LOGIT = 1e30
+#: What still counts as a probability. Some tools add a little to each, so that its logarithm is finite.
+LOWEST_PROBABILITY, HIGHEST_PROBABILITY = -1e-6, 1 + 1e-4
+#: A row whose sum is this near 1 is left as it is.
+EXACT_SUM = 1e-12
 
 
 def score_table(scores: ArrayLike) -> Array:
@@ -41,6 +45,11 @@ def score_table(scores: ArrayLike) -> Array:
 def class_count(table: Array) -> int:
     """The number of score columns; a single column is the positive class of two."""
     return max(table.shape[1], 2)
+
+
+def sum_tolerance(n_classes: int) -> float:
+    """How far from 1 a row may sum. Rounding to two decimals moves each entry by up to 0.005."""
+    return min(0.005 * n_classes + 0.001, 0.5)
 
 
 def clean_scores(table: Array, input_kind: str, first_row: int = 0) -> Array:
@@ -77,22 +86,20 @@ def _clean_probabilities(scores: Array, first_row: int) -> Array:
     hint = "if these are logits or margins, pass input_kind='logits'"
     if not (scores.min() >= 0 and scores.max() <= 1):
         _refuse(np.isnan(scores), scores, "the score is NaN", first_row)
-        # Some tools add a little to every probability, so that its logarithm is finite.
-        outside = (scores < -1e-6) | (scores > 1 + 1e-4)
+        outside = (scores < LOWEST_PROBABILITY) | (scores > HIGHEST_PROBABILITY)
         _refuse(outside, scores, "the score {:g} is not a probability; " + hint, first_row)
         scores = np.clip(scores, 0, 1)
     if scores.shape[1] == 1:
         return np.hstack([1 - scores, scores])
     totals = np.einsum("ij->i", scores)
     excess = np.abs(totals - 1)
-    if excess.max() <= 1e-12:
+    if excess.max() <= EXACT_SUM:
         return scores
-    # Rounding to two decimals moves each entry by up to 0.005.
-    far = excess > min(0.005 * scores.shape[1] + 0.001, 0.5)
+    far = excess > sum_tolerance(scores.shape[1])
     if far.any():
         row = int(far.argmax())
         raise RowError(f"the probabilities sum to {totals[row]:g}, not 1; {hint}", first_row + row)
-    return scores / np.where(excess <= 1e-12, 1.0, totals)[:, None]
+    return scores / np.where(excess <= EXACT_SUM, 1.0, totals)[:, None]
 
 
 def _clean_logits(scores: Array, first_row: int) -> Array:

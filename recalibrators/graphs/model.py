@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from recalibrators.checks.scores import LARGEST_LOGIT
+from recalibrators.checks.scores import (
+    EXACT_SUM,
+    HIGHEST_PROBABILITY,
+    LARGEST_LOGIT,
+    LOWEST_PROBABILITY,
+    sum_tolerance,
+)
 from recalibrators.graphs.tensor import DOUBLE, FLOAT, Graph, Tensor, op, where
 
 #: Those of ONNX 1.12, from 2022, so that a runtime need not be recent.
@@ -44,10 +50,11 @@ def _both_columns(scores: Tensor, input_kind: str) -> Tensor:
 
 def _clean_probabilities(scores: Tensor, d: int) -> tuple[Tensor, Tensor]:
     """Rows that sum to 1, and whether each was near enough."""
-    scores = where((scores >= -1e-6) & (scores <= 1 + 1e-4), op("Clip", scores, 0, 1), np.nan)
+    in_range = (scores >= LOWEST_PROBABILITY) & (scores <= HIGHEST_PROBABILITY)
+    scores = where(in_range, op("Clip", scores, 0, 1), np.nan)
     totals = scores.row_sum()
     excess = abs(totals - 1)
-    return scores / where(excess <= 1e-12, 1, totals), excess <= min(0.005 * d + 0.001, 0.5)
+    return scores / where(excess <= EXACT_SUM, 1, totals), excess <= sum_tolerance(d)
 
 
 def _clean_logits(scores: Tensor, d: int) -> tuple[Tensor, Tensor]:

@@ -28,12 +28,9 @@ class Bins:
         if self.kind == "quantile":
             ends = [self._quantiles(column, weights) for column in np.vstack(list(blocks)).T]
             return np.nextafter(np.transpose(ends), np.inf)
-        # The paper's tables used 14 intervals and one for exactly 1.
-        return (
-            np.linspace(0, 1, self.count)[1:]
-            if self.kind == "paper"
-            else np.arange(1, self.count) / self.count
-        )
+        if self.kind == "paper":  # its tables used 14 intervals and one for exactly 1
+            return np.linspace(0, 1, self.count)[1:]
+        return np.arange(1, self.count) / self.count
 
     def right_closed(self, values: Array, weights: Array) -> Array:
         """Each value's interval (a, b], or `count` for a value that falls in none."""
@@ -41,12 +38,10 @@ class Bins:
             return np.searchsorted(self._quantiles(values, weights), values)
         lower = np.arange(self.count) / self.count
         found = np.searchsorted(lower[1:], values)
-        # The paper's tables fit ends computed as start + 1/15, whose rounding leaves 0.8 in no interval.
-        return (
-            np.where(values > lower[found] + 1 / self.count, self.count, found)
-            if self.kind == "paper"
-            else found
-        )
+        if self.kind == "paper":
+            # Its tables fit ends computed as start + 1/15, whose rounding leaves 0.8 in no interval.
+            return np.where(values > lower[found] + 1 / self.count, self.count, found)
+        return found
 
     def _quantiles(self, values: Array, weights: Array) -> Array:
         """The last value of each interval but the last. They group rows as scikit-learn's quantiles do."""

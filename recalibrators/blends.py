@@ -99,10 +99,12 @@ class Blend(LogitCalibrator):
             member.set_params(**{key: shared[key] for key in member.get_params().keys() & shared})
             return member.fit(scores[own], labels[own], weights[own], classes=np.arange(d))
 
-        blend, groups = np.eye(len(names))[0], None if self._groups is None else self._groups[rows]
+        blend = np.eye(len(names))[0]
+        groups = None if self._groups is None else self._groups[rows]
         # Folds that all had the sample's class shares would flatter members with class biases.
         folds = stratified_folds(np.zeros_like(rows), N_FOLDS, rng, groups)
-        if len(rows) >= 2 * N_FOLDS and len(folds) > 1 and len(names) > 1:
+        can_hold_out = len(rows) >= 2 * N_FOLDS and len(folds) > 1
+        if can_hold_out and len(names) > 1:
             hits = np.empty((len(names), len(rows)))
             for held_out in folds:
                 test = rows[held_out]

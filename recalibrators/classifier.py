@@ -111,14 +111,13 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         group_numbers = check_groups(groups, len(labels))
         for_estimator, for_splitter = self._route(sample_weight, groups, fit_params)
 
-        every, ensemble = np.arange(len(labels)), not frozen if self.ensemble == "auto" else self.ensemble
+        every = np.arange(len(labels))
+        ensemble = not frozen if self.ensemble == "auto" else self.ensemble
         if frozen and not ensemble:
             folds = [(every, every)]
         else:
-            folds = [
-                (every[a], every[b])
-                for a, b in self._splitter(labels, groups).split(X, targets, **for_splitter)
-            ]
+            splits = self._splitter(labels, groups).split(X, targets, **for_splitter)
+            folds = [(every[train], every[test]) for train, test in splits]
         # Pooled folds are followed by one model on all rows, which has none left to score.
         jobs = folds if ensemble or frozen else [*folds, (every, every[:0])]
         models, scores = zip(*self._train_all(X, targets, labels, jobs, for_estimator), strict=True)
@@ -208,10 +207,9 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
     def _cuts_a_kernel(self) -> bool:
         """Whether X has a column for each row, of which a model may see only those of its training rows."""
-        trained_here = isinstance(self.estimator, BaseEstimator) and not isinstance(
-            self.estimator, FrozenEstimator
-        )
-        return trained_here and get_tags(self.estimator).input_tags.pairwise
+        has_tags = isinstance(self.estimator, BaseEstimator)
+        frozen = isinstance(self.estimator, FrozenEstimator)
+        return has_tags and not frozen and get_tags(self.estimator).input_tags.pairwise
 
     def _scores(self, model: Any, X: Any) -> Array:
         by_name = hasattr(model, "classes_") and not self._on_indices

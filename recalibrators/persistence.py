@@ -129,12 +129,7 @@ def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
     calibrator.check_options()
     check_choice("input_kind", calibrator.input_kind, INPUT_KINDS)
     classes = description["classes"]
-    if not isinstance(classes, list) or not 2 <= len(set(classes)) == len(classes) <= MAX_CLASSES:
-        raise ValueError("the classes must be a list of at least two distinct names")
-    if len({type(name) for name in classes}) > 1 or (
-        isinstance(classes[0], str) and max(map(len, classes)) > 1000
-    ):
-        raise ValueError("the classes must be all numbers or all names of at most 1,000 characters")
+    _check_classes(classes)
     check_number("n_inputs", description["n_inputs"], 1, len(classes), integer=True)
     sizes = {"d": len(classes)}
     for key, axes in calibrator._state.items():
@@ -147,12 +142,24 @@ def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
         setattr(calibrator, key, value)
     calibrator.classes_, calibrator.n_features_in_ = np.array(classes), description["n_inputs"]
     calibrator._headers = headers = description["headers"]
-    if headers is not None and not (
-        isinstance(headers, list) and len({*map(str, headers)} & {*headers}) == len(classes) == len(headers)
-    ):
+    if headers is not None and not _are_distinct_texts(headers, len(classes)):
         raise ValueError("headers must name each score column once")
     calibrator._check_state()
     return calibrator
+
+
+def _check_classes(classes: Any) -> None:
+    are_distinct = isinstance(classes, list) and len(set(classes)) == len(classes)
+    if not (are_distinct and 2 <= len(classes) <= MAX_CLASSES):
+        raise ValueError("the classes must be a list of at least two distinct names")
+    are_mixed = len({type(name) for name in classes}) > 1
+    if are_mixed or any(isinstance(name, str) and len(name) > 1000 for name in classes):
+        raise ValueError("the classes must be all numbers or all names of at most 1,000 characters")
+
+
+def _are_distinct_texts(names: Any, count: int) -> bool:
+    are_texts = isinstance(names, list) and all(isinstance(name, str) for name in names)
+    return are_texts and len(set(names)) == len(names) == count
 
 
 def _numbers(key: str, stored: Any, axes: str, sizes: dict[str, int]) -> Any:

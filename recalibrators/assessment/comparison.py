@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from recalibrators.assessment.display import Document, Entry, Grid, Printed
+from recalibrators.assessment.gain import LOSSES
 from recalibrators.assessment.repeats import rows_repeat
 from recalibrators.assessment.tasks import Problem, Runner, run_here
 from recalibrators.assessment.uncertainty import (
@@ -32,7 +33,7 @@ from recalibrators.registry import available, make
 
 N_FOLDS, MAX_ROWS = 5, 100_000
 CONTROLS = ("none", "prior")
-SCORES = ("log_loss", "brier", "accuracy")
+SCORES = (*LOSSES, "accuracy")
 NOTHING_HELPS = "No method clearly helps on these rows: keep the scores as they are."
 
 
@@ -132,7 +133,7 @@ def compare(
     >>> compare([0, 0, 0, 1, 1] * 40, [[0.99, 0.01]] * 200, ["ts"]).winner
     'ts'
     """
-    check_choice("metric", metric, SCORES[:2])
+    check_choice("metric", metric, LOSSES)
     check_number("max_rows", max_rows, MIN_ROWS, integer=True)
     calibrators = _calibrators(methods, input_kind, random_state)
     rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight, groups=groups)
@@ -169,7 +170,8 @@ def compare(
 def _calibrators(methods: Any, input_kind: str, random_state: int | None) -> dict[str, Any]:
     """New calibrators by name, each set to the kind of scores if it can be."""
     if not isinstance(methods, Mapping):
-        listed = available() if methods is None else [methods] if isinstance(methods, str) else methods
+        methods = available() if methods is None else methods
+        listed = [methods] if isinstance(methods, str) else methods
         methods = {
             method if isinstance(method, str) else " ".join(repr(method).split()): method for method in listed
         }

@@ -25,4 +25,6 @@ def rows_repeat(rows: Rows, rng: np.random.Generator) -> bool:
     rule_errs = fit_calibrator(rule, p[sample], labels[sample]).predict(p[sample]) != labels[sample]
     neighbour_errs = labels[nearest] != labels[sample]
     lead = rule_errs.sum() - neighbour_errs.sum()
-    return bool(lead > 0.25 * rule_errs.sum() and lead > 3 * np.sqrt((rule_errs != neighbour_errs).sum()))
+    is_large = lead > 0.25 * rule_errs.sum()
+    is_beyond_chance = lead > 3 * np.sqrt((rule_errs != neighbour_errs).sum())
+    return bool(is_large and is_beyond_chance)

@@ -30,7 +30,8 @@ class TopClassEvaluation(Printed):
 
     def documents(self, compare: str = "", subject: str = "") -> list[Document]:
         """As `Evaluation.documents`, but with no verdict, and so no use for `compare`."""
-        title = f"{subject}: " * bool(subject) + f"{counted(self.n_rows, 'row')}, top class only"
+        start = f"{subject}: " if subject else ""
+        title = f"{start}{counted(self.n_rows, 'row')}, top class only"
         return [Document([metrics_grid(title, self.metrics)], [] if subject else [ONLY_TWO, IF_CALIBRATED])]
 
 

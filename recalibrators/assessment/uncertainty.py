@@ -93,11 +93,8 @@ def difference_with_interval(differences: Array, rows: Rows, level: float = LEVE
     −ln(level)/n, the "rule of three", so neither side is shorter than that.
     """
     mean, pulls = _mean_and_pulls(differences, rows)
-    deviations, quantile, least = (
-        len(pulls) * pulls,
-        _quantile(rows, level),
-        -np.log(level) / n_outcomes(rows),
-    )
+    deviations, quantile = len(pulls) * pulls, _quantile(rows, level)
+    least = -np.log(level) / n_outcomes(rows)
     below, above = (float(max(_reach_below(side * deviations, quantile), least)) for side in (1, -1))
     return Estimate(mean, mean - below, mean + above)
 

@@ -51,9 +51,8 @@ class Multinomial:
 
         losses, gradients = zip(*map(of_block, row_blocks(*self.features.shape)), strict=True)
         pull = self.penalty * (matrix - self.centre)
-        return sum(losses) + np.vdot(pull, matrix - self.centre), np.sum(gradients, axis=0)[
-            : len(matrix)
-        ] + 2 * pull
+        loss = sum(losses) + np.vdot(pull, matrix - self.centre)
+        return loss, np.sum(gradients, axis=0)[: len(matrix)] + 2 * pull
 
     def hessian(self, matrix: Array) -> Array:
         """The Hessian as a stack of diagonal blocks: one block in all, or one for each class."""

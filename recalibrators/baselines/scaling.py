@@ -165,10 +165,8 @@ class StructuredMatrixScaling(StructuredScaling):
         _check_width(scores)
         super()._fit(scores, labels, weights)
         n, d = weights.sum(), scores.shape[1]
-        features, penalty = (
-            _with_constant(self._features(scores)),
-            self.reg_scale * d / n * _penalty(d, 1, d - 1, 1),
-        )
+        features = _with_constant(self._features(scores))
+        penalty = self.reg_scale * d / n * _penalty(d, 1, d - 1, 1)
         matrix = fit_multinomial(Multinomial(features, labels, weights / n, d, penalty, np.eye(d, d + 1)))
         self.coef_, self.intercept_ = matrix[:, :-1].copy(), matrix[:, -1].copy()
 

@@ -193,10 +193,9 @@ def _round(
     own_prior = np.repeat([class_precision(*kind) for kind in kinds], len(estimates) // 2)
     shared_prior = shared_precision(shared_priors, slope, origin[:SHARED])
     curvatures, axes = np.linalg.eigh(slope.block + shared_prior)
-    whiten, own_steps = (
-        axes / np.sqrt(np.maximum(curvatures, SCALE)),
-        by_class / np.sqrt(slope.diagonal + own_prior),
-    )
+    whiten = axes / np.sqrt(np.maximum(curvatures, SCALE))
+    # Unless `by_class`, these are 0, so the biases and steepnesses stay where they start.
+    own_steps = by_class / np.sqrt(slope.diagonal + own_prior)
     slopes = {origin.tobytes(): slope}
 
     def at(u: Array) -> Array:
@@ -208,9 +207,8 @@ def _round(
             slopes[v.tobytes()] = problem.slope(v)
         found, pull = slopes[v.tobytes()], np.concatenate([shared_prior @ v[:SHARED], own_prior * v[SHARED:]])
         gradient = pull - found.gradient
-        return v @ pull / 2 - found.value, np.concatenate(
-            [gradient[:SHARED] @ whiten, own_steps * gradient[SHARED:]]
-        )
+        whitened = np.concatenate([gradient[:SHARED] @ whiten, own_steps * gradient[SHARED:]])
+        return v @ pull / 2 - found.value, whitened
 
     still, options = np.zeros(len(origin)), {"maxiter": iterations, "gtol": 0.03, "ftol": 1e-7}
     best = minimize(objective, still, jac=True, method="L-BFGS-B", options=options).x

@@ -132,9 +132,8 @@ class SoftmaxMixture(SmoothMap):
             by_bias = np.array(
                 [q @ term - np.bincount(labels, q, d) for q, term in zip(blame, terms, strict=True)]
             )
-            by_slope = self.slopes_ * (blame * [np.einsum("ij,ij->i", term, x) - own for term in terms]).sum(
-                axis=1
-            )
+            mean_above_own = [np.einsum("ij,ij->i", term, x) - own for term in terms]
+            by_slope = self.slopes_ * (blame * mean_above_own).sum(axis=1)
             by_share = self.shares_ * blame.sum() - blame.sum(axis=1)
             gradient = [by_slope, by_share, by_bias.sum(axis=0), self.BIAS_SPREAD * by_bias.ravel()]
             return -weights @ np.log(total), np.concatenate(gradient)

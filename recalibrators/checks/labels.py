@@ -154,9 +154,9 @@ def look_up(labels: Array, classes: Array) -> Array:
 
 def column_order(headers: Headers, fitted_on: list[str] | None, classes: Array) -> list[int] | None:
     """The column of each class in a new data frame, or None to take the columns as they come."""
-    texts = [str(header) for header in headers or ()]
     if not headers:
         return None
+    texts = [str(header) for header in headers]
     if fitted_on and set(texts) == set(fitted_on):
         place = {text: index for index, text in enumerate(texts)}
         return [place[text] for text in fitted_on]

@@ -103,11 +103,9 @@ def _header_names_its_class(columns: Columns) -> list[str] | None:
     """`p_ham` beside the labels ham and spam. In `p_0` the 0 names a class; in `model_0` it may not."""
     plain = SCORE_WORDS | {"class", "is", "pred", "y"}
     for pattern, named in best_patterns(dict(enumerate(columns.headers)), columns.labels).items():
-        if (
-            len(columns.labels) > 1
-            and named[0] in columns.labels[:2]
-            and words_in(" ".join(pattern)) <= plain
-        ):
+        names_one_of_two = len(columns.labels) > 1 and named[0] in columns.labels[:2]
+        says_nothing_else = words_in(" ".join(pattern)) <= plain
+        if names_one_of_two and says_nothing_else:
             return sorted(columns.labels[:2], key=lambda label: label == named[0])
     return None
 

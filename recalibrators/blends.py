@@ -43,19 +43,21 @@ NEGLIGIBLE = 0.005
 SHARED_OPTIONS = ("floor", "input_kind", "random_state")
 
 
-def blend_weights(hits: Array, weights: Array) -> Array:
+def blend_weights(hits: Array, weights: Array, prior: Array | None = None) -> Array:
     """Each member's weight, from the probability that it gave each held-out row's label.
 
-    EM finds the w on the simplex that maximises Σ_i ln(w·hits_i) + PRIOR_ROWS·ln w_0. That blend always seems
-    to beat the first member, so it is only followed as far as its gain in likelihood outweighs `DOUBT`.
+    `hits` is members × rows, and `prior` is the blend before any row is seen: by default the first member.
+    EM finds the w on the simplex that maximises Σ_i ln(w·hits_i) + PRIOR_ROWS·prior·ln w. That blend always
+    seems to beat the prior, so it is only followed as far as its gain in likelihood outweighs `DOUBT`.
     """
-    first, hits = np.eye(len(hits))[0], hits + 1e-300
+    prior = np.eye(len(hits))[0] if prior is None else prior
+    hits = hits + 1e-300
     blend = np.full(len(hits), 1 / len(hits))
     for _ in range(200):
-        blend = blend * (hits @ (weights / (blend @ hits))) + PRIOR_ROWS * first
+        blend = blend * (hits @ (weights / (blend @ hits))) + PRIOR_ROWS * prior
         blend /= blend.sum()
-    trust = expit(weights @ np.log(blend @ hits / hits[0]) - DOUBT)
-    return trust * blend + (1 - trust) * first
+    trust = expit(weights @ np.log(blend @ hits / (prior @ hits)) - DOUBT)
+    return trust * blend + (1 - trust) * prior
 
 
 def _name_of(member: Calibrator) -> str:

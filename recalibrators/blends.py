@@ -146,7 +146,12 @@ class SmoothBrenierCalibrator(Blend):
     """A continuous, strictly positive and cyclically monotone calibrator with nothing to tune.
 
     It blends the Brenier link with a softened Brenier map of many cells. Both are gradients of convex
-    functions of the logits, or of ln max(p, floor_), and so is their mean.
+    functions of the logits, or of ln max(p, floor_), and so is their mean. Beyond 30 classes it is the link.
+
+    Parameters
+    ----------
+    floor, input_kind : as for `TemperatureScaling`
+    random_state : the seed of the folds
     """
 
     def __init__(
@@ -172,6 +177,7 @@ class AutoCalibrator(Blend):
     members : sequence of str
         Which of "bir-link", "bir-order", "sms", "sms-light", "softmax-mixture", "soft-cells" and "ir" to
         blend, the safe one first. Beyond 30 classes the last two are left out, and beyond 300 the matrices.
+    floor, input_kind : as for `TemperatureScaling`
     random_state : the seed of the folds
     """
 

@@ -34,7 +34,10 @@ def _check(function: Check) -> Check:
 
 
 def run_contract(calibrator: Any) -> list[tuple[str, str, str]]:
-    """Each check's name, "passed", "failed" or "skipped", and the cause."""
+    """Run `CHECKS` on copies of an unfitted calibrator.
+
+    Returns each check's name, "passed", "failed" or "skipped", and the cause.
+    """
     verdicts = []
     for check in CHECKS:
         try:

@@ -30,14 +30,25 @@ Location = str | os.PathLike[str]
 
 
 def save(calibrator: Calibrator, path: Location, *, metadata: Mapping[str, Any] | None = None) -> None:
-    """Write a fitted calibrator, with any JSON `metadata`. A failed write leaves the old file whole."""
+    """Write a fitted calibrator as JSON, for `load` to read.
+
+    Parameters
+    ----------
+    calibrator : one of this package's calibrators
+        Any other object, such as a plug-in or a `CalibratedClassifier`, raises TypeError.
+    path : where to write. A failed write leaves the old file whole.
+    metadata : a dict of any JSON values, which `load_with_metadata` gives back
+    """
     content = dumps(calibrator, metadata)
     with atomic_write(path) as stream:
         stream.write(content)
 
 
 def load(path: Location) -> Any:
-    """Read a calibrator that predicts bit for bit as the saved one. A bad file raises ValueError."""
+    """Read the file that `save` wrote at `path`. A damaged file, or any other, raises ValueError.
+
+    The calibrator comes back fitted, and predicts bit for bit as the saved one.
+    """
     return load_with_metadata(path)[0]
 
 

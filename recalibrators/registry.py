@@ -96,7 +96,12 @@ def find(name: str, methods: Mapping[str, Method] = CALIBRATORS | EXTRAS) -> Met
 
 
 def make(name: str, **options: Any) -> Any:
-    """A new calibrator by its id.
+    """A new, unfitted calibrator by its id.
+
+    Parameters
+    ----------
+    name : one of `available()`, any `bir<k>`, or `dirichletcal-dir`, `-ms` or `-ts`
+    **options : arguments of that calibrator's class. An unknown one raises ValueError.
 
     >>> make("bir30", input_kind="logits")
     BrenierCalibrator(input_kind='logits', n_bins=30)
@@ -105,5 +110,14 @@ def make(name: str, **options: Any) -> Any:
 
 
 def make_single_index(name: str, **options: Any) -> Any:
-    """A new single-index classifier by its id: `log`, `cls`, `lt` or `bir<k>`."""
+    """A new, unfitted single-index classifier by its id. It takes standardised features, not scores.
+
+    Parameters
+    ----------
+    name : `log`, `cls`, `lt` or any `bir<k>`
+    **options : arguments of that classifier's class. An unknown one raises ValueError.
+
+    >>> make_single_index("cls", n_rounds=50)
+    CalibratedLeastSquares(n_rounds=50)
+    """
     return find(name, SINGLE_INDEX).make(**options)

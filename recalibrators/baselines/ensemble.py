@@ -19,7 +19,7 @@ TEMPERATURES = (0.05, 5.0)
 class EnsembleTemperatureScaling(LogitCalibrator):
     """w₀·softmax(x / T) + w₁·p + w₂/d: a mix of temperature scaling, the scores as they are, and no scores.
 
-    First T, then the weights w on the simplex, minimise the Brier score.
+    First T, then the weights w on the simplex, minimise the Brier score. Options are `TemperatureScaling`'s.
 
     Attributes
     ----------

@@ -116,6 +116,16 @@ class LogitCalibrator(Calibrator):
 class TemperatureScaling(LogitCalibrator):
     """softmax(x / T), with the temperature T that minimises log loss.
 
+    Parameters
+    ----------
+    floor : "auto" or float
+        From probabilities, x is ln max(p, floor). "auto" takes the floor that fits the calibration rows best.
+    input_kind : "probabilities" or "logits"
+
+    Attributes
+    ----------
+    temperature_, floor_ : T, and the floor that was used
+
     >>> round(TemperatureScaling().fit([[0.9, 0.1]] * 10, [0] * 6 + [1] * 4).temperature_, 3)
     5.419
     """

@@ -186,7 +186,13 @@ class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit inputs `X` to responses `y`, both n or both n × d."""
+        """Fit the map from inputs to responses.
+
+        Parameters
+        ----------
+        X, y : real inputs and responses, both n or both n × d
+        sample_weight : n weights. A weight counts as that many repeats of its row.
+        """
         check_bins(self.n_bins)
         check_number("max_iter", self.max_iter, 1, integer=True)
         check_number("tol", self.tol, 0)
@@ -240,7 +246,7 @@ class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
         self.objective_ = float(np.average(errors, weights=sample.weights[order])) + sample.scatter
 
     def predict(self, X: ArrayLike) -> Array:
-        """Apply the Laguerre map."""
+        """The value of the cell that each row of `X` falls in: n or n × d values, like the responses."""
         check_is_fitted(self)
         inputs = _real_table(X, "X")
         if inputs.shape[1] != self.n_features_in_:

@@ -28,6 +28,7 @@ class BrenierSingleIndex(LaguerreMixin, SingleIndexModel):
     n_bins : int
         The number of cells k.
     n_rounds : int
+        How many times a step on U and a step on W alternate.
     step, ridge : float
         η and λ.
     init : "logistic" or "random"

@@ -19,6 +19,7 @@ class CalibratedLeastSquares(SingleIndexModel):
     Parameters
     ----------
     n_rounds : int
+        How many times the two fits alternate.
     ridge : float
         The penalty on the link's coefficients, against a sum over rows.
     prediction : "replay" or "last_round"

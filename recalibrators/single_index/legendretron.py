@@ -38,6 +38,7 @@ class LegendreTron(SingleIndexModel):
     width : int
         The even number of hidden units. The authors' script uses 2; the paper quotes 4.
     n_epochs : int
+        How many passes are made over the rows.
     """
 
     def __init__(

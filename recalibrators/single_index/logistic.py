@@ -8,7 +8,15 @@ from recalibrators.single_index.base import SingleIndexModel
 
 
 class MultinomialLogistic(SingleIndexModel):
-    """scikit-learn's logistic regression. The paper's table is approached with `fit_intercept=False`."""
+    """scikit-learn's logistic regression.
+
+    Parameters
+    ----------
+    C : float
+        The inverse of the penalty's strength.
+    fit_intercept : bool
+        The paper's table is approached with False.
+    """
 
     def __init__(self, *, C: float = 1.0, fit_intercept: bool = True) -> None:
         self.C = C

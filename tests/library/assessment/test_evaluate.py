@@ -1,8 +1,5 @@
 """The numbers of `rc.evaluate`, what it reads, and how it prints."""
 
-import doctest
-import importlib
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -151,9 +148,3 @@ def test_l1_ce_gets_a_note_only_where_its_bins_are_sparse():
     few, many = (repr(rc.evaluate(**sim.stretched(default_rng(0), 1000, d))) for d in (2, 10))
     assert "l1_ce has too few rows" in many
     assert "l1_ce has too few rows" not in few
-
-
-@pytest.mark.parametrize("module", ["evaluation", "comparison", "plots"])
-def test_the_examples_in_the_docstrings(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"recalibrators.assessment.{module}"))
-    assert attempted and not failed

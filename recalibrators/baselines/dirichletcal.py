@@ -31,6 +31,8 @@ class Dirichletcal(Calibrator):
     """
 
     _state: ClassVar = {"coef_": "d d", "intercept_": "d"}
+    #: This default also serves pickles that lack the attribute.
+    clip_logits = False
 
     def __init__(
         self,

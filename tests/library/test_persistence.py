@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 from copy import deepcopy
 from pathlib import Path
 
@@ -117,3 +118,10 @@ def test_a_failed_save_leaves_the_old_file(monkeypatch, tmp_path):
     with pytest.raises(OSError, match="No space"):
         rc.save(rc.make("ts").fit(SCORES, LABELS), "model.json")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_pickle_of_dirichletcal_without_clip_logits_still_predicts():
+    old = rc.make("dirichletcal-dir")
+    vars(old).update(coef_=np.eye(2), intercept_=np.zeros(2), classes_=np.arange(2), n_features_in_=2)
+    del vars(old)["clip_logits"]
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(old)).predict_proba([[0.3, 0.7]]), [[0.3, 0.7]])

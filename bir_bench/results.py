@@ -143,10 +143,12 @@ class Results:
             known = row.model in models.get(row.dataset, ()) and all(
                 getattr(row, key) in settings[f"{key}s"] for key in ("method", "metric")
             )
-            if not (
-                known and 0 < len(row.values) == settings["trials"] and all(map(math.isfinite, row.values))
-            ):
+            if not (known and _has_every_trial(row, settings)):
                 raise ValueError(f"the row {row[:4]} does not fit its settings")
+
+
+def _has_every_trial(row: Row, settings: dict[str, Any]) -> bool:
+    return 0 < len(row.values) == settings["trials"] and all(map(math.isfinite, row.values))
 
 
 def _require_results(name: str, stated_format: object) -> None:

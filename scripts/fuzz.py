@@ -36,41 +36,13 @@ SAVED = [
 ]
 MODEL = persistence.loads(SAVED[-1])
 TOKENS = [
-    *',;\t|"\n\r %-.()0195e_\0é²٣',
-    "",
-    "nan",
-    "-inf",
-    "1e999",
-    "label",
-    "p_",
-    "cat",
-    "\ufeff",
-    "sep=",
-    *"[]{}:#*",
-    "null",
-    "\\ud800",
-    "9" * 5000,
-]
+    *',;\t|"\n\r %-.()0195e_\0é²٣', "", "nan", "-inf", "1e999", "label", "p_", "cat", "\ufeff", "sep=",
+    *"[]{}:#*", "null", "\\ud800", "9" * 5000,
+]  # fmt: skip
 VALUES = [
-    None,
-    True,
-    0,
-    -1,
-    2,
-    1e308,
-    -1e308,
-    10**400,
-    0.5,
-    "",
-    "auto",
-    "logits",
-    [],
-    [[]],
-    {},
-    [1, 2],
-    [[0.5]],
-    ["a", "b"],
-]
+    None, True, 0, -1, 2, 1e308, -1e308, 10**400, 0.5, "", "auto", "logits",
+    [], [[]], {}, [1, 2], [[0.5]], ["a", "b"],
+]  # fmt: skip
 
 
 def seed_tables() -> Iterator[bytes]:

@@ -133,19 +133,18 @@ def compare(results: Results) -> list[Checked]:
     return cells + _brenier_means(cells)
 
 
+def _is_brenier(key: Key, metric: str) -> bool:
+    """Whether a cell is Brenier's in that metric's calibration table."""
+    _, model, method, its_metric = key
+    return bool(model) and method.startswith("bir") and its_metric == metric
+
+
 def _brenier_means(cells: list[Checked]) -> list[Checked]:
     """Single Brenier cells are noisy, so their means are held to much more."""
+    compared = [cell for cell in cells if cell.value is not None and cell.status != "not compared"]
     found = []
     for metric, margin in BRENIER_MEANS.items():
-        pairs = [
-            (cell.value, cell.reference)
-            for cell in cells
-            if cell.key[1]
-            and cell.key[2].startswith("bir")
-            and cell.key[3] == metric
-            and cell.value is not None
-            and cell.status != "not compared"
-        ]
+        pairs = [(cell.value, cell.reference) for cell in compared if _is_brenier(cell.key, metric)]
         if len(pairs) == 36:
             value, reference = np.array(pairs, dtype=float).mean(axis=0).tolist()
             status = "matched" if (value - reference) / margin <= 1 else "FAILED"

@@ -23,7 +23,7 @@ EXAMPLES = {
 }
 
 
-def epilog(command: str) -> str | None:
+def epilog(command: str) -> str:
     """A command's examples, marked so that click does not wrap them."""
-    lines = [f"  bir-bench {command} {words}".rstrip() for words in EXAMPLES.get(command, ())]
-    return "\n".join(["\b", "Example:" if len(lines) == 1 else "Examples:", *lines]) if lines else None
+    lines = [f"  bir-bench {command} {words}".rstrip() for words in EXAMPLES[command]]
+    return "\n".join(["\b", "Example:" if len(lines) == 1 else "Examples:", *lines])

@@ -17,23 +17,9 @@ if TYPE_CHECKING:
 
 #: Endings that promise something other than a web page.
 NOT_HTML = {
-    *(".tex", ".latex", ".md", ".markdown", ".rst", ".txt", ".csv", ".tsv", ".json", ".parquet", ".ipynb"),
-    *(
-        ".pdf",
-        ".png",
-        ".jpg",
-        ".jpeg",
-        ".svg",
-        ".doc",
-        ".docx",
-        ".odt",
-        ".pptx",
-        ".xls",
-        ".xlsx",
-        ".gz",
-        ".zip",
-    ),
-}
+    ".tex", ".latex", ".md", ".markdown", ".rst", ".txt", ".csv", ".tsv", ".json", ".parquet", ".ipynb",
+    ".pdf", ".png", ".jpg", ".jpeg", ".svg", ".doc", ".docx", ".odt", ".pptx", ".xls", ".xlsx", ".gz", ".zip",
+}  # fmt: skip
 
 output_dir = click.option(
     "--output-dir", "--output", "folder", type=options.FOLDER, default="results", show_default=True

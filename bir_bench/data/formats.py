@@ -101,9 +101,8 @@ def _feature(table: Table, numbers: Numbers, cells: pd.Series, column: int) -> p
         present = names[names != ""]
         levels = present.unique()
         numeric = [level for level in levels[:1000] if is_number(level)]
-        if (len(numeric) > 10 and len(numeric) > len(levels[:1000]) / 2) or present.isin(
-            numeric
-        ).mean() > 0.9:
+        most_levels_are_numbers = len(numeric) > max(10, len(levels[:1000]) / 2)
+        if most_levels_are_numbers or present.isin(numeric).mean() > 0.9:
             raise
         return names
 

@@ -12,7 +12,7 @@ from bir_bench.cache import Cache, digest
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.data.dataset import Dataset
 from bir_bench.data.predictions import published
-from bir_bench.data.predictions.loading import Request
+from bir_bench.data.predictions.request import Request
 from bir_bench.data.predictions.tasks import Stored, find_tasks
 from bir_bench.data.sources import Sources
 from bir_bench.experiments import scores, units
@@ -20,7 +20,7 @@ from bir_bench.experiments.fingerprint import code_fingerprint, extra_versions, 
 from bir_bench.experiments.ingredients import Recipe
 from bir_bench.experiments.recipes import MODELS, find_recipe, lacks_extra
 from bir_bench.experiments.scores import Scores
-from bir_bench.experiments.settings import PredictionSettings, Settings
+from bir_bench.experiments.settings import Options, PredictionSettings, Settings
 from bir_bench.experiments.splits import Split, count_trials, describe
 from bir_bench.experiments.workers import Pool, Problem, Task
 from bir_bench.messages import InputError, require_known
@@ -59,10 +59,9 @@ class Study:
             if published.entries(name) and not (Path(name).is_file() or sources.in_folder(name)):
                 raise InputError(f"{name!r} names stored predictions; run `calibrate --predictions {name}`")
             sources.check(name)
-        configured = [settings.options, *settings.dataset_options.values()]
-        for name, options in [(name, {}) for name in settings.methods if name not in settings.options] + [
-            item for table in configured for item in table.items()
-        ]:
+        plain: Options = {name: {} for name in settings.methods if name not in settings.options}
+        tables = [plain, settings.options, *settings.dataset_options.values()]
+        for name, options in (item for table in tables for item in table.items()):
             if name in settings.methods or not lacks_extra(name):
                 find_recipe(settings.experiment, name, settings.options.get(name, {}) | options)
         if isinstance(settings, PredictionSettings):

@@ -11,7 +11,7 @@ from bir_bench.cache import digest
 from bir_bench.data.predictions.loading import Predictions
 from bir_bench.data.predictions.tasks import Stored
 from bir_bench.experiments.fingerprint import code_fingerprint, versions
-from bir_bench.experiments.recipes import Recipe
+from bir_bench.experiments.ingredients import Recipe
 from bir_bench.experiments.scores import Scores
 from bir_bench.experiments.settings import PredictionSettings
 from bir_bench.messages import notice

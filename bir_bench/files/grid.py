@@ -75,9 +75,8 @@ def _holds_scores(cells: list[str], expected: Collection[str]) -> bool:
     only_numbers = fractions + sum(cell.removeprefix("-").isdecimal() for cell in cells) == len(cells)
     if only_numbers and len(set(cells)) < len(cells):
         return True
-    return (2 * fractions >= len(cells) or (only_numbers and fractions > 0)) and not names_any(
-        cells, expected
-    )
+    looks_like_scores = 2 * fractions >= len(cells) or (only_numbers and fractions > 0)
+    return looks_like_scores and not names_any(cells, expected)
 
 
 def record_blocks(

@@ -1,11 +1,9 @@
 """A table's cells as plain Python values, and those values as text, with nothing lost."""
 
-import csv
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
-from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
@@ -95,11 +93,3 @@ def _content(texts: Any) -> Any:
     texts = texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
     whole = pa.LargeListArray.from_arrays([0, len(texts)], texts)
     return pc.binary_join(whole, pa.scalar("", texts.type))[0].as_buffer()
-
-
-def csv_lines(rows: Iterable[Sequence[Any]]) -> str:
-    """CSV whose lines end in a line feed."""
-    lines: list[str] = []
-    # Before Python 3.13, a carriage return in a cell is quoted only if the lines' ending has one.
-    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(rows)
-    return "".join([f"{line[:-2]}\n" for line in lines])

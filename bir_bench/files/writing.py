@@ -124,8 +124,10 @@ def _write_text(copy: Copy, stream: BinaryIO, delimiter: str, decimal: str) -> N
     is_text = copy.table.format == "text"
 
     def text(value: Any, column: int) -> Any:
-        if value is None or is_text:
-            return value if value is None else as_text(value)
+        if value is None:
+            return None
+        if is_text:
+            return as_text(value)
         if isinstance(value, int | float | Decimal):
             return as_text(value).replace(".", decimal)
         if RUNNABLE.match(written := as_text(value)):

@@ -1,13 +1,14 @@
 """Drawing tables as text and Markdown, and a study in every format. Users' names stay text in each."""
 
+import csv
 import re
 from collections.abc import Callable, Iterable, Sequence
 from itertools import product
+from types import SimpleNamespace
 from typing import Any
 
 import click
 
-from bir_bench.files.values import csv_lines
 from bir_bench.results import Results
 from bir_bench.tables.grids import Layout, Table, fitted
 from bir_bench.tables.latex import as_fragment, as_latex
@@ -66,11 +67,14 @@ DRAWERS: dict[str, Callable[..., str]] = {
 
 
 def as_csv(rows: Iterable[Sequence[Any]]) -> str:
-    """CSV in which no name can start a spreadsheet formula."""
-    return csv_lines(
+    """CSV whose lines end in a line feed, and in which no name can start a spreadsheet formula."""
+    lines: list[str] = []
+    # Before Python 3.13, a carriage return in a cell is quoted only if the lines' ending has one.
+    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(
         [f"'{cell}" if isinstance(cell, str) and cell.startswith((*"=+-@\t\r",)) else cell for cell in row]
         for row in rows
     )
+    return "".join(f"{line[:-2]}\n" for line in lines)
 
 
 def _without_model(results: Results, rows: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:

@@ -81,7 +81,8 @@ def _layout(found: Candidates, classes: list[str], stored: list[str], places: An
         return Layout(fitted_on, classes)
     # Order alone can stand for names only where classes and columns are merely numbered.
     unnamed = not stored or (not fitted_on and bool(numbered_run(found.headers)))
-    by_position = bool(table.array) or found.nameless or (unnamed and all(name.isdigit() for name in classes))
+    merely_numbered = unnamed and all(name.isdigit() for name in classes)
+    by_position = bool(table.array) or found.nameless or merely_numbered
     layout = layout_for_classes(found, classes, by_position)
     return _in_order_of_fit(layout, places) if found.nameless and not found.chosen else layout
 

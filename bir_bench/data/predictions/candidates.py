@@ -126,7 +126,8 @@ def _the_array_of_scores(found: Candidates, labels: Sequence[str]) -> list[int]:
 def _named_after_the_labels(found: Candidates, labels: Sequence[str]) -> list[int]:
     """`id, p_cat, p_dog, p_eel`, where eel may be a class that no row has."""
     pattern, named = found.named(labels)
-    if not pattern or len(named) == 1 < len(labels):
+    names_one_of_several = len(named) == 1 and len(labels) > 1
+    if not pattern or names_one_of_several:
         return []
     alike = [c for c, header in found.headers.items() if c not in named and pattern.class_in(header)]
     absent_classes = _absent_among_logits if found.logits else _absent_among_probabilities

@@ -17,7 +17,7 @@ from recalibrators.assessment.comparison import NOTHING_HELPS
 from recalibrators.registry import find
 
 
-def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool = False) -> bytes:
+def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool) -> bytes:
     """The content of the saved calibrator."""
     if is_plug_in or ":" in method:
         raise InputError("fit saves only built-in methods; fit a plug-in in Python")
@@ -40,7 +40,7 @@ def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool = Fal
     return content
 
 
-def advice(winner: str | None, request: Request, is_plug_in: bool = False) -> str:
+def advice(winner: str | None, request: Request, is_plug_in: bool) -> str:
     """What to do after a comparison."""
     if winner is None:
         return NOTHING_HELPS

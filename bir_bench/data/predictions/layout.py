@@ -81,7 +81,8 @@ def layout_for_classes(found: Candidates, classes: list[str], by_position: bool 
     named = found.named(classes)[1]
     all_named = sorted(named.values()) == sorted(classes) and len(found.chosen) in (0, len(classes))
     columns = list(named) if all_named else score_columns(found, classes, by_header=False)
-    if all_named or len(named) == len(columns) == len(classes) - 1 == 1:
+    names_one_of_two = len(classes) == 2 and len(named) == len(columns) == 1
+    if all_named or names_one_of_two:
         try:
             return Layout(
                 [columns[c] for c in columns_of([found.headers[c] for c in columns], classes)], classes

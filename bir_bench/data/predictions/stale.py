@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bir_bench.data.predictions.candidates import SAMPLE_ROWS
 from bir_bench.files.cells import as_name, read_names
 from bir_bench.files.table import Table
 from bir_bench.messages import notice
-
-SAMPLE_ROWS = 200
 
 
 @dataclass
@@ -46,9 +45,8 @@ class StaleColumns:
         for suspect in list(self.suspects):
             names = read_names(block[suspect.column])
             rows = np.flatnonzero(names != "")
-            named = np.array([_position(name, suspect.classes) for name in names.categories])[
-                names.codes[rows]
-            ]
+            positions = np.array([_position(name, suspect.classes) for name in names.categories])
+            named = positions[names.codes[rows]]
             if (named >= 0).all() and _is_top(before[rows], named).all():
                 suspect.n_stale += int((~_is_top(after[rows], named)).sum())
             else:

@@ -53,6 +53,11 @@ def code_fingerprint(module: str) -> str:
     return digest(_closure(module))
 
 
+def file_fingerprint(path: str, package: str) -> str:
+    """A hash of one module's source, without what it imports."""
+    return _read(path, package)[0]
+
+
 def ship_local_code(module: str) -> None:
     """Send a plug-in's own modules along with each task, as workers may have no such files."""
     for name in _closure(module):

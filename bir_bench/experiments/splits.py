@@ -10,7 +10,7 @@ import numpy as np
 from bir_bench.cache import digest
 from bir_bench.data.predictions.loading import Predictions
 from bir_bench.data.predictions.tasks import Stored
-from bir_bench.experiments.fingerprint import code_fingerprint, versions
+from bir_bench.experiments.fingerprint import file_fingerprint, versions
 from bir_bench.experiments.ingredients import Recipe
 from bir_bench.experiments.scores import Scores
 from bir_bench.experiments.settings import PredictionSettings
@@ -45,7 +45,9 @@ class Split:
     def key(self) -> str:
         """Everything that decides its scores."""
         seed = None if self.kind == "given" else self.seed
-        return digest(self.task.fingerprint, self.size, seed, code_fingerprint(__name__), versions())
+        # This file's imports reach every method. The task's fingerprint and the unit's cover what matters.
+        code = file_fingerprint(__file__, __package__)
+        return digest(self.task.fingerprint, self.size, seed, code, versions())
 
     def scores(self, found: Predictions) -> Scores:
         """The task's loaded predictions, split."""

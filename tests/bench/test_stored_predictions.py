@@ -15,6 +15,7 @@ from sklearn.metrics import log_loss
 import recalibrators as rc
 from bir_bench.cache import Cache
 from bir_bench.data.sources import Sources
+from bir_bench.experiments import fingerprint
 from bir_bench.experiments.runner import Study, prediction_scores, run_study
 from bir_bench.experiments.settings import make_settings
 from bir_bench.experiments.workers import LocalPool, Workers
@@ -323,3 +324,25 @@ def test_predictions_given_as_a_data_set_get_a_pointer(cli, refused):
         assert "calibrate --predictions" in refused(f"calibrate --dataset {name}")
     line = "calibrate --dataset table.csv --target y --model nb --method none --trials 1"
     assert "calibrate --predictions" in cli(line).stderr
+
+
+@pytest.mark.parametrize(
+    ("edited", "matters"),
+    [("link.py", False), ("temperature.py", True), ("splits.py", True), ("weights.py", True)],
+)
+def test_a_result_goes_stale_with_its_own_code_and_no_other_methods(monkeypatch, edited, matters):
+    def key():
+        fingerprint.code_fingerprint.cache_clear()
+        study = prepared("plain.npz", methods=["ts"])
+        return study.unit(study.predictions[0], "", "ts", trial=0).key
+
+    def read_edited(path, package):
+        content, imported = read(path, package)
+        return content + "!" * (Path(path).name == edited), imported
+
+    before, read = key(), fingerprint._read
+    with monkeypatch.context() as patch:
+        patch.setattr(fingerprint, "_read", read_edited)
+        after = key()
+    assert (after != before) == matters
+    assert key() == before

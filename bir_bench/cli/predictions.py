@@ -196,6 +196,8 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
     content = fit_to_file(_request(**about), method, seed, gives_way("calibrate", method))
     with open_output(output) as stream:
         stream.write(content)
+    if output.suffix.lower() == ".onnx":
+        notice(f"{output} holds JSON, whatever its name. `bir-bench export` makes an ONNX model of it.")
 
 
 @click.command()

@@ -108,7 +108,8 @@ def _import(name: str, target: str) -> Method:
     try:
         estimator = resolve_name(target)
     except (Exception, SystemExit) as error:
-        raise InputError(f"cannot load {name}: {type(error).__name__}: {one_line(error)}") from None
+        hint = "; write it as package.module:Class" if ".py:" in target else ""
+        raise InputError(f"cannot load {name}: {type(error).__name__}: {one_line(error)}{hint}") from None
     if not (inspect.isclass(estimator) or inspect.isfunction(estimator)):
         raise InputError(f"{name} must name a class, or a function that returns an estimator")
     ship_local_code(estimator.__module__)

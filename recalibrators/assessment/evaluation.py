@@ -85,7 +85,7 @@ def evaluate(
         metrics=metrics | {name: finding(name, values, rows) for name, values in scores.items()},
         splits=splits,
         faults=faults(rows, scores["log_loss"] - remaining["log_loss"], rng) if is_off else [],
-        informative=_beats_frequencies(scores["log_loss"], rows),
+        informative=_beats_frequencies((remaining if is_off else scores)["log_loss"], rows),
         sparse_share=sparse_share,
         evidence=Evidence(
             "row" if groups is None else "group", n_independent(rows), n_effective(rows), n_outcomes(rows)

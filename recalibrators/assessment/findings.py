@@ -53,7 +53,7 @@ class Evaluation(Printed):
     metrics : each of the six metrics by name, as `value`, `low`, `high` and `if_calibrated`
     splits : for "log_loss" and "brier", what would be `saved`, and what would be `remaining`
     faults : the ways in which a miscalibrated model is off, such as "too confident"
-    informative : whether the log loss is clearly below that of always predicting the class frequencies
+    informative : whether the log loss, after recalibrating if needed, is clearly below the class frequencies'
     sparse_share : the share of rows with fewer than 10 rows in their bin of `l1_ce`
     n_rows, classes, evidence : the rows that have weight, the class of each column, and the effective counts
     """
@@ -126,6 +126,11 @@ class Evaluation(Printed):
             heads = ["loss", "would save", "95% interval", " would remain"]
             grids.append(Grid(f"{start}Recalibrating, on held-out rows", heads, [lines]))
         notes = []
+        if self.miscalibrated and not self.informative:
+            notes.append(
+                f"{start}Even recalibrated, the model is not clearly better than the class frequencies. "
+                "Are the labels in the order of the scores' rows?"
+            )
         if self.sparse_share > SPARSE_SHARE:
             notes.append(
                 f"{start}l1_ce has too few rows in a bin to mean anything here: {self.sparse_share:.0%} "

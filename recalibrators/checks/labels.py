@@ -125,7 +125,10 @@ def label_vector(y: ArrayLike | None, n_rows: int) -> Array:
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     if labels.ndim != 1:
-        raise ValueError(f"labels must be one value a row; got shape {labels.shape}")
+        raise ValueError(
+            f"labels must be one value a row; got shape {labels.shape}. "
+            "They come second in fit, and first in evaluate, compare and the metrics"
+        )
     if len(labels) != n_rows:
         raise ValueError(f"unequal lengths: {n_rows} rows of scores but {len(labels)} labels")
     if labels.dtype.kind == "O":

@@ -1,20 +1,30 @@
-"""Noticing from the scores themselves that their columns are in another order than their classes."""
+"""Noticing from the scores themselves that they are of another kind, or in another order, than was said."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import rankdata
 
+from recalibrators.checks.scores import sum_tolerance
 from recalibrators.compute import Array
 
 MIN_ROWS, MAX_CLASSES, SAMPLE_ENTRIES = 30, 1000, 200_000
 #: The ranks must favour the other order by this many standard errors.
 CLEAR = 5
+NOT_LOGITS = "the scores are read as logits, but every row looks like probabilities"
 
 
 def sample_rows(n_rows: int, n_classes: int) -> Array:
     """Enough rows to tell, chosen at random because files are often sorted or periodic."""
     most = max(SAMPLE_ENTRIES // n_classes, 2000)
     return np.arange(n_rows) if n_rows <= most else np.random.default_rng(0).integers(n_rows, size=most)
+
+
+def look_like_probabilities(logits: Array) -> bool:
+    """Whether enough rows of supposed logits would all pass as probabilities."""
+    n, d = logits.shape
+    if n < MIN_ROWS or logits.dtype.kind != "f" or not ((logits >= 0) & (logits <= 1)).all():
+        return False
+    return d == 1 or bool(np.abs(logits.sum(axis=1) - 1).max() <= sum_tolerance(d))
 
 
 def mix_up(probabilities: Array, labels: Array) -> str | None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from recalibrators.checks.errors import RowError, warn
 from recalibrators.checks.labels import encode_labels, headers_of
-from recalibrators.checks.mix_ups import mix_up, sample_rows
+from recalibrators.checks.mix_ups import NOT_LOGITS, look_like_probabilities, mix_up, sample_rows
 from recalibrators.checks.scores import class_count, clean_scores, score_table
 from recalibrators.checks.weights import as_counts, check_groups, check_weights
 from recalibrators.compute import Array, row_blocks
@@ -51,13 +51,15 @@ class Rows:
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
     ) -> "Rows":
-        """Check what a user passed, and warn if the columns seem to be mixed up."""
+        """Check what a user passed, and warn if the scores' kind or order seems wrong."""
         table = score_table(scores)
         labels, names = encode_labels(y, table, classes, headers_of(scores))
         weights = check_weights(sample_weight, len(table))
         rows = cls(table, input_kind, labels, names, weights, check_groups(groups, len(table)))
         if _nested.get():
             return rows
+        if input_kind == "logits" and look_like_probabilities(table[sample_rows(*table.shape)]):
+            warn(f"{NOT_LOGITS}. If they are, drop input_kind='logits'")
         if doubt := rows.mix_up():
             warn(f"{doubt}. If they are mixed up, pass classes=[...] in column order")
         return rows if sample_weight is None else replace(rows, weights=as_counts(weights))

@@ -33,6 +33,8 @@ def score_table(scores: ArrayLike) -> Array:
         raise ValueError(f"scores must have 1 or 2 dimensions; got shape {table.shape}")
     if table.size == 0:
         raise ValueError(f"scores are empty (no rows or no columns): shape {table.shape}")
+    if table.dtype.kind == "O" and isinstance(table.flat[0], list | tuple | np.ndarray):
+        raise ValueError("each row's scores are in one cell: make a table of them with numpy.stack")
     table = table[:, None] if table.ndim == 1 else table
     if table.shape[1] > MAX_CLASSES or table.size > MAX_ENTRIES:
         raise UnsuitableError(

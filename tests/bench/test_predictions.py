@@ -249,3 +249,49 @@ def test_parquet_keeps_its_pandas_index(cli):
     shuffled.to_parquet("in.parquet")
     cli("apply model.json in.parquet --output out.parquet")
     assert pd.read_parquet("out.parquet").drop(columns=COLUMNS).equals(shuffled.drop(columns=COLUMNS))
+
+
+def test_probabilities_that_are_called_logits_get_a_warning(cli):
+    write("logits.csv", np.log(SCORES))
+    pd.DataFrame({"score": SCORES[:, 1], "y": (LABELS == 1).astype(int)}).to_csv("one.csv", index=False)
+    assert "Warning" not in cli("fit logits.csv --label y --logits --method ts --output m.json").stderr
+    for line in (
+        "evaluate pets.csv --label y --logits",
+        "evaluate one.csv --label y --logits",
+        "apply m.json pets.csv",
+    ):
+        assert cli(line).stderr.count("every row looks like probabilities") == 1
+
+
+def test_apply_says_that_logits_need_another_fit(cli, refused):
+    write("logits.csv", np.log(SCORES))
+    cli(FIT)
+    assert "fit again with --logits" in refused("apply model.json logits.csv --output out.csv")
+
+
+def test_predicted_labels_and_labels_out_of_step_are_noticed(cli):
+    write("predicted.csv", SCORES, SCORES.argmax(axis=1))
+    write("shuffled.csv", SCORES, LABELS[::-1])
+    signs = {"predicted": "or the predicted ones?", "shuffled": "Even recalibrated"}
+    for name in ("pets", *signs):
+        result = cli(f"evaluate {name}.csv --label y")
+        found = [key for key, sign in signs.items() if sign in result.stdout + result.stderr]
+        assert found == [name] * (name in signs)
+
+
+@pytest.mark.parametrize("kind", ["probabilities", "logits"])
+def test_a_fit_on_one_column_is_the_librarys(cli, kind):
+    score, y = (np.log if kind == "logits" else np.abs)(SCORES[:, 1]), (LABELS == 1).astype(int)
+    pd.DataFrame({"score": score, "y": y}).to_csv("one.csv", index=False)
+    cli(f"fit one.csv --label y --method svs --output m.json {'--logits' * (kind == 'logits')}")
+    fitted, expected = rc.load("m.json"), rc.make("svs", input_kind=kind).fit(score, y)
+    assert fitted.n_features_in_ == 1
+    assert_allclose(fitted.predict_proba(score), expected.predict_proba(score), atol=1e-12)
+
+
+def test_json_by_subgroup_keeps_the_fields_of_version_1(cli):
+    def fields(document):
+        return document["format"], document["version"], list(document), list(document["subgroups"][0])
+
+    found = json.loads(cli("evaluate pets.csv --label y --by note --format json").stdout)
+    assert fields(found) == fields(json.loads((SAMPLES / "evaluate-by-v1.json").read_text()))

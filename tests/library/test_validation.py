@@ -127,3 +127,8 @@ def test_a_data_frame_is_matched_by_its_column_names():
     assert rc.metrics.accuracy(labels, frame) == 1
     prefixed = frame.add_prefix("p_")
     assert_array_equal(rc.make("none").fit(prefixed, [0, 1]).predict_proba(prefixed.iloc[:, ::-1]), frame)
+
+
+def test_a_column_of_lists_is_named_as_such():
+    with pytest.raises(ValueError, match=r"numpy\.stack"):
+        rc.metrics.brier([0, 2], pd.Series([[0.5, 0.3, 0.2], [0.1, 0.1, 0.8]]))

@@ -17,8 +17,9 @@ from bir_bench.data.predictions.top_class import find_top_class, refuse_top_clas
 from bir_bench.files.cells import Numbers, as_name
 from bir_bench.files.reading import open_table
 from bir_bench.files.writing import write_table
-from bir_bench.messages import InputError
+from bir_bench.messages import InputError, notice
 from recalibrators.checks.headers import numbered_run
+from recalibrators.checks.mix_ups import NOT_LOGITS, look_like_probabilities
 
 
 def apply_to_file(
@@ -45,12 +46,18 @@ def apply_to_file(
             raise
         refuse_top_class_scores(found, layout, label)
         layout.announce(found.table)
+        if kind == "logits" and look_like_probabilities(
+            found.numbers.read_all(found.table.head, layout.columns)
+        ):
+            notice(f"Warning: {NOT_LOGITS}. This calibrator was fitted with --logits.")
         stale = StaleColumns(found.table, layout.columns, layout.classes, label_name)
 
         def blocks() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
             for block in found.table.blocks():
                 values = found.numbers.read_all(block, layout.columns)
-                scores = checked_scores(found.table, block.index, values, layout, kind)
+                scores = checked_scores(
+                    found.table, block.index, values, layout, kind, "fit again with --logits"
+                )
                 stale.see(block, scores, calibrated := calibrator.predict_proba(scores))
                 new = calibrated[:, -len(layout.columns) :]
                 if listed is not None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bir_bench.data.predictions.loading import load_predictions
+from bir_bench.data.predictions.loading import Predictions, load_predictions
 from bir_bench.data.predictions.request import Request, speaking_for_the_library
 from bir_bench.messages import InputError, listing, notice
 from recalibrators import make, persistence
@@ -27,10 +27,9 @@ def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool) -> b
         found = load_predictions(request)
         are_integers = all(re.fullmatch("0|[1-9][0-9]{0,8}", name) for name in found.classes)
         classes = np.array(found.classes).astype(int if are_integers else str)
-        scores: Any = found.scores
-        if len(found.columns) > 1:
-            scores = pd.DataFrame(found.scores, columns=found.columns, copy=False)
-        calibrator.fit(scores, classes[found.labels], found.weights, classes=classes, groups=found.groups)
+        calibrator.fit(
+            _as_in_the_file(found), classes[found.labels], found.weights, classes=classes, groups=found.groups
+        )
         metadata = {"columns": found.columns, "places": found.places, "label": request.label or "labels"}
         content = persistence.dumps(calibrator, metadata)
     chose = f": {calibrator.describe()}" if hasattr(calibrator, "describe") else ""
@@ -38,6 +37,14 @@ def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool) -> b
     if found.places != sorted(found.places):
         notice(f"In Python, give it arrays with the classes in this order: {listing(found.classes)}.")
     return content
+
+
+def _as_in_the_file(found: Predictions) -> Any:
+    """The scores under their headers, or as the one column of two classes, which an export then takes."""
+    if len(found.columns) > 1:
+        return pd.DataFrame(found.scores, columns=found.columns, copy=False)
+    negative, positive = found.scores.T
+    return positive - negative if found.kind == "logits" else positive
 
 
 def advice(winner: str | None, request: Request, is_plug_in: bool) -> str:

@@ -42,8 +42,12 @@ def label_column(scores: Table, label: str | None, file: str | None) -> int | No
     """The column of the labels, or None if they are apart from the scores."""
     if file:
         return None
-    if scores.format == "npy" or scores.header == []:
+    if scores.format == "npy":
         raise InputError(f"{scores.name} holds only scores; name the file of true labels with --labels")
+    if scores.header == []:
+        raise InputError(
+            f"{scores.name} has no header; add one that names its labels, or name their file with --labels"
+        )
     key = _key(scores, label)
     return None if key in scores.left_out else scores.find(key)
 

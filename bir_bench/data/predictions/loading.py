@@ -23,6 +23,7 @@ from recalibrators.assessment.evaluation import evaluate
 from recalibrators.assessment.findings import Evaluation
 from recalibrators.assessment.top_class import TopClassEvaluation, evaluate_top_class
 from recalibrators.checks.errors import RowError
+from recalibrators.checks.mix_ups import MIN_ROWS, NOT_LOGITS, look_like_probabilities
 from recalibrators.checks.scores import clean_scores, score_table
 from recalibrators.checks.weights import check_weights
 
@@ -109,8 +110,10 @@ def read_predictions(table: Table, request: Request, top_class_suffices: bool = 
         refuse_top_class_scores(found, layout, label)
         layout.announce(found.table)
         labels = class_indices(truth, place, layout.classes, are_stated=bool(request.classes))
+    scores = _scores(rows, layout, request.kind)
+    _warn_of_slips(request, rows, layout, scores, labels)
     return Predictions(
-        _scores(rows, layout, request.kind),
+        scores,
         labels,
         layout.classes,
         [found.table.columns[column].strip() for column in layout.columns],
@@ -121,6 +124,22 @@ def read_predictions(table: Table, request: Request, top_class_suffices: bool = 
         None if by is None else rows.names(by, "subgroup"),
         top_class_of=top_class_of,
     )
+
+
+def _warn_of_slips(
+    request: Request, rows: Gathered, layout: Layout, scores: np.ndarray, labels: np.ndarray
+) -> None:
+    # The library warns of this too, but gets only the difference of two classes' logits.
+    if (
+        request.logits
+        and len(layout.classes) == 2
+        and look_like_probabilities(next(rows.numbers(layout.columns)))
+    ):
+        notice(f"Warning: {NOT_LOGITS}. If they are, drop --logits.")
+    if len(labels) >= MIN_ROWS and (scores.argmax(axis=1) == labels).all():
+        notice(
+            "Warning: every label is its row's top class. Are these the true labels, or the predicted ones?"
+        )
 
 
 def _candidates(table: Table, request: Request, uses: dict[str, int | None]) -> Candidates:
@@ -191,7 +210,9 @@ def _scores(rows: Gathered, layout: Layout, kind: str) -> np.ndarray:
     return scores
 
 
-def checked_scores(table: Table, lines: Any, values: np.ndarray, layout: Layout, kind: str) -> np.ndarray:
+def checked_scores(
+    table: Table, lines: Any, values: np.ndarray, layout: Layout, kind: str, for_logits: str = "pass --logits"
+) -> np.ndarray:
     """The scores on those lines, checked by the library's rules. A fault is named by its line and column."""
     try:
         return clean_scores(score_table(values), kind)
@@ -200,6 +221,6 @@ def checked_scores(table: Table, lines: Any, values: np.ndarray, layout: Layout,
         cause = in_our_words(error.cause).replace("is NaN", "is missing")
         if kind == "probabilities" and abs(values[error.row].sum() - 100) < 1:
             cause = "the scores look like percentages; divide them by 100, or add a % sign"
-        raise table.fault(lines[error.row], column, cause) from None
+        raise table.fault(lines[error.row], column, cause.replace("pass --logits", for_logits)) from None
     except ValueError as error:
         raise InputError(f"{table.name}: {error}") from None

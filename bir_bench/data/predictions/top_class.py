@@ -118,7 +118,8 @@ def refuse_top_class_scores(found: Candidates, layout: Layout, label_column: int
         if not is_threshold:
             raise InputError(
                 f"{found.table.name}: {TopClass(other, column).described(found)}, not always that of "
-                f"{layout.classes[1]!r}. This needs every class's score. {ADVICE}"
+                f"{layout.classes[1]!r}. This needs every class's score. {ADVICE}. "
+                "evaluate also takes the top class alone, if that column is called pred"
             )
 
 

@@ -114,6 +114,8 @@ def write_table(table: Table, replaced: list[int], blocks: Blocks, path: Path | 
             writers = {"parquet": _write_parquet, "xlsx": _write_workbook, "jsonl": _write_json_lines}
             writers.get(kind, _write_arrays)(copy, stream)
     copy.announce_changes()
+    if kind == "text" and ending in (".json", ".xls", ".feather", ".h5", ".pkl"):
+        notice(f"{path} holds delimited text, whatever its name; {advice}.")
     if table.left_out and kind != "npz":
         notice(
             f"Left out the arrays that are not columns: {listing(table.left_out)}. An npz output keeps them."

@@ -51,6 +51,11 @@ def write_table(delimiter, quote='"'):
     return lambda path: write(path, map(line, [FRAME.columns, *rows]))
 
 
+def printed_arrays(path):
+    with np.printoptions(floatmode="unique", linewidth=45):  # so each cell has a line break
+        LISTS.assign(predicted_scores=list(SCORES)).to_csv(path)
+
+
 def parts(path):
     Path(path).mkdir()
     for number in range(12):
@@ -80,6 +85,8 @@ FILES = {
     ),
     "Parquet of lists": (LISTS.to_parquet, {"label": "y"}),
     "CSV of lists": (LISTS.to_csv, {"label": "y"}),
+    "CSV of NumPy's arrays": (printed_arrays, {"label": "y"}),
+    "CSV of NumPy's numbers": (LISTS.assign(predicted_scores=[*map(list, SCORES)]).to_csv, {"label": "y"}),
     "columns beside a list": (FRAME.assign(logits=np.log(SCORES).tolist()).to_parquet, {"label": "y"}),
     "columns beside ranks": (FRAME.assign(pred_top=np.argsort(-SCORES).tolist()).to_csv, {"label": "y"}),
     "a chosen list": (
@@ -264,6 +271,11 @@ GOOD = '{"y": 0, "scores": [0.5, 0.25, 0.25]}'
         ([GOOD, GOOD.replace("0.5", "null")], "", "line 2, column 'scores[:, 0]': the score is missing"),
         ([GOOD, GOOD.replace('"y": 0, ', "")], "", "line 2, column 'y': the label is missing"),
         ([GOOD.replace("0.5", '"high"'), GOOD], "", "line 1, column 'scores': no list of numbers"),
+        (
+            ["y,scores", "0,[1. 0. 0.]", "1,[0.5 ... 0.1]"],
+            "--scores scores",
+            "line 3, column 'scores': no list",
+        ),
         (["# run 7", GOOD], "", "line 1: not one whole JSON object"),
         ([GOOD, GOOD[:-1]], "", "line 2: not one whole JSON object"),
         ([GOOD, GOOD.replace("0,", '"\\ud83d",')], "", "line 2: not one whole JSON object"),
@@ -283,6 +295,12 @@ def test_a_fault_is_named(refused, lines, options, words):
     assert words in refused(f"evaluate in --label y {options}")
 
 
+def test_an_ending_that_promises_another_format_gets_a_notice(cli, fitted):
+    fitted("CSV of lists")
+    assert "out.json holds delimited text" in cli("apply model.json in --output out.json").stderr
+    assert "holds" not in cli("apply model.json in --output out.txt").stderr
+
+
 def test_what_cannot_be_read_or_written_is_refused(refused, fitted):
     fitted("Parquet parts")
     assert "inside a folder that is an input" in refused("apply model.json in --output in/out.parquet")
@@ -292,7 +310,7 @@ def test_what_cannot_be_read_or_written_is_refused(refused, fitted):
     assert "part.12.parquet has other columns" in refused("evaluate in --label y")
     assert "not of Parquet parts alone" in refused("evaluate . --label y")
     np.savetxt("bare", SCORES)
-    assert "name the file of true labels with --labels" in refused("evaluate bare")
+    assert "name their file with --labels" in refused("evaluate bare")
 
 
 def test_a_gzip_file_is_unpacked_only_up_to_the_limit(refused, monkeypatch):

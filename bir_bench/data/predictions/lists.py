@@ -1,6 +1,7 @@
 """Scores that come as a list in each cell of one column: `{"label": 2, "scores": [-2.5, 2.8, -1.3]}`."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -20,6 +21,7 @@ from recalibrators.checks.headers import SCORE_WORDS, words_in
 LIST_WORDS = {
     word + ending for word in (*SCORE_WORDS, "probabilitie", "pred", "prediction") for ending in ("", "s")
 }
+NUMPY_NUMBER = re.compile(r"np\.float\d+\(([^()]*)\)")
 
 
 def find_list(found: Candidates, labels: Sequence[str], stored: Sequence[str] = ()) -> int | None:
@@ -69,9 +71,9 @@ def _has_fractions(table: Table, column: int) -> bool:
 
 
 def _numbers_in(cell: Any) -> list[float | None]:
-    """A list of numbers and nulls, which may be written as JSON text. Anything else gives an empty one."""
+    """A list of numbers and nulls, which may be written as text. Anything else gives an empty one."""
     try:
-        items = json.loads(cell) if isinstance(cell, str) and cell.lstrip().startswith("[") else cell
+        items = _items(cell.strip()) if isinstance(cell, str) and cell.lstrip().startswith("[") else cell
         kinds = {*map(type, items)} if isinstance(items, list) else {dict}
         if kinds <= {float, type(None)}:
             return items
@@ -80,6 +82,13 @@ def _numbers_in(cell: Any) -> list[float | None]:
     except (ValueError, RecursionError):
         pass
     return []
+
+
+def _items(text: str) -> Any:
+    """Of JSON, or of what pandas writes for NumPy's arrays and numbers: `[0.5 1. ]`, `[np.float32(0.5)]`."""
+    if text.endswith("]") and not re.search('[,"]', text):
+        return [*map(float, text[1:-1].split())]
+    return json.loads(NUMPY_NUMBER.sub(r"\1", text))
 
 
 def _item_name(table: Table, column: int, place: int) -> str:

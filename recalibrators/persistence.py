@@ -39,6 +39,8 @@ def save(calibrator: Calibrator, path: Location, *, metadata: Mapping[str, Any] 
     path : where to write. A failed write leaves the old file whole.
     metadata : a dict of any JSON values, which `load_with_metadata` gives back
     """
+    if isinstance(calibrator, str | os.PathLike):  # as NumPy's `save` is called
+        raise TypeError("give the calibrator first, and then the path")
     content = dumps(calibrator, metadata)
     with atomic_write(path) as stream:
         stream.write(content)

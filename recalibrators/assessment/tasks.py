@@ -1,7 +1,10 @@
 """Work that may come to nothing without stopping the rest."""
 
+import sysconfig
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from recalibrators.checks.errors import UnsuitableError
@@ -27,7 +30,18 @@ def attempt(task: Task) -> Any:
         cause = " ".join(str(error).split())[:400] or type(error).__name__
         if isinstance(error, UnsuitableError):
             return Problem("skipped", cause)
-        return Problem("failed", f"{type(error).__name__}: {cause}")
+        return Problem("failed", f"{type(error).__name__}: {cause}{_place(error)}")
+
+
+def _place(error: BaseException) -> str:
+    """The last line that ran of the user's own code, which is neither installed nor this project's."""
+    libraries = [sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")]
+    for frame, line in reversed([*traceback.walk_tb(error.__traceback__)]):
+        path, package = Path(frame.f_code.co_filename), frame.f_globals.get("__name__", "").split(".")[0]
+        is_foreign = package in ("recalibrators", "bir_bench") or any(map(path.is_relative_to, libraries))
+        if path.is_file() and not is_foreign:
+            return f" ({path.name}, line {line})"
+    return ""
 
 
 def run_here(tasks: Mapping[Any, Task]) -> Iterator[tuple[Any, Any]]:

@@ -110,6 +110,8 @@ def test_a_failed_save_leaves_the_old_file(monkeypatch, tmp_path):
         rc.save(rc.make("ts"), "model.json")
     with pytest.raises(TypeError, match="only the calibrators"):
         rc.save(rc.BrenierIsotonicRegression(), "model.json")
+    with pytest.raises(TypeError, match="the calibrator first"):
+        rc.save("model.json", rc.make("ts").fit(SCORES, LABELS))
 
     def full(_):
         raise OSError(28, "No space left on device")

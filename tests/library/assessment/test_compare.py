@@ -43,6 +43,8 @@ def test_a_method_that_fails_does_not_stop_the_others():
 
     found = rc.compare(LABELS, SCORES, {"<mine>": Broken(), "ts": "ts"})
     assert (found.winner, found.problems["<mine>"].status) == ("ts", "failed")
+    line = Broken._fit.__code__.co_firstlineno + 1
+    assert found.problems["<mine>"].reason == f"RuntimeError: out of order (test_compare.py, line {line})"
     assert "<mine> failed: RuntimeError: out of order" in repr(found)
     page = html.fromstring(found._repr_html_())
     assert "<mine> failed" in page.text_content() and "ts helps most" in page.text_content()

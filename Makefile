@@ -16,13 +16,16 @@ QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py \
 	$(patsubst %,tests/bench/test_%.py,formats labels stale_columns stored_predictions) \
 	tests/bench/test_tables.py -k "not test_tables_writes_every_study"
 
-.PHONY: run test test-oldest test-newest lint check refresh walkthrough tables figures report bench quality fuzz
+.PHONY: run test test-examples test-oldest test-newest lint check refresh walkthrough tables figures report bench quality fuzz
 
 run: $(VENV)/.installed  ## the main job
 	$(BIN)/bir-bench calibrate --dataset glass
 
 test: $(VENV)/.installed
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -k "not test_examples_run"
+
+test-examples: $(VENV)/.installed
+	$(BIN)/pytest -q -n 2 -k test_examples_run tests/test_docs.py
 
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/python -m pytest $(QUICK)

@@ -62,8 +62,10 @@ def intervals(probabilities: Array, starts: Array) -> Array:
 def joint_cells(table: Array, count: int) -> Array:
     """A number from 0 for each row of intervals, equal for equal rows. There are count^d possible cells."""
     bits, cell = int(count).bit_length(), np.zeros(len(table), dtype=np.int64)
-    # Several intervals fit in the low half of an integer, beside the cell found so far.
-    for first in range(0, table.shape[1], 32 // bits):
-        part = table[:, first : first + 32 // bits]
-        _, cell = np.unique((cell << 32) + part @ (1 << bits * np.arange(part.shape[1])), return_inverse=True)
+    # Several intervals fit in the low bits of an integer, beside the cell found so far.
+    room = 63 - len(table).bit_length()
+    for first in range(0, table.shape[1], room // bits):
+        part = table[:, first : first + room // bits]
+        packed = np.einsum("ij,j", part, 1 << bits * np.arange(part.shape[1]))
+        _, cell = np.unique((cell << room) + packed, return_inverse=True)
     return cell

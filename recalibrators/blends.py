@@ -32,7 +32,7 @@ MEMBERS: dict[str, Calibrator] = {
 #: With more classes than this, a member costs far more time than it is worth.
 MOST_CLASSES = {"sms": MAX_MATRIX_CLASSES, "sms-light": MAX_MATRIX_CLASSES, "soft-cells": 30, "ir": 30}
 N_FOLDS = 4
-#: The weights are chosen on a random sample of at most this many rows.
+#: The weights are chosen on at most about this many held-out rows.
 SELECTION_ROWS = 20_000
 #: The first member starts with the weight of this many rows, and the others with none.
 PRIOR_ROWS = 4
@@ -58,6 +58,19 @@ def blend_weights(hits: Array, weights: Array, prior: Array | None = None) -> Ar
         blend /= blend.sum()
     trust = expit(weights @ np.log(blend @ hits / (prior @ hits)) - DOUBT)
     return trust * blend + (1 - trust) * prior
+
+
+def _splits(shuffled: Array, groups: Array | None, rng: np.random.Generator) -> list[tuple[Array, Array]]:
+    """Rows to fit on and rows to judge on: folds, or a single split where rows are plenty, or nothing."""
+    is_plenty = len(shuffled) >= 2 * SELECTION_ROWS
+    n_rows, n_folds = (2 * SELECTION_ROWS, 2) if is_plenty else (SELECTION_ROWS, N_FOLDS)
+    rows = np.sort(shuffled[:n_rows])
+    # Folds that all had the sample's class shares would flatter members with class biases.
+    folds = stratified_folds(np.zeros_like(rows), n_folds, rng, None if groups is None else groups[rows])
+    if len(rows) < 2 * N_FOLDS or len(folds) < 2:
+        return []
+    splits = [(rows[~held_out], rows[held_out]) for held_out in folds]
+    return splits[:1] if is_plenty else splits
 
 
 def _name_of(member: Calibrator) -> str:
@@ -90,7 +103,8 @@ class Blend(LogitCalibrator):
 
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
         rng, d = np.random.default_rng(self.random_state), scores.shape[1]
-        rows = np.sort(rng.permutation(len(labels))[:SELECTION_ROWS])
+        shuffled = rng.permutation(len(labels))
+        rows = np.sort(shuffled[:SELECTION_ROWS])
         # One floor for all members keeps their mean a gradient in the same variables.
         self._fit_floor(scores[rows], labels[rows], weights[rows])
         names, seed = self._names(d), int(rng.integers(2**31))
@@ -101,21 +115,16 @@ class Blend(LogitCalibrator):
             member.set_params(**{key: shared[key] for key in member.get_params().keys() & shared})
             return member.fit(scores[own], labels[own], weights[own], classes=np.arange(d))
 
+        def hits(name: str, train: Array, test: Array) -> Array:
+            return fitted(name, train).predict_proba(scores[test])[np.arange(len(test)), labels[test]]
+
         blend = np.eye(len(names))[0]
-        groups = None if self._groups is None else self._groups[rows]
-        # Folds that all had the sample's class shares would flatter members with class biases.
-        folds = stratified_folds(np.zeros_like(rows), N_FOLDS, rng, groups)
-        can_hold_out = len(rows) >= 2 * N_FOLDS and len(folds) > 1
-        if can_hold_out and len(names) > 1:
-            hits = np.empty((len(names), len(rows)))
-            for held_out in folds:
-                test = rows[held_out]
-                for index, name in enumerate(names):
-                    probabilities = fitted(name, rows[~held_out]).predict_proba(scores[test])
-                    hits[index, held_out] = probabilities[np.arange(len(test)), labels[test]]
+        if len(names) > 1 and (splits := _splits(shuffled, self._groups, rng)):
+            held_out = np.concatenate([test for _, test in splits])
+            found = np.array([np.concatenate([hits(name, *split) for split in splits]) for name in names])
             # The rows of a group together are one piece of evidence.
-            independent_share = 1 if groups is None else len(np.unique(groups)) / len(groups)
-            blend = blend_weights(hits, independent_share * weights[rows])
+            pieces = held_out if self._groups is None else np.unique(self._groups[held_out])
+            blend = blend_weights(found, len(pieces) / len(held_out) * weights[held_out])
         # The first member stays in any case: it keeps every output above 0.
         kept = np.union1d([0], np.flatnonzero(blend >= NEGLIGIBLE))
         self.weights_ = blend[kept] / blend[kept].sum()

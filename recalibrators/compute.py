@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from threading import Lock
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,6 +15,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
 BLOCK_ENTRIES = 1 << 17
+#: BLAS's limit is the whole process's, so only one caller at a time may lower and restore it.
+_CORES = Lock()
 
 
 def kernel(function: Function, **options: object) -> Function:
@@ -47,10 +50,14 @@ def row_blocks(n_rows: int, width: int) -> list[slice]:
 def map_blocks(function: Callable[[slice], Result], blocks: list[slice]) -> list[Result]:
     """Apply a kernel to each block, in order, on as many threads as BLAS is allowed."""
     threads = _thread_count() if len(blocks) >= 4 else 1
-    if threads == 1:
+    if threads == 1 or not _CORES.acquire(blocking=False):
         return [function(block) for block in blocks]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, blocks))
+    try:
+        # Threads of BLAS within ours would take three times as long.
+        with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(function, blocks))
+    finally:
+        _CORES.release()
 
 
 @cache

@@ -70,6 +70,8 @@ def main() -> None:
     # Searching the numerical libraries for garbage, as they load and at the exit, takes a fifth of the start.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    # After each product, OpenBLAS's idle threads would spin on the cores that ours need.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 
 for module in (studies, predictions, export, paper, listings):

@@ -18,7 +18,7 @@ from recalibrators.brenier.sample import make_sample
 from recalibrators.brenier.start import spread_start
 from recalibrators.brenier.transport import central_offset
 from recalibrators.checks.errors import UnsuitableError
-from recalibrators.compute import Array
+from recalibrators.compute import Array, map_blocks, row_blocks
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import centre_on_max, one_hot, softmax
@@ -192,19 +192,25 @@ class SoftCells(SmoothMap):
         d = x.shape[1]
         targets = one_hot(labels, d)
 
-        def loss(v: Array) -> tuple[float, Array]:
-            self._place(origin, v)
-            support, memberships = self.support_, self._memberships(x)
-            blame = memberships * support.T[labels]
+        def sums(rows: slice) -> tuple[float, Array, Array, Array]:
+            memberships, w = self._memberships(x[rows]), weights[rows]
+            blame = memberships * self.support_.T[labels[rows]]
             likelihood = np.einsum("ij->i", blame)
             total = likelihood + self.mixing_ / d
-            blame *= (weights / total)[:, None]
-            memberships *= (weights * likelihood / total)[:, None]
+            blame *= (w / total)[:, None]
+            memberships *= (w * likelihood / total)[:, None]
             by_worth = np.subtract(memberships, blame, out=memberships)
-            by_offset, by_support = np.einsum("ij->j", by_worth), self.sharpness_ * (by_worth.T @ x)
+            by_offset = np.einsum("ij->j", by_worth)
+            return -w @ np.log(total), by_offset, by_worth.T @ x[rows], blame.T @ targets[rows]
+
+        def loss(v: Array) -> tuple[float, Array]:
+            self._place(origin, v)
+            parts = map_blocks(sums, row_blocks(len(x), len(self.support_)))
+            value, by_offset, by_slopes, blame = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+            support, by_support = self.support_, self.sharpness_ * by_slopes
             by_sharpness = np.vdot(by_support, support) + self.sharpness_ * by_offset @ origin[1]
-            by_logarithm = support * by_support - blame.T @ targets
+            by_logarithm = support * by_support - blame
             by_logarithm -= support * by_logarithm.sum(axis=1, keepdims=True)
-            return -weights @ np.log(total), np.concatenate([[by_sharpness], by_offset, by_logarithm.ravel()])
+            return value, np.concatenate([[by_sharpness], by_offset, by_logarithm.ravel()])
 
         return loss

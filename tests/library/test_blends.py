@@ -1,11 +1,14 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, softmax
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import recalibrators as rc
-from recalibrators import blends
+from recalibrators import blends, compute
 from recalibrators.brenier import smooth
 from tests.support import central_differences, improvement_by_reassignment, overconfident
 
@@ -124,6 +127,40 @@ def test_many_rows_are_sampled(monkeypatch):
     test = overconfident(500, seed=1)[0]
     output = rc.make("auto").fit(*overconfident(8000)).predict_proba(test)
     assert np.abs(output - softmax(np.log(test) / 2, axis=1)).mean() < 0.01
+
+
+@pytest.mark.parametrize(("n", "n_splits", "n_train"), [(400, 4, 300), (996, 4, 375), (5000, 1, 500)])
+def test_weights_are_judged_on_rows_and_groups_that_the_members_never_saw(n, n_splits, n_train, monkeypatch):
+    monkeypatch.setattr(blends, "SELECTION_ROWS", 500)
+    rng, groups = np.random.default_rng(0), np.arange(n) // 4
+    splits = blends._splits(rng.permutation(n), None, rng)
+    assert [len(train) for train, _ in splits] == [n_train] * n_splits
+    assert len({row for _, test in splits for row in test}) == min(n, 500)
+    for train, test in blends._splits(rng.permutation(n), groups, rng):
+        assert set(groups[train]).isdisjoint(groups[test])
+
+
+def test_a_single_split_finds_what_the_link_cannot(monkeypatch):
+    monkeypatch.setattr(blends, "SELECTION_ROWS", 500)
+    scores, labels = overconfident(2000, 6)
+    assert rc.make("auto").fit(scores, labels).choice_["bir-link"] > 0.7
+    with pytest.warns(match="another order"):
+        assert rc.make("auto").fit(scores[:, [1, 0, 2, 3, 4, 5]], labels).choice_["bir-link"] < 0.1
+
+
+def test_threads_change_neither_the_fit_nor_the_limit_of_blas(monkeypatch):
+    monkeypatch.setattr(compute, "BLOCK_ENTRIES", 1)
+    scores, labels = overconfident(1500)
+    alone = smooth.SoftCells().fit(scores, labels).predict_proba(scores)
+    with threadpool_limits(2):
+        before = threadpool_info()
+        with ThreadPoolExecutor(3) as callers:
+            fits = list(
+                callers.map(lambda part: part.fit(scores, labels), [smooth.SoftCells() for _ in "abc"])
+            )
+        assert threadpool_info() == before
+    for fit in fits:
+        assert_allclose(fit.predict_proba(scores), alone, atol=1e-9)
 
 
 @pytest.mark.parametrize("members", [(), "sms", ("sms", "sms"), ("sms", "tss")])

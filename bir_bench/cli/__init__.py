@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from bir_bench.arithmetic import avoid_avx512
 from bir_bench.cli import export, listings, paper, predictions, studies
 from bir_bench.cli.examples import epilog
 from bir_bench.messages import InputError, RunError, one_line
@@ -72,6 +73,8 @@ def main() -> None:
     atexit.register(gc.freeze)
     # After each product, OpenBLAS's idle threads would spin on the cores that ours need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    if click.get_current_context().invoked_subcommand in ("check", "tables", "figures"):
+        avoid_avx512()
 
 
 for module in (studies, predictions, export, paper, listings):

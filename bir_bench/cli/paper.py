@@ -135,7 +135,7 @@ def check(
     click.echo(summary.describe(runs, against_paper, against_ours, verbose))
     if failures := sum(cell.status == "FAILED" for cell in [*against_paper, *against_ours]):
         raise RunError(
-            f"the check failed on {failures:,} numbers. If ours moved on purpose, run `make refresh`"
+            f"the check failed on {failures:,} of its numbers. If ours moved on purpose, run `make refresh`"
         )
 
 

@@ -18,6 +18,7 @@ from pathlib import Path
 
 import cloudpickle
 
+from bir_bench.arithmetic import chosen_kernels
 from bir_bench.cache import digest
 
 OUR_PACKAGES = ("bir_bench", "recalibrators")
@@ -49,8 +50,8 @@ def installation() -> str:
 
 @cache
 def code_fingerprint(module: str) -> str:
-    """A hash of a module and everything it imports."""
-    return digest(_closure(module))
+    """A hash of a module and everything it imports, and of the kernels that it is to run on."""
+    return digest(_closure(module), chosen_kernels())
 
 
 def file_fingerprint(path: str, package: str) -> str:

@@ -1,12 +1,15 @@
 import gzip
 import re
 import shutil
+import subprocess
+import sys
 from importlib.resources import files
 from pathlib import Path
 
 import pytest
 
 import recalibrators as rc
+from bir_bench.arithmetic import WITHOUT_AVX512, has_avx512
 from bir_bench.check import ours, paper
 from bir_bench.experiments.reported import reported_settings
 from bir_bench.report.side_by_side import side_by_side
@@ -165,3 +168,12 @@ def test_brenier_cells_that_all_drift_a_little_fail_on_average(metric):
     assert ("all", "", "bir", metric) in [
         cell.key for cell in paper.compare(results) if cell.status == "FAILED"
     ]
+
+
+@pytest.mark.skipif(not has_avx512(), reason="needs a processor with AVX-512")
+def test_numbers_that_avx512_would_move_are_matched(monkeypatch):
+    for name in WITHOUT_AVX512:
+        monkeypatch.delenv(name, raising=False)
+    line = "-m bir_bench check --protocol paper --dataset balance-scale --method bir-smooth --jobs 1"
+    done = subprocess.run([sys.executable, *line.split()], capture_output=True, text=True, check=False)
+    assert "12 matched" in done.stdout, done.stdout

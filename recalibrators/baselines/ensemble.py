@@ -50,7 +50,7 @@ class EnsembleTemperatureScaling(LogitCalibrator):
         return [tempered, self._probabilities(scores), np.full(scores.shape, 1 / scores.shape[1])]
 
     def _predict(self, scores: Array) -> Array:
-        return np.tensordot(self.weights_, self._parts(scores), 1)
+        return np.sum([w * part for w, part in zip(self.weights_, self._parts(scores), strict=True)], axis=0)
 
     def _graph(self, scores: Tensor) -> Tensor:
         tempered = maps.softmax(self._logits_graph(scores) / self.temperature_)
@@ -68,5 +68,6 @@ def _least_on_simplex(gram: Array) -> Array:
         bounds=[(0, 1)] * 3,
         constraints=sums_to_one,
         tol=1e-14,
-    ).x.clip(0)
+    ).x
+    found[found < 1e-9] = 0  # beside the uniform part, a weight of rounding noise would pick the top class
     return found / found.sum()

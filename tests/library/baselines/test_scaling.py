@@ -130,3 +130,10 @@ def test_the_peers_give_the_output_of_probmetrics(method, theirs):
     labels[::7] = 0
     fitted = rc.make(method, floor=float(np.finfo(np.float32).tiny)).fit(scores, labels)
     assert_allclose(fitted.predict_proba(scores[:2]), theirs, atol=1e-4)
+
+
+def test_ets_of_misleading_scores_is_exactly_uniform():
+    scores, labels = overconfident(200, 2)
+    with pytest.warns(match="right in"):
+        fitted = rc.make("ets").fit(scores, 1 - labels)
+    assert (fitted.predict_proba(scores) == 0.5).all()

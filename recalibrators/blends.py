@@ -103,7 +103,7 @@ class Blend(LogitCalibrator):
 
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
         rng, d = np.random.default_rng(self.random_state), scores.shape[1]
-        shuffled = rng.permutation(len(labels))
+        shuffled = rng.permutation(len(labels))[: 2 * SELECTION_ROWS].copy()  # a view would keep them all
         rows = np.sort(shuffled[:SELECTION_ROWS])
         # One floor for all members keeps their mean a gradient in the same variables.
         self._fit_floor(scores[rows], labels[rows], weights[rows])

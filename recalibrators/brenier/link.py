@@ -9,7 +9,7 @@ from recalibrators.brenier.link_fit import fit_link
 from recalibrators.brenier.link_graph import link_graph
 from recalibrators.brenier.link_kernel import N_SEGMENTS, Curve, link
 from recalibrators.checks.options import check_choice
-from recalibrators.compute import Array
+from recalibrators.compute import Array, row_blocks
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import centre_on_max
@@ -67,8 +67,10 @@ class BrenierLinkCalibrator(LogitCalibrator):
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
         self._fit_floor(scores, labels, weights)
         self.mixing_ = float(UNIFORM_ROWS / (weights.sum() + 1))
-        least = self.mixing_ / scores.shape[1]
-        found = fit_link(centre_on_max(self._logits(scores)), labels, weights, least, not self.keep_order)
+        least, logits = self.mixing_ / scores.shape[1], np.empty(scores.shape)
+        for rows in row_blocks(*scores.shape):  # saves a copy of all scores
+            logits[rows] = centre_on_max(self._logits(scores[rows]))
+        found = fit_link(logits, labels, weights, least, not self.keep_order)
         self.scale_, self.bias_, self.steepness_ = float(found.scale), found.bias, found.steepness
         self.rates_ = np.array(found.curve.rates)
 

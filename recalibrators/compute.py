@@ -7,6 +7,7 @@ from threading import Lock
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
@@ -58,6 +59,11 @@ def map_blocks(function: Callable[[slice], Result], blocks: list[slice]) -> list
             return list(pool.map(function, blocks))
     finally:
         _CORES.release()
+
+
+def sum_blocks(function: Callable[[slice], tuple[Any, ...]], blocks: list[slice]) -> list[Any]:
+    """The total over the blocks of each of a function's results."""
+    return [np.sum(part, axis=0) for part in zip(*map_blocks(function, blocks), strict=True)]
 
 
 @cache

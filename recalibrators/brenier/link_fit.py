@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from recalibrators.baselines.temperature import fit_temperature
 from recalibrators.brenier.link_kernel import ENDS, N_SEGMENTS, Curve, likelihood
-from recalibrators.compute import Array, map_blocks, row_blocks
+from recalibrators.compute import Array, row_blocks, sum_blocks
 from recalibrators.simplex import log_softmax
 
 #: The parameters are one vector: ln scale and the curve's ln rates, then d biases, then d ln steepnesses.
@@ -134,8 +134,7 @@ class Problem:
             )
             return value, weights @ by_row, (by_row.T * weights) @ by_row, by_class
 
-        parts = map_blocks(of_block, row_blocks(len(taus), d))
-        value, shared, block, by_class = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+        value, shared, block, by_class = sum_blocks(of_block, row_blocks(len(taus), d))
         gradient, expected, observed = by_class.reshape(3, -1)
         # One confidently wrong row has a large gradient and no expected information, yet proves no bias.
         diagonal = np.maximum(expected, observed) * d / (d - 1) + 1e-12

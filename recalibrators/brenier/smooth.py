@@ -18,7 +18,7 @@ from recalibrators.brenier.sample import make_sample
 from recalibrators.brenier.start import spread_start
 from recalibrators.brenier.transport import central_offset
 from recalibrators.checks.errors import UnsuitableError
-from recalibrators.compute import Array, map_blocks, row_blocks
+from recalibrators.compute import Array, row_blocks, sum_blocks
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import centre_on_max, one_hot, softmax
@@ -205,8 +205,7 @@ class SoftCells(SmoothMap):
 
         def loss(v: Array) -> tuple[float, Array]:
             self._place(origin, v)
-            parts = map_blocks(sums, row_blocks(len(x), len(self.support_)))
-            value, by_offset, by_slopes, blame = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+            value, by_offset, by_slopes, blame = sum_blocks(sums, row_blocks(len(x), len(self.support_)))
             support, by_support = self.support_, self.sharpness_ * by_slopes
             by_sharpness = np.vdot(by_support, support) + self.sharpness_ * by_offset @ origin[1]
             by_logarithm = support * by_support - blame

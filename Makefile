@@ -11,10 +11,10 @@ BIN = $(VENV)/bin
 # 72 of the paper's cells need the dirichletcal extra, and so Python 3.12. Without it they are left out.
 FULLEST = $(if $(shell $(PYTHON312) --version 2>/dev/null),$(PAPER),$(VENV))
 # The part of the tests that runs on the oldest and the newest libraries: it starts no cluster or browser.
-QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py \
-	$(patsubst %,tests/bench/test_%.py,apply_cells arff calibrate datasets download figures files predictions) \
-	$(patsubst %,tests/bench/test_%.py,formats labels stale_columns stored_predictions) \
-	tests/bench/test_tables.py -k "not test_tables_writes_every_study"
+QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py tests/bench/files tests/bench/predictions \
+	$(patsubst %,tests/bench/%.py,cli/test_predictions data/test_datasets data/test_download paper/test_figures) \
+	$(patsubst %,tests/bench/%.py,experiments/test_calibrate experiments/test_stored_predictions report/test_tables) \
+	-k "not test_tables_writes_every_study"
 
 .PHONY: run test test-examples test-oldest test-newest lint check refresh walkthrough tables figures report bench quality fuzz
 

@@ -9,16 +9,22 @@ import click
 import numpy as np
 from measure import DOCS, markdown, publish
 
-from bir_bench.check import paper
-from bir_bench.check.cells import Checked, Key, means
 from bir_bench.cli import options
 from bir_bench.data.catalogue import CALIBRATION_SETS
 from bir_bench.data.sources import Sources
-from bir_bench.experiments.reported import PACKAGED
+from bir_bench.experiments.results import Results
 from bir_bench.experiments.runner import Study, run_study
 from bir_bench.experiments.settings import make_settings
 from bir_bench.experiments.workers import LocalPool
-from bir_bench.results import Results
+from bir_bench.paper.cells import (
+    Checked,
+    Key,
+    against_paper,
+    is_deterministic,
+    means,
+    paper_values,
+)
+from bir_bench.paper.studies import PACKAGED
 
 Values = Mapping[Key, float]
 Task = tuple[str, str]
@@ -63,7 +69,7 @@ def group(key: Key) -> str:
 
 def matches(cells: list[Checked]) -> str:
     """How many cells of each kind match, and Brenier's means."""
-    single = sorted((c for c in cells if c.key[0] != "all"), key=lambda c: not paper.is_deterministic(c.key))
+    single = sorted((c for c in cells if c.key[0] != "all"), key=lambda c: not is_deterministic(c.key))
     counts = Counter(group(cell.key) for cell in single)
     matched = Counter(group(cell.key) for cell in single if cell.status == "matched")
     lines = [[name, str(count), str(matched[name])] for name, count in counts.items()]
@@ -141,9 +147,9 @@ def main(sources: Sources) -> None:
         (*task, ours, metric): proper[*task, theirs, metric]
         for task, (ours, theirs), metric in product(SVM_TASKS, PACKAGED.items(), METRICS)
     }
-    readings = {"The paper": paper.paper_values("calibrate"), "Clipped": clipped, "Proper": proper}
+    readings = {"The paper": paper_values("calibrate"), "Clipped": clipped, "Proper": proper}
     tables = {
-        "matches": matches([*paper.compare(replay), *paper.compare(stored("sim-paper"))]),
+        "matches": matches([*against_paper(replay), *against_paper(stored("sim-paper"))]),
         "svm means": svm_means(proper),
         "svm counts": svm_counts(readings | {"Proper, `averaged`": averaged}),
         "conclusions": conclusions({"`paper`": means(replay), "`averaged`": averaged}),

@@ -9,9 +9,9 @@ from itertools import product
 
 import numpy as np
 
-from bir_bench.results import Results, Row
-from bir_bench.tables.evidence import PROPER_SCORES
-from bir_bench.tables.standings import rankings
+from bir_bench.experiments.results import Results, Row
+from bir_bench.stats.losses import PROPER_SCORES
+from bir_bench.stats.standings import rankings
 
 Draw = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
 NOISES: dict[str, Draw] = {

@@ -29,8 +29,8 @@ from tasks import overconfident, pipeline_scores
 from threadpoolctl import threadpool_limits
 
 import recalibrators as rc
-from bir_bench.check.paper import paper_values
-from bir_bench.figures.style import save_figure, styled
+from bir_bench.paper.cells import paper_values
+from bir_bench.report.figures import save_figure, styled
 from recalibrators.brenier import descent
 from recalibrators.brenier.slsqp import pot_objective
 from recalibrators.simplex import SMALLEST_FLOAT, one_hot

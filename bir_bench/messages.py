@@ -1,10 +1,13 @@
-"""What the user is told: two kinds of error, and notices."""
+"""What the user is told on standard error: two kinds of error, notices and progress."""
 
 import logging
-from collections.abc import Collection, Iterable, Iterator
+import sys
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 
 notice = logging.getLogger("bir_bench").warning
+SECONDS_BETWEEN_LINES = 10
 
 
 class InputError(Exception):
@@ -41,3 +44,32 @@ def require_known(kind: str, name: object, choices: Collection[str], more: str =
 def one_line(error: BaseException) -> str:
     """An error's text, on one line of moderate length."""
     return " ".join(str(error).split())[:400] or type(error).__name__
+
+
+@contextmanager
+def progress(title: str, total: int, quiet_start: bool = False) -> Iterator[Callable[[], None]]:
+    """A bar in a terminal, and an occasional line in a log. Gives a function to call after each step.
+
+    `quiet_start` is for work that is usually brief.
+    """
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+        columns = (TextColumn(title, markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(title, total=total)
+            yield lambda: bar.advance(task)
+        return
+    done, last = 0, time.monotonic()
+
+    def advance() -> None:
+        nonlocal done, last
+        done += 1
+        if time.monotonic() - last > SECONDS_BETWEEN_LINES:
+            notice(f"{title}: {done}/{total}")
+            last = time.monotonic()
+
+    if not quiet_start:
+        notice(f"{title}: 0/{total}")
+    yield advance

@@ -23,11 +23,11 @@ import numpy as np
 import pandas as pd
 
 from bir_bench.data.formats import from_file
-from bir_bench.data.predictions.applying import apply_to_file
-from bir_bench.data.predictions.loading import load_predictions
-from bir_bench.data.predictions.request import Request
 from bir_bench.files.table import Dialect
 from bir_bench.messages import InputError
+from bir_bench.predictions.applying import apply_to_file
+from bir_bench.predictions.loading import load_predictions
+from bir_bench.predictions.request import Request
 from recalibrators import persistence
 
 SAVED = [

@@ -32,7 +32,7 @@ def datasets(sources: "Sources") -> None:
 
 
 def _list_published(sources: "Sources") -> None:
-    from bir_bench.data.predictions import published
+    from bir_bench.data import published
 
     click.echo("\nFor --predictions: published (all of these), a data set, or DATASET/MODEL.")
     click.echo(f"{'name':<27}{'rows':>7}{'classes':>9}{'accuracy':>10}  {'scores':<15}source")
@@ -47,7 +47,7 @@ def _list_published(sources: "Sources") -> None:
 @click.command()
 def methods() -> None:
     """List the calibrators, single-index models and base models."""
-    from bir_bench.experiments.recipes import ROLES, gives_way, lacks_extra, plug_ins
+    from bir_bench.experiments.methods import ROLES, gives_way, lacks_extra, plug_ins
     from recalibrators.registry import KEEP_TOP_CLASS
 
     for role, title in {
@@ -86,7 +86,7 @@ def cache(action: str, keep_downloads: bool, cache_dir: Path | None) -> None:
 @click.option("--config", type=options.FILE, help="A TOML file with the method's options.")
 def contract(method: str, config: Path | None) -> None:
     """Run the calibrator contract on a method, such as my_module:MyCalibrator."""
-    from bir_bench.experiments.recipes import find_recipe
+    from bir_bench.experiments.methods import find_recipe
     from bir_bench.experiments.settings import make_settings
     from recalibrators.contract import run_contract
 

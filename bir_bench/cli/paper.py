@@ -13,7 +13,7 @@ from bir_bench.messages import InputError, RunError, notice
 
 if TYPE_CHECKING:
     from bir_bench.data.sources import Sources
-    from bir_bench.results import Results
+    from bir_bench.experiments.results import Results
 
 #: Endings that promise something other than a web page.
 NOT_HTML = {
@@ -44,13 +44,12 @@ def tables(
     scheduler: str | None,
 ) -> None:
     """Write the paper's tables, the numbers behind them, and a page with its numbers beside ours."""
-    from bir_bench.experiments.reported import reported_settings
     from bir_bench.experiments.runner import Study, run_study
-    from bir_bench.experiments.timing import run_timing, timing_settings
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import make_folder
-    from bir_bench.report.publishing import publish
-    from bir_bench.report.side_by_side import publish_side_by_side
+    from bir_bench.paper.side_by_side import publish_side_by_side
+    from bir_bench.paper.studies import reported_settings, run_timing, timing_settings
+    from bir_bench.paper.tables import publish
 
     make_folder(folder)
     studies = [Study.prepare(settings, sources) for settings in reported_settings(datasets, trials=trials)]
@@ -82,9 +81,9 @@ def figures(sources: "Sources", folder: Path, jobs: int | None, **chosen: Any) -
     With --dataset or --method, draw the calibration maps (three classes only) and the trade-off for those.
     """
     from bir_bench.experiments.workers import Workers
-    from bir_bench.figures.paper import paper_figures
-    from bir_bench.figures.style import save_figure
     from bir_bench.files.output import make_folder
+    from bir_bench.paper.figures import paper_figures
+    from bir_bench.report.figures import save_figure
 
     make_folder(folder / "figures")
     with Workers(jobs).start() as pool:
@@ -114,10 +113,11 @@ def check(
     jobs: int | None,
 ) -> None:
     """Recompute the reported numbers, and compare them with the paper's and with ours."""
-    from bir_bench.check import ours, paper, summary
-    from bir_bench.experiments.reported import reported_settings
     from bir_bench.experiments.runner import Study, run_study
     from bir_bench.experiments.workers import Workers
+    from bir_bench.paper.cells import against_paper
+    from bir_bench.paper.check import REFERENCE, against_ours, describe, store_reference
+    from bir_bench.paper.studies import reported_settings
 
     studies = [
         Study.prepare(settings, sources) for settings in reported_settings(datasets, methods, protocol)
@@ -129,11 +129,11 @@ def check(
     if refresh:
         for results in runs:
             require_success(results)
-        notice(f"Stored {ours.refresh(runs):,} numbers in {ours.REFERENCE}.")
-    against_paper = [cell for results in runs for cell in paper.compare(results)]
-    against_ours = [cell for results in runs for cell in ours.compare(results)]
-    click.echo(summary.describe(runs, against_paper, against_ours, verbose))
-    if failures := sum(cell.status == "FAILED" for cell in [*against_paper, *against_ours]):
+        notice(f"Stored {store_reference(runs):,} numbers in {REFERENCE}.")
+    the_papers = [cell for results in runs for cell in against_paper(results)]
+    ours = [cell for results in runs for cell in against_ours(results)]
+    click.echo(describe(runs, the_papers, ours, verbose))
+    if failures := sum(cell.status == "FAILED" for cell in [*the_papers, *ours]):
         raise RunError(
             f"the check failed on {failures:,} of its numbers. If ours moved on purpose, run `make refresh`"
         )
@@ -154,9 +154,10 @@ def report(files: tuple[Path, ...], output: Path, diagram: Path | None, cache_di
     FILES are results that `calibrate`, `sim` or `timing` saved with --format json, or folders of them. The
     default is your latest run of `calibrate` or `sim`, or else the folder results/.
     """
+    from bir_bench.experiments.results import Results
     from bir_bench.files.output import check_output, is_stdout, write_text
+    from bir_bench.paper.tables import page_section
     from bir_bench.report.page import render_page
-    from bir_bench.results import Results
 
     if output.suffix.lower() in NOT_HTML:
         raise InputError(
@@ -181,15 +182,14 @@ def report(files: tuple[Path, ...], output: Path, diagram: Path | None, cache_di
     studies = [Results.from_json(*item) for item in stored.items()]
     if diagram:
         _write_diagram(studies, diagram)
-    write_text(output, render_page(studies, pictures))
+    write_text(output, render_page([*map(page_section, studies)], pictures))
     if not is_stdout(output):
         notice(f"Wrote {output} from {', '.join(stored)}.")
 
 
 def _write_diagram(studies: list["Results"], path: Path) -> None:
-    from bir_bench.figures.ranks import study_diagram
-    from bir_bench.figures.style import save_figure
-    from bir_bench.tables.standings import MANY_DATASETS
+    from bir_bench.report.figures import save_figure, study_diagram
+    from bir_bench.stats.standings import MANY_DATASETS
 
     if len(studies) > 1:
         raise InputError(f"--diagram shows one study, and there are {len(studies)}; name one file")

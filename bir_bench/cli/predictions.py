@@ -1,5 +1,6 @@
-"""`evaluate`, `compare`, `fit` and `apply`."""
+"""`evaluate`, `compare`, `fit`, `apply` and `export`."""
 
+import sys
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -7,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bir_bench.cli import options
-from bir_bench.cli.export import load_model
-from bir_bench.messages import InputError, RunError, notice
+from bir_bench.messages import InputError, RunError, listing, notice
 
 if TYPE_CHECKING:
-    from bir_bench.data.predictions.request import Request
+    from bir_bench.predictions.request import Request
 
 scores = click.option(
     "--scores", multiple=True, metavar="A,B,...", help="The score columns, list or npz array, if unclear."
@@ -35,8 +35,8 @@ labelled_file = options.stack(click.argument("file"), reading, options.dialect)
 
 
 def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Request":
-    from bir_bench.data.predictions.request import Request
     from bir_bench.files.table import Dialect
+    from bir_bench.predictions.request import Request
 
     return Request(dialect=Dialect(encoding, decimal), **about)
 
@@ -89,12 +89,11 @@ def evaluate(
     FILE is CSV, TSV, JSON Lines, Parquet, xlsx, ARFF, npy or npz, with a score for each class;
     - is standard input.
     """
-    from bir_bench.cli.limits import read_limit, require_measured, require_within
-    from bir_bench.data.predictions.loading import load_predictions
-    from bir_bench.data.predictions.request import speaking_for_the_library
-    from bir_bench.data.predictions.subgroups import by_subgroup
     from bir_bench.files.output import check_output, write_text
-    from bir_bench.tables.assessments import render_evaluations
+    from bir_bench.predictions.evaluating import by_subgroup, read_limit, require_measured, require_within
+    from bir_bench.predictions.loading import load_predictions
+    from bir_bench.predictions.request import speaking_for_the_library
+    from bir_bench.report.assessments import render_evaluations
 
     request, limits = _request(**about), [read_limit(text) for text in fail_above]
     check_output(output, [request.file, request.labels])
@@ -111,8 +110,7 @@ def evaluate(
     require_measured(limits, found)
     write_text(output, render_evaluations(found, request.by, options.format_for(output_format, output)))
     if plot:
-        from bir_bench.figures.predictions import reliability_figure
-        from bir_bench.figures.style import save_figure
+        from bir_bench.report.figures import reliability_figure, save_figure
 
         save_figure(reliability_figure(parts, seed), plot)
     require_within(limits, found)
@@ -150,13 +148,13 @@ def compare(
     **about: Any,
 ) -> None:
     """Find the calibrator that helps most on FILE, by cross-validation."""
-    from bir_bench.data.predictions.fitting import advice
-    from bir_bench.data.predictions.loading import load_predictions
-    from bir_bench.data.predictions.request import speaking_for_the_library
-    from bir_bench.experiments.recipes import find_recipe, gives_way
+    from bir_bench.experiments.methods import find_recipe, gives_way
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import check_output, is_stdout, write_text
-    from bir_bench.tables.assessments import render_comparison
+    from bir_bench.predictions.fitting import advice
+    from bir_bench.predictions.loading import load_predictions
+    from bir_bench.predictions.request import speaking_for_the_library
+    from bir_bench.report.assessments import render_comparison
     from recalibrators import available, compare
 
     request, output_format = _request(**about), options.format_for(output_format, output)
@@ -197,9 +195,9 @@ def compare(
 @click.option("--output", type=options.FILE, required=True, help="Where to save it; - is standard output.")
 def fit(method: str, seed: int, output: Path, **about: Any) -> None:
     """Fit a calibrator on FILE and save it."""
-    from bir_bench.data.predictions.fitting import fit_to_file
-    from bir_bench.experiments.recipes import gives_way
+    from bir_bench.experiments.methods import gives_way
     from bir_bench.files.output import check_output, open_output
+    from bir_bench.predictions.fitting import fit_to_file
 
     check_output(output, [about["file"], about["labels"]])
     content = fit_to_file(_request(**about), method, seed, gives_way("calibrate", method))
@@ -222,8 +220,8 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
 )
 def apply(model: str, output: Path | None, **about: Any) -> None:
     """Write FILE back with its scores calibrated by a saved MODEL."""
-    from bir_bench.data.predictions.applying import apply_to_file
     from bir_bench.files.output import check_output
+    from bir_bench.predictions.applying import apply_to_file
 
     check_output(output, [model, about["file"]])
     if model == about["file"] == "-":
@@ -231,4 +229,40 @@ def apply(model: str, output: Path | None, **about: Any) -> None:
     apply_to_file(*load_model(model), _request(**about), output)
 
 
-COMMANDS = (evaluate, compare, fit, apply)
+def load_model(model: str) -> tuple[Any, dict[str, Any]]:
+    """A saved calibrator and its metadata, from a file or, for "-", from standard input."""
+    from recalibrators import persistence
+
+    try:
+        if model == "-":
+            return persistence.loads(sys.stdin.buffer.read(persistence.MAX_BYTES), "standard input")
+        return persistence.load_with_metadata(model)
+    except OSError as error:
+        raise InputError(f"cannot read {model}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
+@click.command()
+@click.argument("model")
+@click.option("--output", type=options.FILE, required=True, help="Where to write it; - is standard output.")
+def export(model: str, output: Path) -> None:
+    """Convert a saved MODEL to ONNX, to serve it without this package."""
+    from bir_bench.files.output import check_output, open_output
+    from recalibrators.export import onnx_bytes
+
+    check_output(output, [model])
+    calibrator, metadata = load_model(model)
+    try:
+        content = onnx_bytes(calibrator, metadata)
+    except (ValueError, ImportError) as error:
+        raise InputError(str(error)) from None
+    with open_output(output) as stream:
+        stream.write(content)
+    kind, classes = calibrator.input_kind, calibrator.classes_.tolist()
+    notice(f"Exported. Give it float32 {kind} with the classes in this order: {listing(classes)}.")
+    if calibrator.n_features_in_ == 1:
+        notice(f"It also takes one column, that of class {listing(classes[1:])}.")
+
+
+COMMANDS = (evaluate, compare, fit, apply, export)

@@ -12,7 +12,7 @@ from bir_bench.messages import RunError, notice
 
 if TYPE_CHECKING:
     from bir_bench.data.sources import Sources
-    from bir_bench.results import Results
+    from bir_bench.experiments.results import Results
 
 datasets = click.option(
     "--dataset",
@@ -144,9 +144,9 @@ def timing(
 ) -> None:
     """Time Brenier and IRP on all eight data sets, as the paper does."""
     from bir_bench.experiments.runner import Study
-    from bir_bench.experiments.timing import run_timing, timing_settings
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import check_output
+    from bir_bench.paper.studies import run_timing, timing_settings
 
     check_output(output, chosen["datasets"])
     study = Study.prepare(timing_settings(**chosen), sources)
@@ -157,8 +157,8 @@ def timing(
 
 def _emit(results: "Results", output_format: str, output: Path | None, spread: bool) -> None:
     from bir_bench.files.output import is_stdout, write_text
-    from bir_bench.tables.formats import render
-    from bir_bench.tables.grids import gap_notes
+    from bir_bench.report.formats import render
+    from bir_bench.report.grids import gap_notes
 
     write_text(output, render(results, output_format, spread))
     if output_format == "csv":  # its columns are fixed, and have no room for these

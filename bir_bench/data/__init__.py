@@ -1,1 +1,1 @@
-"""What studies run on: data sets (features and labels) and predictions (scores and labels)."""
+"""What studies run on: data sets from OpenML, the package or a file, and stored predictions."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Entry:
+class OpenmlSet:
     """A data set as OpenML has it. `bundled_differs` says how the bundled copy departs from that."""
 
     openml_id: int
@@ -15,14 +15,14 @@ class Entry:
 
 
 CATALOGUE = {
-    "balance-scale": Entry(11, 625, 4, 3),
-    "car": Entry(40975, 1728, 6, 4),
-    "cleveland": Entry(194, 303, 13, 5, "6 incomplete rows fewer"),
-    "dermatology": Entry(35, 366, 34, 6, "8 incomplete rows fewer"),
-    "glass": Entry(41, 214, 9, 6),
-    "segment": Entry(36, 2310, 19, 7, "another row order"),
-    "vehicle": Entry(54, 846, 18, 4),
-    "yeast": Entry(181, 1484, 8, 10),
+    "balance-scale": OpenmlSet(11, 625, 4, 3),
+    "car": OpenmlSet(40975, 1728, 6, 4),
+    "cleveland": OpenmlSet(194, 303, 13, 5, "6 incomplete rows fewer"),
+    "dermatology": OpenmlSet(35, 366, 34, 6, "8 incomplete rows fewer"),
+    "glass": OpenmlSet(41, 214, 9, 6),
+    "segment": OpenmlSet(36, 2310, 19, 7, "another row order"),
+    "vehicle": OpenmlSet(54, 846, 18, 4),
+    "yeast": OpenmlSet(181, 1484, 8, 10),
 }
 CALIBRATION_SETS = ("balance-scale", "car", "cleveland", "dermatology", "glass", "vehicle")
 SINGLE_INDEX_SETS = ("balance-scale", "car", "cleveland", "glass")

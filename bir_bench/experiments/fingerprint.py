@@ -18,8 +18,8 @@ from pathlib import Path
 
 import cloudpickle
 
-from bir_bench.arithmetic import chosen_kernels
 from bir_bench.cache import digest
+from bir_bench.rounding import chosen_kernels
 
 OUR_PACKAGES = ("bir_bench", "recalibrators")
 LIBRARIES = ("bir-bench", "numpy", "scipy", "scikit-learn", "numba", "POT")

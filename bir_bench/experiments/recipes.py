@@ -1,116 +1,64 @@
-"""Finding methods and base models by name: built in, `module:Class`, or from an entry point."""
+"""Recipes: how a unit of work builds its estimator, and how it splits and scores its rows.
 
-import inspect
-import os
-import sys
+Cache keys cover all that a unit imports. `settings` and `methods` import every method, so these stand apart:
+a change to one method then leaves the others' results valid.
+"""
+
 from collections.abc import Mapping
-from importlib.metadata import entry_points
-from pkgutil import resolve_name
+from dataclasses import dataclass
 from typing import Any
 
-from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
-from sklearn.linear_model import LogisticRegression
-from sklearn.naive_bayes import GaussianNB
-from sklearn.neural_network import MLPClassifier
-from sklearn.svm import SVC
+from bir_bench.messages import InputError, require_known
 
-from bir_bench.experiments.fingerprint import code_fingerprint, ship_local_code
-from bir_bench.experiments.ingredients import Recipe
-from bir_bench.messages import InputError, listing, one_line
-from recalibrators import registry
-from recalibrators.baselines import dirichletcal
-from recalibrators.registry import Method
-
-MODELS = {
-    "mlp": Method(MLPClassifier, "scikit-learn's perceptron with 100 hidden units"),
-    "svm": Method(
-        SVC, "Linear support vector machine, read by its margins", {"kernel": "linear", "C": 0.025}
-    ),
-    "nb": Method(GaussianNB, "Gaussian naive Bayes"),
-    "forest": Method(RandomForestClassifier, "Random forest of 100 trees"),
-    "boosting": Method(HistGradientBoostingClassifier, "Gradient-boosted trees on histograms, 100 rounds"),
-    "logistic": Method(LogisticRegression, "Multinomial logistic regression", {"max_iter": 1000}),
-}
-#: Built-in names that give way to a plug-in, which may have had the name first.
-GIVE_WAY = {"svs", "ets", "bir-link", "bir-order", "forest", "boosting", "logistic"}
-#: For each role: what is built in, and the entry-point group that adds to it.
-ROLES: dict[str, tuple[Mapping[str, Method], str]] = {
-    "calibrate": (registry.CALIBRATORS | registry.EXTRAS, "bir_bench.methods"),
-    "sim": (registry.SINGLE_INDEX, "bir_bench.single_index"),
-    "model": (MODELS, "bir_bench.models"),
-}
+MAX_SEED = 2**31
 
 
-def plug_ins(role: str) -> dict[str, str]:
-    """The names that installed packages add, with the `module:Class` of each."""
-    return {point.name: point.value for point in entry_points(group=ROLES[role][1])}
+@dataclass(frozen=True)
+class Pipeline:
+    """How rows are split and scored. The protocols differ only in this and in the methods' options."""
+
+    #: Average one calibrated model a fold, or fit one calibrator on the pooled folds.
+    ensemble: bool = True
+    #: The seed of the split and the base model in every trial, in place of seed + trial.
+    fixed_seed: int | None = None
+    shuffle_folds: bool = True
+    #: Fit the imputer and the encoder on all rows, test rows included, as the paper's authors did.
+    encode_all_rows: bool = False
+    #: Score the uncalibrated SVM by libsvm's own probabilities, not by the softmax of its margins.
+    platt_svm: bool = False
+    bins: str = "equal"
+
+    def __post_init__(self) -> None:
+        for name in ("ensemble", "shuffle_folds", "encode_all_rows", "platt_svm"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false; got {getattr(self, name)!r}")
+        if self.fixed_seed is not None:
+            check_integer("fixed_seed", self.fixed_seed, 0, MAX_SEED)
+        require_known("bins", self.bins, ("equal", "paper"))
 
 
-def gives_way(role: str, name: str) -> bool:
-    """Whether an installed plug-in takes the place of what is built in under this name."""
-    return name in GIVE_WAY and name in plug_ins(role)
+@dataclass(frozen=True)
+class Recipe:
+    """How to build an estimator, and the fingerprint of the code behind it."""
+
+    name: str
+    estimator: Any
+    options: Mapping[str, Any]
+    accepts: frozenset[str]
+    code: str
+
+    def build(self, **context: Any) -> Any:
+        """A new estimator. It gets those of `random_state` and `input_kind` that it accepts."""
+        return self.estimator(**self._arguments(context))
+
+    def key(self, **context: Any) -> list[Any]:
+        """Everything that decides what `build` returns."""
+        return [self.estimator.__module__, self.estimator.__qualname__, self._arguments(context), self.code]
+
+    def _arguments(self, context: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in context.items() if key in self.accepts} | dict(self.options)
 
 
-def lacks_extra(name: str) -> bool:
-    """Whether this is a method of the dirichletcal extra, and that is not installed."""
-    return name in registry.EXTRAS and not dirichletcal.is_installed()
-
-
-def find_recipe(role: str, name: str, options: Mapping[str, Any] | None = None) -> Recipe:
-    """Look a name up, and try its options out."""
-    method, options = _find(role, name), options or {}
-    if method.estimator is dirichletcal.Dirichletcal and not dirichletcal.is_installed():
-        raise InputError(f"{name} needs the dirichletcal extra, on Python 3.12 or newer")
-    if "input_kind" in options:
-        raise InputError(f"{name}: input_kind follows from the scores, and cannot be set")
-    accepts = frozenset(inspect.signature(method.estimator).parameters)
-    code = code_fingerprint(method.estimator.__module__)
-    recipe = Recipe(name, method.estimator, {**method.options, **options}, accepts, code)
-    try:
-        estimator = recipe.build()
-        if hasattr(estimator, "check_options"):
-            estimator.check_options()
-        elif hasattr(estimator, "_parameter_constraints"):  # one of scikit-learn's
-            estimator._validate_params()
-    except Exception as error:
-        unknown = [key for key in options if key not in accepts]
-        cause = (
-            f"unknown option {unknown[0]!r}; choose from {listing(sorted(accepts))}"
-            if unknown
-            else one_line(error)
-        )
-        raise InputError(f"{name}: {cause}") from None
-    scorers = ("predict_proba", "decision_function") if role == "model" else ("predict_proba",)
-    if not (hasattr(estimator, "fit") and any(hasattr(estimator, scorer) for scorer in scorers)):
-        raise InputError(f"{name} needs the methods fit and {' or '.join(scorers)}")
-    return recipe
-
-
-def _find(role: str, name: str) -> Method:
-    built_in = ROLES[role][0]
-    if name in built_in and not gives_way(role, name):
-        return built_in[name]
-    if target := name if ":" in name else plug_ins(role).get(name):
-        return _import(name, target)
-    try:
-        if role != "model":
-            return registry.find(name, built_in)
-    except ValueError:
-        pass
-    choices = listing([*built_in, *plug_ins(role)], 40)
-    kind, more = ("model", "") if role == "model" else ("method", ", any bir<k>")
-    raise InputError(f"unknown {kind} {name!r}; choose from {choices}{more} or module:Class")
-
-
-def _import(name: str, target: str) -> Method:
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # last, so that a file here cannot shadow a library
-    try:
-        estimator = resolve_name(target)
-    except (Exception, SystemExit) as error:
-        hint = "; write it as package.module:Class" if ".py:" in target else ""
-        raise InputError(f"cannot load {name}: {type(error).__name__}: {one_line(error)}{hint}") from None
-    if not (inspect.isclass(estimator) or inspect.isfunction(estimator)):
-        raise InputError(f"{name} must name a class, or a function that returns an estimator")
-    ship_local_code(estimator.__module__)
-    return Method(estimator, target)
+def check_integer(name: str, value: Any, low: int, high: int) -> None:
+    if type(value) is not int or not low <= value <= high:
+        raise InputError(f"{name} must be an integer from {low} to {high:,}; got {value!r}")

@@ -9,22 +9,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bir_bench.cache import Cache, digest
+from bir_bench.data import published
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.data.dataset import Dataset
-from bir_bench.data.predictions import published
-from bir_bench.data.predictions.request import Request
-from bir_bench.data.predictions.tasks import Stored, find_tasks
 from bir_bench.data.sources import Sources
+from bir_bench.data.tasks import Stored, find_tasks
 from bir_bench.experiments import scores, units
 from bir_bench.experiments.fingerprint import code_fingerprint, extra_versions, versions
-from bir_bench.experiments.ingredients import Recipe
-from bir_bench.experiments.recipes import MODELS, find_recipe, lacks_extra
+from bir_bench.experiments.methods import MODELS, find_recipe, lacks_extra
+from bir_bench.experiments.recipes import Recipe
+from bir_bench.experiments.results import Gap, Results, Row
 from bir_bench.experiments.scores import Scores
 from bir_bench.experiments.settings import Options, PredictionSettings, Settings
-from bir_bench.experiments.splits import Split, count_trials, describe
+from bir_bench.experiments.splits import TrialSplit, count_trials, describe
 from bir_bench.experiments.workers import Pool, Problem, Task
 from bir_bench.messages import InputError, require_known
-from bir_bench.results import Gap, Results, Row
+from bir_bench.predictions.request import Request
 from recalibrators.registry import EXTRAS
 
 NO_PLATT = "this scikit-learn has no SVC(probability=True), from which the paper took these errors"
@@ -35,7 +35,7 @@ class Unit(NamedTuple):
 
     key: str
     task: partial[Any]
-    needs: "Unit | Split | None" = None
+    needs: "Unit | TrialSplit | None" = None
 
 
 @dataclass(frozen=True)
@@ -104,9 +104,9 @@ class Study:
         """A method with its options on one task."""
         return self.methods.get((f"{dataset}/{model}", method)) or self.methods[dataset, method]
 
-    def split(self, task: Stored, trial: int) -> Split:
+    def split(self, task: Stored, trial: int) -> TrialSplit:
         """One trial's split of stored predictions."""
-        return Split(task, self._most_rows, self.settings.seed + trial)
+        return TrialSplit(task, self._most_rows, self.settings.seed + trial)
 
     @property
     def _most_rows(self) -> int | None:
@@ -125,7 +125,7 @@ class Study:
         pipeline, seed = self.settings.pipeline, self.settings.seed + trial
         recipe = self.recipe(dataset.name, model, method)
         code = (recipe.key(random_state=seed), code_fingerprint(units.__name__), versions())
-        needs: Unit | Split
+        needs: Unit | TrialSplit
         if isinstance(dataset, Stored):
             needs = self.split(dataset, trial)
         elif self.settings.experiment == "sim":
@@ -241,7 +241,7 @@ def _with_scores(ready: list[Unit], trained: Mapping[str, Scores]) -> Iterator[t
     """Each unit's task with its data. Units come task by task, so only one task's predictions are held."""
     load = lru_cache(maxsize=1)(Stored.load)
     for key, task, needs in ready:
-        if isinstance(needs, Split):
+        if isinstance(needs, TrialSplit):
             yield key, partial(task, needs.scores(load(needs.task)))
         else:
             yield key, partial(task, trained[needs.key]) if needs else task

@@ -10,7 +10,7 @@ from sklearn.model_selection import StratifiedKFold, train_test_split
 from sklearn.preprocessing import StandardScaler
 
 from bir_bench.data.dataset import Dataset
-from bir_bench.experiments.ingredients import Pipeline, Recipe
+from bir_bench.experiments.recipes import Pipeline, Recipe
 from recalibrators.fitting import model_scores, score_kind
 
 N_FOLDS, TEST_SHARE = 3, 0.2

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bir_bench.data.catalogue import CALIBRATION_SETS, SINGLE_INDEX_SETS
-from bir_bench.experiments.ingredients import MAX_SEED, Pipeline, check_integer
+from bir_bench.experiments.recipes import MAX_SEED, Pipeline, check_integer
 from bir_bench.messages import InputError, require_known
 
 PROTOCOLS = ("averaged", "pooled", "paper")

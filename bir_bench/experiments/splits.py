@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from bir_bench.cache import digest
-from bir_bench.data.predictions.loading import Predictions
-from bir_bench.data.predictions.tasks import Stored
+from bir_bench.data.tasks import Stored
 from bir_bench.experiments.fingerprint import file_fingerprint, versions
-from bir_bench.experiments.ingredients import Recipe
+from bir_bench.experiments.recipes import Recipe
 from bir_bench.experiments.scores import Scores
 from bir_bench.experiments.settings import PredictionSettings
 from bir_bench.messages import notice
+from bir_bench.predictions.loading import Predictions
 from recalibrators.checks.weights import as_counts
 
 MOST_CALIBRATION_ROWS = 5000
 
 
 @dataclass(frozen=True)
-class Split:
+class TrialSplit:
     """One trial's split of a task. `most_rows` lowers the number of calibration rows."""
 
     task: Stored
@@ -83,7 +83,7 @@ class Split:
 
 def count_trials(settings: PredictionSettings, tasks: list[Stored], methods: Iterable[Recipe]) -> int:
     """The trials that are worth running. Repeating a given split adds no evidence about the rows."""
-    splits = [Split(task, settings.calibration_rows) for task in tasks]
+    splits = [TrialSplit(task, settings.calibration_rows) for task in tasks]
     if fewer := sum(split.size < (settings.calibration_rows or 0) for split in splits):
         notice(
             f"--calibration-rows only lowers the count: {fewer:,} of {len(splits):,} tasks "
@@ -108,7 +108,7 @@ def describe(tasks: list[Stored], most_rows: int | None) -> dict[str, dict[str, 
     """What a result file says of each data set. Where its models differ in a size, it is the largest."""
     about = {}
     for name, members in groupby(tasks, key=lambda task: task.name):
-        splits = [Split(task, most_rows) for task in members]
+        splits = [TrialSplit(task, most_rows) for task in members]
         largest = max(splits, key=lambda split: split.task.rows)
         about[name] = {
             "source": largest.task.source,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bir_bench.data.dataset import Dataset
-from bir_bench.experiments.ingredients import Pipeline, Recipe
+from bir_bench.experiments.recipes import Pipeline, Recipe
 from bir_bench.experiments.scores import Scores, features, split
 from recalibrators.fitting import fit_calibrator, mean_probabilities, model_scores, require_probabilities
 from recalibrators.metrics import evaluate

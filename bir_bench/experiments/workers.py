@@ -21,8 +21,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 from threadpoolctl import threadpool_limits
 
 from bir_bench.experiments.fingerprint import installation
-from bir_bench.messages import InputError, RunError, notice, one_line
-from bir_bench.progress import progress
+from bir_bench.messages import InputError, RunError, notice, one_line, progress
 from recalibrators.assessment.tasks import Problem, Task, attempt
 
 Key = TypeVar("Key", bound=Hashable)

@@ -1,1 +1,1 @@
-"""The HTML page, and the files in results/."""
+"""Results as text, Markdown, LaTeX, figures and an HTML page."""

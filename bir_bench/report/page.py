@@ -6,27 +6,34 @@ from collections import Counter
 from collections.abc import Iterator
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 
-from bir_bench.check import paper
-from bir_bench.figures.ranks import critical_difference, ranks_figure
-from bir_bench.figures.style import figure_bytes
-from bir_bench.report.publishing import tables_document
-from bir_bench.results import Results
-from bir_bench.tables.names import method_names
-from bir_bench.tables.summary import Summary
+from bir_bench.experiments.results import Results
+from bir_bench.report.figures import critical_difference, figure_bytes, ranks_figure
+from bir_bench.report.names import method_names
+from bir_bench.report.summary import Summary
+from recalibrators.assessment.display import Document
 
 TITLES = {"calibrate": "Calibration", "sim": "Single-index models", "timing": "Timing"}
 
 
-def render_page(studies: list[Results], pictures: list[Path]) -> str:
+class Section(NamedTuple):
+    """A study on the page: its results, their tables, and the verdicts on any cells of the paper."""
+
+    results: Results
+    tables: Document
+    paper_cells: list[Any]
+
+
+def render_page(sections: list[Section], pictures: list[Path]) -> str:
     """The page for some stored results and PNG figures."""
     source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
+    studies = [section.results for section in sections]
     return template.render(
-        studies=[_study(results) for results in studies],
+        studies=[_study(*section) for section in sections],
         pictures={path.stem: _data_url(path.read_bytes(), "png") for path in pictures},
         models=[
             *dict.fromkeys(model for results in studies for model in results.settings["models"] if model)
@@ -52,10 +59,9 @@ def _summaries(summary: Summary) -> Iterator[dict[str, Any]]:
         }
 
 
-def _study(results: Results) -> dict[str, Any]:
+def _study(results: Results, document: Document, cells: list[Any]) -> dict[str, Any]:
     settings = results.settings
-    document, summary = tables_document(results), Summary(results, method_names(settings["methods"]))
-    cells = paper.compare(results) if results.experiment in ("calibrate", "sim") else []
+    summary = Summary(results, method_names(settings["methods"]))
     return {
         "title": f"{TITLES.get(results.experiment, results.experiment)}, protocol {settings['protocol']}",
         "results": results,

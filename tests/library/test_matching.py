@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
 import recalibrators as rc
-from bir_bench.data.predictions.loading import Request, load_predictions
+from bir_bench.predictions.loading import Request, load_predictions
 from tests.support import overconfident
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

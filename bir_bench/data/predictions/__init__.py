@@ -1,1 +1,0 @@
-"""Predictions, which are scores and labels: finding them in a file, and calibrating that file."""

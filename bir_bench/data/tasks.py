@@ -1,0 +1,161 @@
+"""From the sources that --predictions names to tasks, each of which is read only while it is needed."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bir_bench.data import published, split_files
+from bir_bench.data.sources import Sources
+from bir_bench.files.reading import format_of
+from bir_bench.messages import InputError, RunError, listing, notice, progress, quietly
+from bir_bench.predictions.loading import Predictions, load_predictions
+from bir_bench.predictions.request import Request
+from recalibrators.checks.rows import Rows
+
+#: Each kind of source: what to call it, and the options for a file that it takes.
+KINDS = {
+    "published": ("published predictions", ()),
+    "split": ("a file with a given split", ("classes", "logits")),
+    "table": (
+        "a table",
+        ("label", "labels", "scores", "classes", "logits", "weight", "group", "encoding", "decimal"),
+    ),
+}
+
+
+class Found(NamedTuple):
+    """A task that has not been read yet. `place` tells it from another of the same name."""
+
+    name: str
+    model: str
+    kind: str
+    place: str
+    read: Callable[[], Predictions]
+
+    @property
+    def title(self) -> str:
+        """DATASET/MODEL, or the data set alone."""
+        return f"{self.name}/{self.model}".rstrip("/")
+
+
+@dataclass(frozen=True)
+class Stored:
+    """One `model`'s predictions on the data set `name`: checked and measured, but not held in memory."""
+
+    name: str
+    model: str
+    source: str
+    rows: int
+    classes: int
+    given_split: int | None
+    fingerprint: str
+    read: Callable[[], Predictions]
+
+    def load(self) -> Predictions:
+        """Read it again. A result must not be cached under the fingerprint of other content."""
+        with quietly():
+            predictions = self.read()
+        if _fingerprint(predictions) != self.fingerprint:
+            raise RunError(f"the predictions of {self.name} changed during the run; run again")
+        return predictions
+
+
+def find_tasks(names: Sequence[str], request: Request, sources: Sources) -> list[Stored]:
+    """Every task of these sources, data set by data set. `request` holds the options for a file."""
+    if request.labels == "-" and len(names) > 1:
+        raise InputError("standard input can give the labels of only one source; save them in a file")
+    found = [task for name in names for task in _tasks_of(name, replace(request, file=name), sources)]
+    _refuse_unused(request, {task.kind for task in found})
+    by_dataset: dict[str, dict[str, Found]] = {}
+    for task in found:
+        models = by_dataset.setdefault(task.name, {})
+        for rival in models.values():
+            same_name = rival.model == task.model or "" in (rival.model, task.model)
+            if same_name and rival.place != task.place:
+                raise InputError(f"{rival.place} and {task.place} both hold {task.title!r}; rename one")
+        models[task.model] = task
+    distinct, stored = [task for models in by_dataset.values() for task in models.values()], []
+    with progress("Reading predictions", len(distinct), quiet_start=True) as advance:
+        for task in distinct:
+            stored.append(_checked(task))
+            advance()
+    return stored
+
+
+def _tasks_of(name: str, request: Request, sources: Sources) -> list[Found]:
+    if entries := published.entries(name):
+        return [
+            Found(
+                e.dataset,
+                e.model,
+                "published",
+                published.SUITE,
+                partial(published.load_published, e, sources),
+            )
+            for e in entries
+        ]
+    path = Path(name)
+    if name != "-" and not path.exists():
+        models = [entry.name for entry in published.entries(name.partition("/")[0])]
+        choices = models or [published.SUITE, *dict.fromkeys(entry.dataset for entry in published.index())]
+        raise InputError(f"--predictions {name!r} is no file, nor one of {listing(choices, 30)}")
+    stem = "stdin" if name == "-" else Path(path.name.removesuffix(".gz")).stem or path.resolve().name
+    place, is_file = str(path.resolve()), name != "-" and (path.is_file() or path.is_dir())
+    try:
+        kind = format_of(name, path) if is_file else "pipe"
+    except OSError as error:
+        raise InputError(f"cannot read {name}: {error.strerror}") from None
+    if kind == "hdf5":
+        return [
+            Found(
+                *group.partition("/")[::2],
+                "split",
+                place,
+                partial(split_files.load_hdf5_split, request, group),
+            )
+            for group in split_files.hdf5_groups(name)
+        ]
+    if kind == "npz" and split_files.has_split(path):
+        return [Found(stem, "", "split", place, partial(split_files.load_npz_split, request))]
+    read = partial(load_predictions, request)
+    can_read_again = is_file and (not request.labels or Path(request.labels).is_file())
+    return [Found(stem, "", "table", place, read if can_read_again else cache(read))]
+
+
+def _refuse_unused(request: Request, kinds: set[str]) -> None:
+    """An option holds for every source that takes it, and there must be one."""
+    values = vars(request) | vars(request.dialect)
+    for option in KINDS["table"][1]:
+        if values[option] and not any(option in KINDS[kind][1] for kind in kinds):
+            subjects = " or ".join(KINDS[kind][0] for kind in sorted(kinds))
+            raise InputError(f"--{option} does not apply to {subjects}; drop it")
+
+
+def _checked(task: Found) -> Stored:
+    found = task.read()
+    n_rows, n_classes = found.scores.shape
+    if (n_rows if found.groups is None else len(np.unique(found.groups))) < 2:
+        raise InputError(f"{task.title} has only one {'row' if found.groups is None else 'group'} to split")
+    rows = Rows(found.scores, found.kind, found.labels, np.arange(n_classes), np.ones(n_rows))
+    if doubt := rows.mix_up():
+        notice(f"Warning: {task.title}: {doubt}. If they are mixed up, pass --classes in their order.")
+    source = "published" if task.kind == "published" else "file"
+    return Stored(
+        task.name, task.model, source, n_rows, n_classes, found.given_split, _fingerprint(found), task.read
+    )
+
+
+def _fingerprint(found: Predictions) -> str:
+    """A hash of everything that a method sees."""
+    arrays = (found.scores, found.labels, found.weights, found.groups)
+    layout = [found.kind, found.given_split, *(None if array is None else array.shape for array in arrays)]
+    content = hashlib.sha256(repr(layout).encode())
+    for array in arrays:
+        if array is not None:
+            content.update(np.ascontiguousarray(array, dtype=np.float64).data)
+    return content.hexdigest()

@@ -1,1 +1,0 @@
-"""Drawing. Each function returns a matplotlib figure, and computes nothing that a table reports."""

@@ -1,0 +1,135 @@
+"""Drawing tables as text and Markdown, and a study in every format. Users' names stay text in each."""
+
+import csv
+import re
+from collections.abc import Callable, Iterable, Sequence
+from itertools import product
+from types import SimpleNamespace
+from typing import Any
+
+import click
+
+from bir_bench.experiments.results import Results
+from bir_bench.report.grids import StudyTable, StudyTables, fitted
+from bir_bench.report.latex import as_fragment, as_latex
+from bir_bench.report.names import legend, method_names
+from bir_bench.report.summary import Summary
+from bir_bench.stats.marks import summarise
+from recalibrators.assessment import display
+from recalibrators.assessment.display import WIDTH, Document, Grid, printable
+
+#: In a terminal, a longer label gets a line of its own.
+METHOD_WIDTH, TASK_WIDTH = 10, 32
+
+
+def as_text(document: Document) -> str:
+    """For a terminal of 80 columns. Marked cells have a star, and are bold where colour is shown."""
+    return display.as_text(document, lambda text: click.style(text, bold=True))
+
+
+def _markdown(text: str) -> str:
+    # An underscore between letters or digits is plain text already.
+    escaped = re.sub(r"([\\`*\[\]|#~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", printable(text))
+    return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def as_markdown(*documents: Document) -> str:
+    """GitHub's table syntax. An empty line of cells parts the sections."""
+    parts = []
+    for document in documents:
+        for table in map(StudyTable.of, document.grids):
+            caption = table.caption.removeprefix(f"{table.title}.").strip()
+            parts += [f"### {_markdown(table.title)}", _markdown_note(caption), _markdown_grid(table)]
+        parts += map(_markdown_note, document.notes)
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def _markdown_note(text: str) -> str:
+    return _markdown(text).replace("Marked:", "Bold:")
+
+
+def _markdown_grid(grid: Grid) -> str:
+    rows = [[*map(_markdown, grid.heads)], ["---", *["---:"] * (len(grid.heads) - 1)]]
+    for index, section in enumerate(grid.sections):
+        rows += [[""] * len(grid.heads)] * (index > 0)
+        for label, entries in section:
+            cells = (f"**{_markdown(e.text.strip())}**" if e.bold else _markdown(e.text) for e in entries)
+            rows.append([_markdown(label), *cells])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+DRAWERS: dict[str, Callable[..., str]] = {
+    "text": as_text,
+    "markdown": as_markdown,
+    "latex": as_latex,
+    "latex-fragment": as_fragment,
+}
+
+
+def as_csv(rows: Iterable[Sequence[Any]]) -> str:
+    """CSV whose lines end in a line feed, and in which no name can start a spreadsheet formula."""
+    lines: list[str] = []
+    # Before Python 3.13, a carriage return in a cell is quoted only if the lines' ending has one.
+    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(
+        [f"'{cell}" if isinstance(cell, str) and cell.startswith((*"=+-@\t\r",)) else cell for cell in row]
+        for row in rows
+    )
+    return "".join(f"{line[:-2]}\n" for line in lines)
+
+
+def _without_model(results: Results, rows: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
+    return [row[:1] + row[2:] for row in rows] if results.experiment == "sim" else rows
+
+
+def summary_csv(results: Results) -> str:
+    """A line for each cell. One without a result has an empty value and 0 trials."""
+    cells, settings = summarise(results), results.settings
+    keys = [
+        (*task, *rest) for task in results.tasks for rest in product(settings["methods"], settings["metrics"])
+    ]
+    heads = ("dataset", "model", "method", "metric", "value", "std", "trials", "bold")
+    return as_csv(
+        _without_model(results, [heads, *((*key, *cells.get(key, ("", "", 0, 0))) for key in keys)])
+    )
+
+
+def trials_csv(results: Results) -> str:
+    """A line for each trial, with the source of its data."""
+    lines: list[tuple[Any, ...]] = [("dataset", "model", "method", "trial", "metric", "value", "source")]
+    for row in results.rows:
+        source = results.datasets[row.dataset]["source"]
+        lines += [(*row[:3], trial, row.metric, value, source) for trial, value in enumerate(row.values)]
+    return as_csv(_without_model(results, lines))
+
+
+def render(results: Results, output_format: str, spread: bool = False) -> str:
+    """Results in one of the command line's formats. `spread` adds standard deviations to the tables."""
+    if output_format == "csv":
+        return summary_csv(results)
+    if output_format == "json":
+        return results.to_json([cell._asdict() for cell in summarise(results).values()])
+    if output_format == "text":
+        return _for_a_terminal(results, spread)
+    names = method_names(results.settings["methods"])
+    layout = StudyTables(results, names, spread)
+    tables = layout.by_metric() if len(results.datasets) > 1 or layout.is_long else layout.by_task()
+    summary = Summary(results, names).document(in_captions=output_format == "latex-fragment")
+    return DRAWERS[output_format](Document([*tables], layout.notes()), summary)
+
+
+def _for_a_terminal(results: Results, spread: bool) -> str:
+    """Methods go by their ids, which a legend explains."""
+    ids = {method: method for method in results.settings["methods"]}
+    layout, summary = StudyTables(results, ids, spread), Summary(results, ids)
+    tables, label_width = (
+        (layout.by_metric(), TASK_WIDTH) if layout.is_long else (layout.by_task(), METHOD_WIDTH)
+    )
+    parts = [
+        Document(
+            [part for table in tables for part in fitted(table, WIDTH - 1, label_width)], layout.notes()
+        ),
+        Document([*map(summary.table, summary.rankings)], summary.notes()),
+        Document([], legend(layout.methods, WIDTH)),
+        *(Document([], [verdict]) for verdict in summary.verdicts()),
+    ]
+    return "\n".join(as_text(part) for part in parts if part.grids or part.notes)

@@ -1,0 +1,95 @@
+"""What a summary rests on: the methods and tasks that can be compared, cut into pieces of evidence."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from bir_bench.experiments.results import Results
+from bir_bench.stats.marks import CONTROL
+
+PROPER_SCORES = ("brier", "log_loss")
+#: A method with gaps is ranked if that leaves this share of the tasks to rank on.
+KEPT_TASKS = 0.8
+#: Test rows for each training row, in a study of data sets.
+TEST_TO_TRAINING = 20 / 80
+
+Task = tuple[str, str]
+#: For each method, its loss in each trial of each task.
+Losses = Mapping[str, Mapping[Task, list[float]]]
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Losses as (method, task, trial). A piece of evidence is a data set, or a trial of the only data set."""
+
+    losses: np.ndarray
+    #: Each task's share in each data set.
+    weights: np.ndarray
+    #: Nadeau and Bengio's n_test / n_train if the pieces are trials, which overlap, and else 0.
+    overlap: float = 0.0
+
+    @property
+    def size(self) -> int:
+        """The number of pieces."""
+        return self.weights.shape[1] * self.losses.shape[2]
+
+    @property
+    def worth(self) -> float:
+        """How many independent pieces would give a mean as precise as these do."""
+        return 1 / (1 / self.size + self.overlap)
+
+    def pieces(self, values: np.ndarray) -> np.ndarray:
+        """From values as (…, task, trial) to their mean in each piece, as (…, piece)."""
+        return (self.weights.T @ values).reshape(*values.shape[:-2], self.size)
+
+
+def losses_by(results: Results, score: str) -> Losses:
+    """The losses of every method but the control."""
+    losses: dict[str, dict[Task, list[float]]] = {m: {} for m in results.settings["methods"] if m != CONTROL}
+    for row in results.rows:
+        if row.metric == score and row.method != CONTROL:
+            losses[row.method][row.dataset, row.model] = row.values
+    return losses
+
+
+def comparable(results: Results, losses: Sequence[Losses]) -> tuple[list[str], list[Task]]:
+    """The methods to rank, and the tasks on which they all have every score."""
+    solved = {method: set.intersection(*(set(by[method]) for by in losses)) for method in losses[0]}
+    contested = {task for task in results.tasks if sum(task in tasks for tasks in solved.values()) > 1}
+    ranked: list[str] = []
+    shared = contested
+    for method in sorted(solved, key=lambda method: -len(solved[method] & contested)):
+        left = shared & solved[method]
+        if left and (len(ranked) < 2 or left == shared or len(left) >= KEPT_TASKS * len(contested)):
+            ranked, shared = [*ranked, method], left
+    return [method for method in solved if method in ranked], [t for t in results.tasks if t in shared]
+
+
+def gather(results: Results, losses: Losses, methods: Sequence[str], tasks: Sequence[Task]) -> Pieces:
+    """Trials are averaged, unless they are different splits of a single data set."""
+    values = np.array([losses[method][task] for method, task in product(methods, tasks)], dtype=float)
+    values = values.reshape(len(methods), len(tasks), -1).round(12)
+    datasets, places = np.unique([dataset for dataset, _ in tasks], return_inverse=True)
+    members = np.eye(len(datasets))[places]
+    weights = members / members.sum(axis=0)
+    about = results.datasets[tasks[0][0]]
+    if len(datasets) > 1 or _has_one_split(results, about, values):
+        return Pieces(values.mean(axis=2, keepdims=True).round(12), weights)
+    if results.settings["protocol"] != "predictions":
+        return Pieces(values, weights, TEST_TO_TRAINING)
+    calibration_rows = about.get("calibration_rows")
+    return Pieces(values, weights, about["rows"] / calibration_rows - 1 if calibration_rows else 1)
+
+
+def _has_one_split(results: Results, about: Mapping[str, Any], values: np.ndarray) -> bool:
+    """Whether all trials test on the same rows. A loss above 0 that never varies gives that away too."""
+    seed_is_fixed = results.settings.get("pipeline", {}).get("fixed_seed") is not None
+    never_varies = (np.ptp(values, axis=2) == 0) & (values[..., 0] > 0)
+    return (
+        (seed_is_fixed and results.experiment == "calibrate")
+        or about.get("split", "shuffled") != "shuffled"
+        or bool(never_varies.any())
+    )

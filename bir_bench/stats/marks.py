@@ -1,0 +1,98 @@
+"""Means over trials, and bold marks."""
+
+from collections import defaultdict
+from functools import cache
+from itertools import product
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from bir_bench.experiments.results import Results, Row
+
+LEVEL = 0.05
+CONTROL = "prior"
+#: Up to so many trials, Wilcoxon's test tries every choice of signs, as SciPy does for ties, only faster.
+FEW_TRIALS = 13
+
+
+class Mean(NamedTuple):
+    """A row's mean over trials, its sample standard deviation, and whether it is marked."""
+
+    value: float
+    std: float
+    trials: int
+    bold: int
+
+
+def can_reject(test: str, trials: int) -> bool:
+    """Whether the smallest two-sided p-value that so many trials allow is below the level."""
+    trials = min(trials, 20)
+    return 2 / (2**trials if test == "wilcoxon" else comb(2 * trials, trials)) < LEVEL
+
+
+def differ(first: np.ndarray, second: np.ndarray, test: str) -> np.ndarray:
+    """Whether a two-sided test tells each row of `first` from that of `second`. Rounding does not count."""
+    x, y = np.round(first, 12), np.round(second, 12)
+    differences, p_values = np.round(x - y, 12), np.ones(len(x))
+    if test == "wilcoxon" and x.shape[1] <= FEW_TRIALS:
+        return _exact_wilcoxon(differences) < LEVEL
+    # SciPy chooses one way for all the rows of a call, by whether any has a tie.
+    ranked = np.c_[np.abs(differences), np.zeros(len(x))] if test == "wilcoxon" else np.c_[x, y]
+    has_ties, unequal = (np.diff(np.sort(ranked)) == 0).any(axis=1), differences.any(axis=1)
+    for rows in filter(np.any, (unequal & has_ties, unequal & ~has_ties)):
+        if test == "wilcoxon":
+            p_values[rows] = stats.wilcoxon(differences[rows], axis=1).pvalue
+        else:
+            p_values[rows] = stats.mannwhitneyu(x[rows], y[rows], axis=1).pvalue
+    return p_values < LEVEL
+
+
+def _exact_wilcoxon(differences: np.ndarray) -> np.ndarray:
+    zeros = (differences == 0).sum(axis=1, keepdims=True)
+    signed_ranks = np.sign(differences) * (stats.rankdata(np.abs(differences), axis=1) - zeros)
+    by_chance = np.abs(signed_ranks @ _signs(differences.shape[1]))
+    return (by_chance >= np.abs(signed_ranks.sum(axis=1, keepdims=True))).mean(axis=1)
+
+
+@cache
+def _signs(trials: int) -> np.ndarray:
+    return np.array(list(product((-1.0, 1.0), repeat=trials))).T
+
+
+def marked(rows: list[Row], test: str, leaders: int) -> set[str]:
+    """The methods with the best `leaders` means, and those that cannot be told from one of them."""
+    ranked = [row for row in rows if row.method != CONTROL]
+    if not ranked:
+        return set()
+    values = np.array([row.values for row in ranked], dtype=float)
+    means = (-1 if rows[0].metric == "accuracy" else 1) * values.mean(axis=1).round(12)
+    if can_reject(test, values.shape[1]):
+        best = values[means <= np.sort(means)[:leaders][-1]]
+        apart = differ(values.repeat(len(best), axis=0), np.tile(best, (len(values), 1)), test)
+        is_marked = ~apart.reshape(len(values), len(best)).all(axis=1)
+    else:
+        is_marked = means == means.min()
+    return {ranked[place].method for place in np.flatnonzero(is_marked)}
+
+
+def summarise(results: Results) -> dict[tuple[str, ...], Mean]:
+    """A cell for each (dataset, model, method, metric), in the order of the rows."""
+    groups = defaultdict(list)
+    for row in results.rows:
+        groups[row.dataset, row.model, row.metric].append(row)
+    leaders = {"calibrate": 2, "sim": 1}.get(results.experiment)
+    bold = {
+        key: marked(rows, results.settings["test"], leaders) if leaders else ()
+        for key, rows in groups.items()
+    }
+    return {
+        row[:4]: Mean(
+            float(np.mean(row.values)),
+            float(np.std(row.values, ddof=1)) if len(set(row.values)) > 1 else 0.0,
+            len(row.values),
+            int(row.method in bold[row.dataset, row.model, row.metric]),
+        )
+        for row in results.rows
+    }

@@ -50,7 +50,7 @@ class Cache:
 
     def put(self, kind: str, key: str, payload: bytes) -> None:
         """Store an entry, replacing any other of that key."""
-        from recalibrators.atomic import atomic_write  # `cache` alone needs no numerical library
+        from recalibrators.persistence import atomic_write  # `cache` alone needs no numerical library
 
         try:
             self._folder_of(kind).mkdir(parents=True, exist_ok=True)

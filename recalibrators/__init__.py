@@ -1,9 +1,10 @@
 """Multiclass probability calibration in the style of scikit-learn, around Brenier isotonic regression."""
 
 from recalibrators import metrics
-from recalibrators.assessment.comparison import compare
-from recalibrators.assessment.evaluation import evaluate
+from recalibrators.assessment.comparison import Comparison, compare
+from recalibrators.assessment.evaluation import evaluate, evaluate_top_class
 from recalibrators.assessment.plots import plot_reliability
+from recalibrators.assessment.verdict import Evaluation, TopClassEvaluation
 from recalibrators.base import Calibrator
 from recalibrators.baselines.binning import HistogramBinning
 from recalibrators.baselines.controls import ClassPrior, Uncalibrated
@@ -21,7 +22,7 @@ from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
 from recalibrators.brenier.estimators import BrenierCalibrator, BrenierIsotonicRegression
 from recalibrators.brenier.link import BrenierLinkCalibrator
-from recalibrators.checks.errors import UnsuitableError
+from recalibrators.checks.errors import DataWarning, UnsuitableError
 from recalibrators.classifier import CalibratedClassifier
 from recalibrators.export import export_onnx
 from recalibrators.persistence import load, save
@@ -30,6 +31,8 @@ from recalibrators.single_index.brenier import BrenierSingleIndex
 from recalibrators.single_index.least_squares import CalibratedLeastSquares
 from recalibrators.single_index.legendretron import LegendreTron
 from recalibrators.single_index.logistic import MultinomialLogistic
+
+__version__ = "0.1.0"
 
 __all__ = [
     "AutoCalibrator",
@@ -41,8 +44,11 @@ __all__ = [
     "CalibratedLeastSquares",
     "Calibrator",
     "ClassPrior",
+    "Comparison",
+    "DataWarning",
     "DirichletCalibrator",
     "EnsembleTemperatureScaling",
+    "Evaluation",
     "HistogramBinning",
     "LegendreTron",
     "MatrixScaling",
@@ -54,11 +60,14 @@ __all__ = [
     "StructuredMatrixScaling",
     "StructuredVectorScaling",
     "TemperatureScaling",
+    "TopClassEvaluation",
     "Uncalibrated",
     "UnsuitableError",
+    "__version__",
     "available",
     "compare",
     "evaluate",
+    "evaluate_top_class",
     "export_onnx",
     "load",
     "make",

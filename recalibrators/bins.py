@@ -1,15 +1,19 @@
-"""Cutting probabilities into the intervals that the binned calibration errors group rows by."""
+"""The binned calibration errors, and the intervals that they group rows by."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from recalibrators.checks.options import check_choice, check_number
-from recalibrators.compute import Array
+from recalibrators.checks.errors import check_choice, check_number
+from recalibrators.compute import Array, map_blocks, row_blocks
 
 N_INTERVALS, MOST_INTERVALS = 15, 1000
 KINDS = ("equal", "quantile", "paper")
+
+#: Gives the probabilities of a block of rows, so that they need not all be held at once.
+BlockReader = Callable[[slice], Array]
 
 
 @dataclass(frozen=True)
@@ -69,3 +73,84 @@ def joint_cells(table: Array, count: int) -> Array:
         packed = np.einsum("ij,j", part, 1 << bits * np.arange(part.shape[1]))
         _, cell = np.unique((cell << room) + packed, return_inverse=True)
     return cell
+
+
+@dataclass(frozen=True)
+class BinnedError:
+    """Σ |sum of a cell's residuals| / n, where a cell is one bin of one of the `width` predicted columns.
+
+    Those are all classes, or only each row's `top` class. `bin` has a column for each, or one for all.
+    """
+
+    bin: Array
+    predicted: BlockReader
+    width: int
+    weights: Array
+    scale: float = 1.0
+    top: Array | None = None
+
+    def _blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Blocks of rows, with the cell of each entry."""
+        for block in row_blocks(len(self.weights), self.width):
+            yield block, self.width * self.bin[block].astype(np.intp) + np.arange(self.width)
+
+    @cached_property
+    def _expected(self) -> Array:
+        sums = np.zeros((int(self.bin.max()) + 1) * self.width)
+        for block, cell in self._blocks():
+            np.add.at(sums, cell.ravel(), (self.predicted(block) * self.weights[block, None]).ravel())
+        return sums
+
+    def _outcomes(self, labels: Array) -> tuple[Array, Array]:
+        """The cell of each row's label, and whether it counts there."""
+        if self.top is not None:
+            return self.bin[:, 0], labels == self.top
+        bins = self.bin[:, 0] if self.bin.shape[1] == 1 else self.bin[np.arange(len(labels)), labels]
+        return self.width * bins.astype(np.intp) + labels, np.ones(len(labels), bool)
+
+    def _gaps(self, cell: Array, counts: Array) -> Array:
+        """Each cell's predicted minus observed weight."""
+        observed = np.bincount(cell, self.weights * counts, len(self._expected))
+        return np.subtract(self._expected, observed, out=observed)
+
+    def by_column(self, labels: Array) -> Array:
+        """Each predicted column's part of the error under these labels."""
+        gaps = self._gaps(*self._outcomes(labels)).reshape(-1, self.width)
+        return self.scale * np.abs(gaps, out=gaps).sum(axis=0) / self.weights.sum()
+
+    def value(self, labels: Array) -> float:
+        """The error under these labels."""
+        return float(self.by_column(labels).sum())
+
+    def by_row(self, labels: Array) -> Array:
+        """Each row's residuals with the signs of their cells' sums. Their mean is the error."""
+        own, counts = self._outcomes(labels)
+        signs = np.sign(self._gaps(own, counts)).astype(np.int8)
+        signed = [np.einsum("ij,ij->i", signs[cell], self.predicted(block)) for block, cell in self._blocks()]
+        return self.scale * (np.concatenate(signed) - signs[own] * counts)
+
+    def share_in_cells_below(self, n_rows: int) -> float:
+        """The share of the weight whose first entry is in a cell of fewer than `n_rows` rows."""
+        cell = self.bin[:, 0]
+        return float(np.average(np.bincount(cell)[cell] < n_rows, weights=self.weights))
+
+
+def classwise_error(p: BlockReader, d: int, weights: Array, bins: Bins) -> BinnedError:
+    """The mean over the d classes, each of which groups the rows by its own interval."""
+    blocks = row_blocks(len(weights), d)
+    starts = bins.starts(map(p, blocks), weights)
+    table = np.vstack(map_blocks(lambda block: intervals(p(block), starts), blocks))
+    return BinnedError(table, p, d, weights, scale=1 / d)
+
+
+def joint_error(classwise: BinnedError, bins: Bins) -> BinnedError:
+    """The sum over the classes, with rows grouped by all of those intervals at once."""
+    return replace(classwise, bin=joint_cells(classwise.bin, bins.count)[:, None], scale=1.0)
+
+
+def confidence_error(confidence: Array, top: Array, weights: Array, bins: Bins) -> BinnedError:
+    """The error of the probability that each row gives to its `top` class."""
+    interval = bins.right_closed(confidence, weights)
+    if (left_out := interval == bins.count).any():
+        confidence, top = np.where(left_out, 0, confidence), np.where(left_out, -1, top)
+    return BinnedError(interval[:, None], lambda block: confidence[block, None], 1, weights, top=top)

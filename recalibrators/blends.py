@@ -14,8 +14,9 @@ from recalibrators.baselines.scaling import MAX_MATRIX_CLASSES, StructuredMatrix
 from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.brenier.link import BrenierLinkCalibrator
 from recalibrators.brenier.smooth import SoftCells, SoftmaxMixture
-from recalibrators.checks.options import check_choice
+from recalibrators.checks.errors import check_choice
 from recalibrators.compute import Array
+from recalibrators.fitting import with_options
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.selection import stratified_folds
@@ -111,8 +112,7 @@ class Blend(LogitCalibrator):
         shared = dict(zip(SHARED_OPTIONS, (self.floor_, self.input_kind, seed), strict=True))
 
         def fitted(name: str, own: Array | slice) -> Calibrator:
-            member = clone(MEMBERS[name])
-            member.set_params(**{key: shared[key] for key in member.get_params().keys() & shared})
+            member = with_options(clone(MEMBERS[name]), **shared)
             return member.fit(scores[own], labels[own], weights[own], classes=np.arange(d))
 
         def hits(name: str, train: Array, test: Array) -> Array:

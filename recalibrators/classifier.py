@@ -17,12 +17,11 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import _check_method_params, check_is_fitted, column_or_1d, has_fit_parameter
 
-from recalibrators.checks.errors import warn
+from recalibrators.checks.errors import check_choice, warn
 from recalibrators.checks.labels import look_up
-from recalibrators.checks.options import check_choice
-from recalibrators.checks.weights import as_counts, check_groups, check_weights
+from recalibrators.checks.rows import as_counts, check_groups, check_weights
 from recalibrators.compute import Array
-from recalibrators.fitting import fit_calibrator, mean_probabilities, model_scores, score_kind
+from recalibrators.fitting import fit_calibrator, mean_probabilities, model_scores, score_kind, with_options
 from recalibrators.registry import make
 
 __all__ = ["CalibratedClassifier", "fit_calibrator", "mean_probabilities", "model_scores", "score_kind"]
@@ -149,9 +148,7 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             if not hasattr(self.estimator, "decision_function"):
                 raise ValueError("input_kind='logits' needs an estimator with a decision_function")
             self.kind_ = "logits"
-        elif hasattr(calibrator, "input_kind"):
-            calibrator.set_params(input_kind=self.kind_)
-        return calibrator
+        return with_options(calibrator, input_kind=self.kind_)
 
     def _route(self, weights: Any, groups: Any, fit_params: dict[str, Any]) -> tuple[Any, Any]:
         """The arguments of the estimator's `fit`, and of the splitter's `split`."""

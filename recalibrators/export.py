@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-from recalibrators.atomic import atomic_write
 from recalibrators.base import Calibrator, has_graph
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.graphs.model import build_model
-from recalibrators.persistence import Location
+from recalibrators.persistence import Location, atomic_write
 from recalibrators.registry import CALIBRATORS, EXTRAS
 
 FORMAT_VERSION = 1

@@ -1,6 +1,13 @@
-"""Fitting and reading any scikit-learn style model or calibrator, on labels that index score columns."""
+"""Fitting and reading any scikit-learn style model or calibrator, as tasks that may fail on their own.
 
-from collections.abc import Iterable
+Labels index the score columns here.
+"""
+
+import sysconfig
+import traceback
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +19,11 @@ from sklearn.utils.validation import has_fit_parameter
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.checks.rows import already_checked
 from recalibrators.compute import Array
+from recalibrators.simplex import softmax
+
+Task = Callable[[], Any]
+#: Runs tasks anywhere and in any order, and yields each one's key with its result or `Problem`.
+Runner = Callable[[Mapping[Any, Task]], Iterator[tuple[Any, Any]]]
 
 
 def score_kind(model: Any) -> str:
@@ -61,6 +73,18 @@ def _last_step(model: Any) -> Any:
     return next((_last_step(step) for step in inner if hasattr(step, "classes_")), model)
 
 
+def with_options(calibrator: Any, **options: Any) -> Any:
+    """The calibrator, set to those of the options that it has, such as `input_kind` and `random_state`."""
+    if hasattr(calibrator, "get_params"):
+        calibrator.set_params(**{name: options[name] for name in options.keys() & calibrator.get_params()})
+    return calibrator
+
+
+def readable(scores: Array, kind: str, options: Collection[str]) -> Array:
+    """The scores as a method with these options reads them: one without `input_kind` gets probabilities."""
+    return softmax(scores) if kind == "logits" and "input_kind" not in options else scores
+
+
 def fit_calibrator(
     calibrator: Any, scores: Array, labels: Array, weights: Array | None = None, groups: Array | None = None
 ) -> Any:
@@ -91,3 +115,38 @@ def require_probabilities(rows: Array) -> Array:
     if not (rows.min() >= 0 and np.abs(rows.sum(axis=1) - 1).max() < 1e-4):
         raise ValueError("predict_proba must give finite, non-negative rows that sum to 1")
     return rows
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Why a task gave no result: "skipped" if the method cannot run on it, else "failed"."""
+
+    status: str
+    reason: str
+
+
+def attempt(task: Task) -> Any:
+    """The task's result, or its `Problem`."""
+    try:
+        return task()
+    except (Exception, SystemExit) as error:
+        cause = " ".join(str(error).split())[:400] or type(error).__name__
+        if isinstance(error, UnsuitableError):
+            return Problem("skipped", cause)
+        return Problem("failed", f"{type(error).__name__}: {cause}{_place(error)}")
+
+
+def _place(error: BaseException) -> str:
+    """The last line that ran of the user's own code, which is neither installed nor this project's."""
+    libraries = [sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")]
+    for frame, line in reversed([*traceback.walk_tb(error.__traceback__)]):
+        path, package = Path(frame.f_code.co_filename), frame.f_globals.get("__name__", "").split(".")[0]
+        is_foreign = package in ("recalibrators", "bir_bench") or any(map(path.is_relative_to, libraries))
+        if path.is_file() and not is_foreign:
+            return f" ({path.name}, line {line})"
+    return ""
+
+
+def run_here(tasks: Mapping[Any, Task]) -> Iterator[tuple[Any, Any]]:
+    """One task after the other, in this process."""
+    return ((key, attempt(task)) for key, task in tasks.items())

@@ -25,7 +25,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recalibrators.bins import N_INTERVALS, Bins, intervals, joint_cells
+from recalibrators.bins import N_INTERVALS, Bins, classwise_error, confidence_error, joint_error
 from recalibrators.checks.rows import Rows, already_checked
 from recalibrators.compute import Array
 
@@ -49,13 +49,9 @@ def l1_ce(
     The arguments are in `recalibrators.metrics`.
     """
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
-    starts, parts = _starts(rows, Bins(bins, n_bins)), []
-    for labels, q, weights in rows.blocks():
-        parts.append(_sum_by_cell(intervals(q, starts), residuals(labels, q, weights), n_bins))
-        # Merging whenever the parts have doubled keeps memory near the number of occupied cells.
-        if sum(len(cells) for cells, _ in parts) > 2 * len(parts[0][0]):
-            parts = [_merge(parts, n_bins)]
-    return float(np.abs(_merge(parts, n_bins)[1]).sum() / rows.weights.sum())
+    binning = Bins(bins, n_bins)
+    classwise = classwise_error(rows.probabilities, len(rows.classes), rows.weights, binning)
+    return joint_error(classwise, binning).value(rows.labels)
 
 
 def classwise_ce(
@@ -73,12 +69,8 @@ def classwise_ce(
     The arguments are in `recalibrators.metrics`.
     """
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
-    starts, d = _starts(rows, Bins(bins, n_bins)), len(rows.classes)
-    sums = np.zeros(n_bins * d)
-    for labels, q, weights in rows.blocks():
-        groups = intervals(q, starts) + n_bins * np.arange(d)
-        sums += np.bincount(groups.ravel(), residuals(labels, q, weights).ravel(), n_bins * d)
-    return float(np.abs(sums).sum() / rows.weights.sum() / d)
+    error = classwise_error(rows.probabilities, len(rows.classes), rows.weights, Bins(bins, n_bins))
+    return error.value(rows.labels)
 
 
 def confidence_ce(
@@ -96,10 +88,7 @@ def confidence_ce(
     Intervals are closed on the right. The arguments are in `recalibrators.metrics`.
     """
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
-    confidence, hits = np.hstack([top_class(labels, q) for labels, q, _ in rows.blocks()])
-    groups = Bins(bins, n_bins).right_closed(confidence, rows.weights)
-    sums = np.bincount(groups, rows.weights * (confidence - hits))[:n_bins]
-    return float(np.abs(sums).sum() / rows.weights.sum())
+    return confidence_error(*rows.top_class(), rows.weights, Bins(bins, n_bins)).value(rows.labels)
 
 
 def accuracy(
@@ -186,12 +175,6 @@ def residuals(labels: Array, probabilities: Array, weights: Array | None = None)
     return found if weights is None or (weights == 1).all() else found * weights[:, None]
 
 
-def top_class(labels: Array, probabilities: Array) -> Array:
-    """Two rows: each row's largest probability, and whether the first class that has it is the true one."""
-    best = probabilities.argmax(axis=1)
-    return np.array([probabilities[np.arange(len(best)), best], best == labels])
-
-
 def _squared_errors(labels: Array, probabilities: Array) -> Array:
     errors = residuals(labels, probabilities)
     return np.einsum("ij,ij->i", errors, errors)
@@ -210,18 +193,13 @@ def _mean(name: str, rows: Rows) -> float:
     return float(total / rows.weights.sum())
 
 
-def _starts(rows: Rows, bins: Bins) -> Array:
-    return bins.starts((q for _, q, _ in rows.blocks()), rows.weights)
+def wilson_interval(share: float, trials: float, quantile: float) -> tuple[float, float]:
+    """Wilson's interval for a share of so many trials, at that normal quantile. It has a width at 0 and 1.
 
-
-def _sum_by_cell(table: Array, values: Array, n_bins: int) -> tuple[Array, Array]:
-    """The distinct rows of a table of intervals, and the sum of `values` in each."""
-    cell = joint_cells(table, n_bins)
-    member = np.empty(cell.max() + 1, dtype=np.intp)
-    member[cell] = np.arange(len(cell))
-    return table[member], np.column_stack([np.bincount(cell, column) for column in values.T])
-
-
-def _merge(parts: list[tuple[Array, Array]], n_bins: int) -> tuple[Array, Array]:
-    tables, values = zip(*parts, strict=True)
-    return parts[0] if len(parts) == 1 else _sum_by_cell(np.vstack(tables), np.vstack(values), n_bins)
+    >>> [round(end, 3) for end in wilson_interval(0.0, 10, 1.96)]
+    [0.0, 0.278]
+    """
+    slack = quantile**2 / trials
+    centre = (share + slack / 2) / (1 + slack)
+    margin = float(np.sqrt(slack * max(share * (1 - share), 0) + slack**2 / 4)) / (1 + slack)
+    return max(centre - margin, 0.0), centre + margin

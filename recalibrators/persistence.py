@@ -7,15 +7,18 @@ attributes that the class declares, with the shapes that it declares.
 import hashlib
 import json
 import os
-from collections.abc import Mapping
-from typing import Any
+import secrets
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from recalibrators.atomic import atomic_write
 from recalibrators.base import Calibrator
 from recalibrators.blends import MEMBERS
-from recalibrators.checks.options import check_choice, check_number
+from recalibrators.checks.errors import check_choice, check_number
 from recalibrators.checks.scores import INPUT_KINDS, MAX_CLASSES
 from recalibrators.registry import CALIBRATORS, EXTRAS
 
@@ -192,3 +195,24 @@ def _try_out(calibrator: Calibrator) -> None:
         output = calibrator.predict_proba(np.vstack([np.full(d, 1 / d), np.eye(2, d)]))
         if not ((output >= 0).all() and np.allclose(output.sum(axis=1), 1)):
             raise ValueError("it does not give probabilities")
+
+
+@contextmanager
+def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Write under a temporary name, and rename once all is on disk. A device or pipe is written directly."""
+    if Path(path).exists() and not Path(path).is_file():
+        with open(path, "wb") as stream:
+            yield stream
+        return
+    target = Path(path).resolve()
+    temporary = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with temporary.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

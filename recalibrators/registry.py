@@ -30,11 +30,23 @@ from recalibrators.single_index.logistic import MultinomialLogistic
 
 @dataclass(frozen=True)
 class Method:
-    """An estimator class, a line about it, and the options that its name stands for."""
+    """All that is known of a method: its estimator, and the options that its id stands for.
+
+    `title` names it in a table, and `remark` follows that in a list of methods. One that `keeps_top_class`
+    never changes which class of a row is the most probable, except by tying it with another.
+    """
 
     estimator: Callable[..., Any]
-    summary: str
+    title: str
     options: Mapping[str, Any] = field(default_factory=dict)
+    remark: str = ""
+    in_paper: bool = False
+    keeps_top_class: bool = False
+
+    @property
+    def summary(self) -> str:
+        """A line about it."""
+        return f"{self.title}: {self.remark}" if self.remark else self.title
 
     def make(self, **options: Any) -> Any:
         """A new estimator. `set_params` refuses an unknown option by name."""
@@ -42,41 +54,45 @@ class Method:
 
 
 def _brenier(k: int, estimator: Callable[..., Any] = BrenierCalibrator) -> Method:
-    return Method(estimator, f"Brenier isotonic regression with {k} cells", {"n_bins": k})
+    remark = f"Brenier isotonic regression with {k} cells"
+    return Method(estimator, f"Brenier (k = {k})", {"n_bins": k}, remark, in_paper=True)
 
 
 CALIBRATORS = {
-    "none": Method(Uncalibrated, "The base model's own probabilities"),
-    "prior": Method(ClassPrior, "The class frequencies: a control that ignores the scores"),
-    "bin": Method(HistogramBinning, "One-vs-rest histogram binning"),
-    "dir": Method(DirichletCalibrator, "Dirichlet calibration"),
-    "irp": Method(RecursivePartitioning, "Iterative recursive partitioning"),
-    "ir": Method(OneVsRestIsotonic, "One-vs-rest isotonic regression"),
-    "ms": Method(MatrixScaling, "Matrix scaling"),
-    "oi": Method(OrderInvariantNetwork, "Order-invariant network"),
-    "ts": Method(TemperatureScaling, "Temperature scaling"),
+    "none": Method(Uncalibrated, "Uncalibrated", in_paper=True, keeps_top_class=True),
+    "prior": Method(ClassPrior, "Class frequencies", remark="a control that ignores the scores"),
+    "bin": Method(HistogramBinning, "Histogram binning", remark="one-vs-rest", in_paper=True),
+    "dir": Method(DirichletCalibrator, "Dirichlet calibration", in_paper=True),
+    "irp": Method(RecursivePartitioning, "Recursive partitioning", in_paper=True),
+    "ir": Method(OneVsRestIsotonic, "Isotonic regression", remark="one-vs-rest", in_paper=True),
+    "ms": Method(MatrixScaling, "Matrix scaling", in_paper=True),
+    "oi": Method(OrderInvariantNetwork, "Order-invariant network", in_paper=True, keeps_top_class=True),
+    "ts": Method(TemperatureScaling, "Temperature scaling", in_paper=True, keeps_top_class=True),
     "sms": Method(StructuredMatrixScaling, "Structured matrix scaling"),
     "svs": Method(StructuredVectorScaling, "Structured vector scaling"),
-    "ets": Method(EnsembleTemperatureScaling, "Ensemble temperature scaling"),
+    "ets": Method(EnsembleTemperatureScaling, "Ensemble temperature scaling", keeps_top_class=True),
     **{f"bir{k}": _brenier(k) for k in (15, 30, 50)},
     "bir-order": Method(
-        BrenierLinkCalibrator, "The Brenier link, alike for all classes", {"keep_order": True}
+        BrenierLinkCalibrator, "Order-keeping Brenier link", {"keep_order": True}, keeps_top_class=True
     ),
-    "bir-link": Method(BrenierLinkCalibrator, "The Brenier link: a fitted curve in place of the softmax"),
-    "bir-smooth": Method(SmoothBrenierCalibrator, "A smooth, positive Brenier map with nothing to tune"),
-    "auto": Method(AutoCalibrator, "A cross-validated blend: the one to use when in doubt"),
+    "bir-link": Method(
+        BrenierLinkCalibrator, "Brenier link", remark="a fitted curve in place of the softmax"
+    ),
+    "bir-smooth": Method(SmoothBrenierCalibrator, "Smooth Brenier", remark="positive, with nothing to tune"),
+    "auto": Method(AutoCalibrator, "Cross-validated blend", remark="the one to use when in doubt"),
 }
-#: The methods that never change which class of a row is the most probable, except by tying it with another.
-KEEP_TOP_CLASS = ("none", "ts", "ets", "oi", "bir-order")
+KEEP_TOP_CLASS = tuple(name for name, method in CALIBRATORS.items() if method.keeps_top_class)
 #: Methods that run only when asked for by name.
 EXTRAS = {
-    f"dirichletcal-{kind}": Method(dirichletcal.Dirichletcal, f"dirichletcal's own {kind}", {"kind": kind})
+    f"dirichletcal-{kind}": Method(
+        dirichletcal.Dirichletcal, f"{CALIBRATORS[kind].title} (dirichletcal)", {"kind": kind}
+    )
     for kind in ("dir", "ms", "ts")
 }
 SINGLE_INDEX = {
-    "log": Method(MultinomialLogistic, "Multinomial logistic regression"),
-    "cls": Method(CalibratedLeastSquares, "Calibrated least squares"),
-    "lt": Method(LegendreTron, "LegendreTron"),
+    "log": Method(MultinomialLogistic, "Logistic regression", in_paper=True),
+    "cls": Method(CalibratedLeastSquares, "Calibrated least squares", in_paper=True),
+    "lt": Method(LegendreTron, "LegendreTron", in_paper=True),
     "bir30": _brenier(30, BrenierSingleIndex),
 }
 
@@ -93,6 +109,19 @@ def find(name: str, methods: Mapping[str, Method] = CALIBRATORS | EXTRAS) -> Met
     if match := re.fullmatch(r"bir([1-9][0-9]{0,8})", name):
         return _brenier(int(match[1]), methods["bir30"].estimator)
     raise ValueError(f"unknown method {name!r}; choose from {', '.join(methods)}, or any bir<k>")
+
+
+def built_in(name: str) -> Method | None:
+    """The calibrator or single-index model with this id, if there is one."""
+    try:
+        return find(name, CALIBRATORS | EXTRAS | SINGLE_INDEX)
+    except ValueError:
+        return None
+
+
+def lacks_extra(name: str) -> bool:
+    """Whether this is a method of the dirichletcal extra, and that is not installed."""
+    return name in EXTRAS and not dirichletcal.is_installed()
 
 
 def make(name: str, **options: Any) -> Any:

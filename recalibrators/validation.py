@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from recalibrators.checks.errors import RowError, UnsuitableError
+from recalibrators.checks.errors import RowError, UnsuitableError, check_choice, check_number
 from recalibrators.checks.labels import encode_labels, headers_of
-from recalibrators.checks.options import check_choice, check_number
+from recalibrators.checks.rows import check_weights
 from recalibrators.checks.scores import (
     INPUT_KINDS,
     LARGEST_LOGIT,
@@ -14,7 +14,6 @@ from recalibrators.checks.scores import (
     clean_scores,
     score_table,
 )
-from recalibrators.checks.weights import check_weights
 
 __all__ = [
     "INPUT_KINDS", "LARGEST_LOGIT", "MAX_CLASSES", "MAX_ENTRIES", "RowError", "UnsuitableError",

@@ -47,8 +47,8 @@ def _list_published(sources: "Sources") -> None:
 @click.command()
 def methods() -> None:
     """List the calibrators, single-index models and base models."""
-    from bir_bench.experiments.methods import ROLES, gives_way, lacks_extra, plug_ins
-    from recalibrators.registry import KEEP_TOP_CLASS
+    from bir_bench.experiments.methods import ROLES, gives_way, plug_ins
+    from recalibrators.registry import KEEP_TOP_CLASS, lacks_extra
 
     for role, title in {
         "calibrate": "Calibrators",

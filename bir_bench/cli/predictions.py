@@ -176,7 +176,7 @@ def compare(
             run=partial(pool.run, "Cross-validating"),
         )
     replaced = gives_way("calibrate", found.winner or "")
-    text, next_step = render_comparison(found, output_format), advice(found.winner, request, replaced)
+    text, next_step = render_comparison(found, output_format), advice(found, request, replaced)
     if output_format == "text" and is_stdout(output):
         write_text(output, f"{text}\n{next_step}\n")
     else:

@@ -18,7 +18,6 @@ from bir_bench.experiments.fingerprint import code_fingerprint, ship_local_code
 from bir_bench.experiments.recipes import Recipe
 from bir_bench.messages import InputError, listing, one_line
 from recalibrators import registry
-from recalibrators.baselines import dirichletcal
 from recalibrators.registry import Method
 
 MODELS = {
@@ -51,15 +50,10 @@ def gives_way(role: str, name: str) -> bool:
     return name in GIVE_WAY and name in plug_ins(role)
 
 
-def lacks_extra(name: str) -> bool:
-    """Whether this is a method of the dirichletcal extra, and that is not installed."""
-    return name in registry.EXTRAS and not dirichletcal.is_installed()
-
-
 def find_recipe(role: str, name: str, options: Mapping[str, Any] | None = None) -> Recipe:
     """Look a name up, and try its options out."""
     method, options = _find(role, name), options or {}
-    if method.estimator is dirichletcal.Dirichletcal and not dirichletcal.is_installed():
+    if registry.lacks_extra(name):
         raise InputError(f"{name} needs the dirichletcal extra, on Python 3.12 or newer")
     if "input_kind" in options:
         raise InputError(f"{name}: input_kind follows from the scores, and cannot be set")

@@ -16,7 +16,7 @@ from bir_bench.data.sources import Sources
 from bir_bench.data.tasks import Stored, find_tasks
 from bir_bench.experiments import scores, units
 from bir_bench.experiments.fingerprint import code_fingerprint, extra_versions, versions
-from bir_bench.experiments.methods import MODELS, find_recipe, lacks_extra
+from bir_bench.experiments.methods import MODELS, find_recipe
 from bir_bench.experiments.recipes import Recipe
 from bir_bench.experiments.results import Gap, Results, Row
 from bir_bench.experiments.scores import Scores
@@ -25,7 +25,7 @@ from bir_bench.experiments.splits import TrialSplit, count_trials, describe
 from bir_bench.experiments.workers import Pool, Problem, Task
 from bir_bench.messages import InputError, require_known
 from bir_bench.predictions.request import Request
-from recalibrators.registry import EXTRAS
+from recalibrators.registry import EXTRAS, lacks_extra
 
 NO_PLATT = "this scikit-learn has no SVC(probability=True), from which the paper took these errors"
 

@@ -7,20 +7,20 @@ import numpy as np
 from bir_bench.data.dataset import Dataset
 from bir_bench.experiments.recipes import Pipeline, Recipe
 from bir_bench.experiments.scores import Scores, features, split
-from recalibrators.fitting import fit_calibrator, mean_probabilities, model_scores, require_probabilities
+from recalibrators.fitting import (
+    fit_calibrator,
+    mean_probabilities,
+    model_scores,
+    readable,
+    require_probabilities,
+)
 from recalibrators.metrics import evaluate
-from recalibrators.simplex import softmax
-
-
-def readable(method: Recipe, scores: np.ndarray, kind: str) -> np.ndarray:
-    """The scores as a method can read them: one without `input_kind` gets probabilities."""
-    return softmax(scores) if kind == "logits" and "input_kind" not in method.accepts else scores
 
 
 def fitted_members(scores: Scores, method: Recipe, seed: int) -> list[Any]:
     """One fitted calibrator for each base model."""
     calibrator = method.build(random_state=seed, input_kind=scores.kind)
-    inputs = readable(method, scores.calibration, scores.kind)
+    inputs = readable(scores.calibration, scores.kind, method.accepts)
 
     def fitted(own: np.ndarray) -> Any:
         weights, groups = (None if part is None else part[own] for part in (scores.weights, scores.groups))
@@ -31,7 +31,7 @@ def fitted_members(scores: Scores, method: Recipe, seed: int) -> list[Any]:
 
 def calibrated(scores: Scores, method: Recipe, seed: int) -> np.ndarray:
     """The calibrated probabilities of the test rows."""
-    tests = (readable(method, test, scores.kind) for test in scores.test)
+    tests = (readable(test, scores.kind, method.accepts) for test in scores.test)
     return mean_probabilities(zip(fitted_members(scores, method, seed), tests, strict=True))
 
 

@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from bir_bench.experiments.fingerprint import installation
 from bir_bench.messages import InputError, RunError, notice, one_line, progress
-from recalibrators.assessment.tasks import Problem, Task, attempt
+from recalibrators.fitting import Problem, Task, attempt
 
 Key = TypeVar("Key", bound=Hashable)
 

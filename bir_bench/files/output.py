@@ -11,7 +11,7 @@ from typing import BinaryIO
 import click
 
 from bir_bench.messages import InputError, RunError
-from recalibrators.atomic import atomic_write
+from recalibrators.persistence import atomic_write
 
 
 def is_stdout(path: Path | None) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.special import expit
+from scipy.special import expit, softmax
 from sklearn.isotonic import IsotonicRegression
 
 from bir_bench.data.dataset import Dataset
@@ -23,7 +23,6 @@ from bir_bench.report.figures import BLUE, GREY, ORANGE, styled
 from bir_bench.report.grids import gap_notes
 from bir_bench.report.names import method_names
 from recalibrators import BrenierIsotonicRegression
-from recalibrators.simplex import softmax
 
 DATASET = "balance-scale"
 MODELS = {"mlp": "MLP", "svm": "Linear SVM", "nb": "Naive Bayes"}
@@ -108,7 +107,7 @@ def _maps(
         if isinstance(scores, Problem):
             raise RunError(f"{model} failed: {scores.reason}")
         if scores.kind == "logits":  # margins lie outside the simplex
-            scores = replace(scores, kind="probabilities", calibration=softmax(scores.calibration))
+            scores = replace(scores, kind="probabilities", calibration=softmax(scores.calibration, axis=1))
             title += " (softmax of its margins)"
         for group, methods in groups.items():
             try:

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
 from bir_bench.report.figures import ORANGE, styled
-from recalibrators.baselines.partition import simplex_grid
 
 CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(0.75)]])
 LEVELS = np.linspace(0, 1, 11)
@@ -19,7 +18,8 @@ LEVELS = np.linspace(0, 1, 11)
 
 def _outputs(calibrator: Any, resolution: int, margin: float) -> tuple[np.ndarray, np.ndarray]:
     """Points just inside the simplex, and their calibrated values. A calibrator of logits gets ln p."""
-    points = simplex_grid(3, resolution) * (1 - 3 * margin) + margin
+    steps = [(i, j, resolution - i - j) for i in range(resolution + 1) for j in range(resolution + 1 - i)]
+    points = np.array(steps) / resolution * (1 - 3 * margin) + margin
     logits = getattr(calibrator, "input_kind", None) == "logits"
     return points, np.asarray(calibrator.predict_proba(np.log(points) if logits else points))
 

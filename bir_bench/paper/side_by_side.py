@@ -16,9 +16,9 @@ from bir_bench.paper.cells import (
     paper_values,
 )
 from bir_bench.paper.check import deterministic_count
-from bir_bench.report.grids import counted
 from bir_bench.report.names import metric_name
 from bir_bench.stats.marks import summarise
+from recalibrators.display import counted
 
 #: The paper's columns, in its order and under its heads.
 BRENIER = {f"bir{k}": f"Brenier<br>k = {k}" for k in (15, 30, 50)}

@@ -9,7 +9,6 @@ from typing import Any
 
 from bir_bench.cache import Cache
 from bir_bench.data.catalogue import CATALOGUE
-from bir_bench.experiments.methods import lacks_extra
 from bir_bench.experiments.recipes import Recipe
 from bir_bench.experiments.results import Gap, Results, Row
 from bir_bench.experiments.runner import Study, trained_scores
@@ -18,7 +17,7 @@ from bir_bench.experiments.settings import DATASET_METHODS, Settings, make_setti
 from bir_bench.experiments.units import calibrated
 from bir_bench.experiments.workers import LocalPool, Pool, Problem
 from bir_bench.messages import require_known
-from recalibrators.registry import SINGLE_INDEX
+from recalibrators.registry import SINGLE_INDEX, lacks_extra
 
 #: The paper's SVM columns of these methods come from the dirichletcal package, given the margins to clip.
 PACKAGED = {method: f"dirichletcal-{method}" for method in ("dir", "ms", "ts")}

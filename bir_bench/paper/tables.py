@@ -14,7 +14,7 @@ from bir_bench.report.latex import as_latex
 from bir_bench.report.names import method_names
 from bir_bench.report.page import Section
 from bir_bench.report.summary import Summary
-from recalibrators.assessment.display import Document, Entry
+from recalibrators.display import Document, Entry
 
 
 def publish(results: Results, folder: Path) -> Results:

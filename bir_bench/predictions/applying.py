@@ -19,7 +19,7 @@ from bir_bench.predictions.request import Request, split_names
 from bir_bench.predictions.stale import StaleColumns
 from bir_bench.predictions.top_class import find_top_class, refuse_top_class_scores
 from recalibrators.checks.headers import numbered_run
-from recalibrators.checks.mix_ups import NOT_LOGITS, look_like_probabilities
+from recalibrators.checks.misreadings import NOT_LOGITS, look_like_probabilities
 
 
 def apply_to_file(

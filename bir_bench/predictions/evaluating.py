@@ -6,8 +6,7 @@ from dataclasses import replace
 
 from bir_bench.messages import InputError, RunError, notice, require_known
 from bir_bench.predictions.loading import Predictions
-from recalibrators.assessment.findings import Evaluation
-from recalibrators.assessment.top_class import TopClassEvaluation
+from recalibrators import Evaluation, TopClassEvaluation
 from recalibrators.checks.headers import natural_order
 from recalibrators.metrics import METRICS
 

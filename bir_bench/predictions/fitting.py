@@ -12,8 +12,8 @@ import pandas as pd
 from bir_bench.messages import InputError, listing, notice
 from bir_bench.predictions.loading import Predictions, load_predictions
 from bir_bench.predictions.request import Request, speaking_for_the_library
-from recalibrators import make, persistence
-from recalibrators.assessment.comparison import NOTHING_HELPS
+from recalibrators import Comparison, make, persistence
+from recalibrators.fitting import with_options
 from recalibrators.registry import find
 
 
@@ -22,8 +22,7 @@ def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool) -> b
     if is_plug_in or ":" in method:
         raise InputError("fit saves only built-in methods; fit a plug-in in Python")
     with speaking_for_the_library():
-        calibrator, context = make(method), {"input_kind": request.kind, "random_state": seed}
-        calibrator.set_params(**{key: context[key] for key in context.keys() & calibrator.get_params()})
+        calibrator = with_options(make(method), input_kind=request.kind, random_state=seed)
         found = load_predictions(request)
         are_integers = all(re.fullmatch("0|[1-9][0-9]{0,8}", name) for name in found.classes)
         classes = np.array(found.classes).astype(int if are_integers else str)
@@ -47,10 +46,10 @@ def _as_in_the_file(found: Predictions) -> Any:
     return positive - negative if found.kind == "logits" else positive
 
 
-def advice(winner: str | None, request: Request, is_plug_in: bool) -> str:
+def advice(found: Comparison, request: Request, is_plug_in: bool) -> str:
     """What to do after a comparison."""
-    if winner is None:
-        return NOTHING_HELPS
+    if (winner := found.winner) is None:
+        return found.advice
     try:
         find(winner)
     except ValueError:

@@ -19,13 +19,11 @@ from bir_bench.predictions.layout import Layout, layout_for_classes, layout_for_
 from bir_bench.predictions.lists import find_list, with_items
 from bir_bench.predictions.request import Request, in_our_words, split_names
 from bir_bench.predictions.top_class import find_top_class, refuse_top_class_scores
-from recalibrators.assessment.evaluation import evaluate
-from recalibrators.assessment.findings import Evaluation
-from recalibrators.assessment.top_class import TopClassEvaluation, evaluate_top_class
+from recalibrators import Evaluation, TopClassEvaluation, evaluate, evaluate_top_class
 from recalibrators.checks.errors import RowError
-from recalibrators.checks.mix_ups import MIN_ROWS, NOT_LOGITS, look_like_probabilities
+from recalibrators.checks.misreadings import MIN_ROWS, NOT_LOGITS, look_like_probabilities
+from recalibrators.checks.rows import check_weights
 from recalibrators.checks.scores import clean_scores, score_table
-from recalibrators.checks.weights import check_weights
 
 WRONG_RIGHT = ["wrong", "right"]
 

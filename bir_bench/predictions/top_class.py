@@ -13,7 +13,7 @@ from bir_bench.messages import InputError, notice
 from bir_bench.predictions.candidates import Candidates, score_columns
 from bir_bench.predictions.gathering import Gathered
 from bir_bench.predictions.layout import Layout
-from recalibrators.assessment.top_class import ONLY_TWO
+from recalibrators.assessment.verdict import ONLY_TWO
 from recalibrators.checks.headers import SCORE_WORDS, natural_order, words_in
 
 PREDICTION_WORDS = {"pred", "predict", "predicted", "prediction", "top", "hat", "yhat", "guess"}

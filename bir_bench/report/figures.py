@@ -19,14 +19,14 @@ from bir_bench.predictions.loading import Predictions
 from bir_bench.report.names import method_names, score_name
 from bir_bench.stats.standings import Ranking, rankings
 from recalibrators import plot_reliability
-from recalibrators.assessment.plots import COLOURS
 from recalibrators.checks.rows import already_checked
+from recalibrators.display import COLOURS
 
 Arguments = ParamSpec("Arguments")
 Drawn = TypeVar("Drawn")
 
-#: From Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#888888"
+BLUE, ORANGE = COLOURS[:2]
+GREY = "#888888"
 STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 9,

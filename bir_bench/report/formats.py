@@ -15,8 +15,8 @@ from bir_bench.report.latex import as_fragment, as_latex
 from bir_bench.report.names import legend, method_names
 from bir_bench.report.summary import Summary
 from bir_bench.stats.marks import summarise
-from recalibrators.assessment import display
-from recalibrators.assessment.display import WIDTH, Document, Grid, printable
+from recalibrators import display
+from recalibrators.display import WIDTH, Document, Grid, printable
 
 #: In a terminal, a longer label gets a line of its own.
 METHOD_WIDTH, TASK_WIDTH = 10, 32

@@ -10,9 +10,9 @@ from itertools import groupby, pairwise, product
 from bir_bench.experiments.results import Results
 from bir_bench.report.names import metric_name
 from bir_bench.stats.marks import CONTROL, can_reject, summarise
-from recalibrators.assessment.display import Entry, Grid, Line
+from recalibrators.display import Entry, Grid, Line, counted
+from recalibrators.registry import built_in
 
-PAPER_METHODS = {"none", "bin", "dir", "irp", "ir", "ms", "oi", "ts", "log", "cls", "lt"}
 #: With more models, they share one table. With more tasks in a table, those become its lines.
 MOST_MODELS, MOST_COLUMNS = 4, 8
 #: A method with more gaps gets one note for all of them.
@@ -21,8 +21,10 @@ MOST_GAP_NOTES = 4
 
 def section_of(method: str) -> int:
     """0 for the paper's methods, 1 for others, 2 for the control."""
-    in_paper = method in PAPER_METHODS or method.removeprefix("bir").isdigit()
-    return 2 if method == CONTROL else int(not in_paper)
+    if method == CONTROL:
+        return 2
+    known = built_in(method)
+    return 0 if known and known.in_paper else 1
 
 
 @dataclass(frozen=True)
@@ -134,11 +136,6 @@ class StudyTables:
         if ids := [f"{name}: {method}" for method, name in self.names.items() if name != method]:
             lines.append(f"The ids for --method. {'; '.join(ids)}.")
         return lines + gap_notes(results)
-
-
-def counted(number: int, noun: str) -> str:
-    """Such as "1 task" or "1,500 tasks"."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _title(subject: str, model: str) -> str:

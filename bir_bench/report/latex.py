@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from bir_bench.report.grids import StudyTable, fitted
-from recalibrators.assessment.display import Document, Grid, printable
+from recalibrators.display import Document, Grid, printable
 
 #: What fits a page, in characters and lines. A table that is still too wide is scaled down.
 PAGE_WIDTH, PAGE_LINES, HEAD_WIDTH = 110, 40, 13

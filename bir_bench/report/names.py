@@ -1,31 +1,11 @@
 """What methods and metrics are called in a paper."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import zip_longest
 
-METHODS = {
-    "none": "Uncalibrated",
-    "prior": "Class frequencies",
-    "bin": "Histogram binning",
-    "dir": "Dirichlet calibration",
-    "irp": "Recursive partitioning",
-    "ir": "Isotonic regression",
-    "ms": "Matrix scaling",
-    "oi": "Order-invariant network",
-    "ts": "Temperature scaling",
-    "sms": "Structured matrix scaling",
-    "svs": "Structured vector scaling",
-    "ets": "Ensemble temperature scaling",
-    "bir-smooth": "Smooth Brenier",
-    "bir-link": "Brenier link",
-    "bir-order": "Order-keeping Brenier link",
-    "auto": "Cross-validated blend",
-    "log": "Logistic regression",
-    "cls": "Calibrated least squares",
-    "lt": "LegendreTron",
-}
+from recalibrators.registry import built_in
+
 METRICS = {
     "l1_ce": "L1 calibration error",
     "classwise_ce": "Classwise calibration error",
@@ -45,11 +25,8 @@ def method_names(methods: Sequence[str]) -> dict[str, str]:
 
 
 def _name(method: str) -> str:
-    if cells := re.fullmatch(r"bir(\d+)", method):
-        return f"Brenier (k = {cells[1]})"
-    if (kind := method.removeprefix("dirichletcal-")) != method and kind in METHODS:
-        return f"{METHODS[kind]} (dirichletcal)"
-    return METHODS.get(method) or method.rpartition(":")[2] or method
+    known = built_in(method)
+    return known.title if known else method.rpartition(":")[2] or method
 
 
 def metric_name(metric: str) -> str:

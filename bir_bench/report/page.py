@@ -14,7 +14,7 @@ from bir_bench.experiments.results import Results
 from bir_bench.report.figures import critical_difference, figure_bytes, ranks_figure
 from bir_bench.report.names import method_names
 from bir_bench.report.summary import Summary
-from recalibrators.assessment.display import Document
+from recalibrators.display import Document
 
 TITLES = {"calibrate": "Calibration", "sim": "Single-index models", "timing": "Timing"}
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 from itertools import chain, compress
 
 from bir_bench.experiments.results import Results
-from bir_bench.report.grids import StudyTable, counted
+from bir_bench.report.grids import StudyTable
 from bir_bench.report.names import score_name
 from bir_bench.stats.losses import PROPER_SCORES
 from bir_bench.stats.marks import CONTROL
 from bir_bench.stats.paired import Statistic
 from bir_bench.stats.standings import BASELINE, Ranking, Standing, rankings
-from recalibrators.assessment.display import Document, Entry, Line
+from recalibrators.display import Document, Entry, Line, counted
 
 #: Beyond so many, a sentence counts methods and does not name them.
 MOST_NAMED = 6

@@ -8,6 +8,7 @@ from scipy import stats
 
 from bir_bench.stats.losses import Pieces
 from bir_bench.stats.marks import LEVEL
+from recalibrators.metrics import wilson_interval
 
 #: A larger ratio of two losses counts as this one, so that a loss of 0 has a logarithm.
 LARGEST_RATIO = 100
@@ -45,9 +46,7 @@ def win_rate(wins: np.ndarray, evidence: Pieces) -> Statistic:
     rate = float(evidence.pieces(wins).mean())
     if evidence.size == 1:
         return Statistic(rate)
-    doubt = _critical(LEVEL) ** 2 / evidence.worth
-    centre, margin = rate + doubt / 2, np.sqrt(doubt * rate * (1 - rate) + doubt**2 / 4)
-    return Statistic(rate, (max((centre - margin) / (1 + doubt), 0), (centre + margin) / (1 + doubt)))
+    return Statistic(rate, wilson_interval(rate, evidence.worth, _critical(LEVEL)))
 
 
 class Differences(NamedTuple):

@@ -11,11 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
+from sklearn.neighbors import NearestNeighbors
 
-from recalibrators.assessment.display import Document, Entry, Grid, Printed
 from recalibrators.assessment.gain import LOSSES
-from recalibrators.assessment.repeats import rows_repeat
-from recalibrators.assessment.tasks import Problem, Runner, run_here
 from recalibrators.assessment.uncertainty import (
     LEVEL,
     MIN_ROWS,
@@ -23,18 +21,29 @@ from recalibrators.assessment.uncertainty import (
     n_independent,
     random_folds,
 )
-from recalibrators.checks.errors import warn
-from recalibrators.checks.options import check_choice, check_number
+from recalibrators.baselines.scaling import StructuredMatrixScaling
+from recalibrators.baselines.temperature import TemperatureScaling
+from recalibrators.checks.errors import check_choice, check_number, warn
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
-from recalibrators.fitting import fit_calibrator, model_scores, require_probabilities
+from recalibrators.display import Document, Entry, Grid, Printed
+from recalibrators.fitting import (
+    Problem,
+    Runner,
+    fit_calibrator,
+    model_scores,
+    readable,
+    require_probabilities,
+    run_here,
+    with_options,
+)
 from recalibrators.metrics import ROW_SCORES
 from recalibrators.registry import available, make
 
 N_FOLDS, MAX_ROWS = 5, 100_000
 CONTROLS = ("none", "prior")
 SCORES = (*LOSSES, "accuracy")
-NOTHING_HELPS = "No method clearly helps on these rows: keep the scores as they are."
+SAMPLE_ROWS, MATRIX_CLASSES = 2000, 100
 
 
 class Verdict(NamedTuple):
@@ -90,11 +99,25 @@ class Comparison(Printed):
         notes += [f"{name} {problem.status}: {problem.reason}" for name, problem in self.problems.items()]
         return Document([Grid(title, ["method", *SCORES, "against none", "fit (s)"], [lines])], notes)
 
+    @property
+    def advice(self) -> str:
+        """What to do next, in a sentence."""
+        if self.winner is None:
+            return "No method clearly helps on these rows: keep the scores as they are."
+        return f"{self.winner} helps most: fit it on all these rows."
+
     def documents(self) -> list[Document]:
-        advice = (
-            NOTHING_HELPS if self.winner is None else f"{self.winner} helps most: fit it on all these rows."
-        )
-        return [self.table(), Document([], [advice])]
+        return [self.table(), Document([], [self.advice])]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `bir-bench compare --format json` writes."""
+        return {
+            "rows": self.n_rows,
+            "metric": self.metric,
+            "winner": self.winner,
+            "methods": [verdict._asdict() for verdict in self.verdicts],
+            "gaps": [{"method": name, **vars(problem)} for name, problem in self.problems.items()],
+        }
 
 
 def compare(
@@ -146,7 +169,7 @@ def compare(
             f"comparing methods needs at least {MIN_ROWS} {unit}; there are {n_independent(rows)}"
         )
     folds = random_folds(rows, N_FOLDS, rng)
-    if groups is None and rows_repeat(rows, rng):
+    if groups is None and _rows_repeat(rows, rng):
         warn(
             "rows seem to repeat: a row's nearest neighbour has its label more often than chance allows. "
             "That flatters flexible methods. Pass groups= to say which rows belong together"
@@ -177,18 +200,16 @@ def _calibrators(methods: Any, input_kind: str, random_state: int | None) -> dic
         }
     calibrators = {}
     for name, method in ({control: control for control in CONTROLS} | dict(methods)).items():
-        by_id = isinstance(method, str)
-        calibrators[name] = calibrator = make(method) if by_id else clone(method, safe=False)
-        context = {"input_kind": input_kind} | ({"random_state": random_state} if by_id else {})
-        if hasattr(calibrator, "get_params"):
-            calibrator.set_params(**{key: context[key] for key in context.keys() & calibrator.get_params()})
+        if isinstance(method, str):
+            method = with_options(make(method), random_state=random_state)
+        calibrators[name] = with_options(clone(method, safe=False), input_kind=input_kind)
     return calibrators
 
 
 def _held_out_scores(calibrator: Any, rows: Rows, held_out: Array) -> tuple[Array, float]:
     """Each held-out row's value of each of `SCORES`, and the seconds that the fit took."""
-    reads_logits = "input_kind" in inspect.signature(type(calibrator)).parameters
-    inputs, own = rows.table if reads_logits else rows.probabilities(), rows.take(~held_out)
+    inputs = readable(rows.table, rows.input_kind, inspect.signature(type(calibrator)).parameters)
+    own = rows.take(~held_out)
     with warnings.catch_warnings(action="ignore"):
         start = time.perf_counter()
         fitted = fit_calibrator(calibrator, inputs[~held_out], own.labels, own.weights, own.groups)
@@ -208,3 +229,22 @@ def _verdicts(results: Mapping[str, list[tuple[Array, float]]], rows: Rows, metr
         seconds = float(np.median([seconds for _, seconds in folds]))
         verdicts.append(Verdict(name, log_loss, brier, accuracy, *change, seconds))
     return sorted(verdicts, key=lambda verdict: verdict.difference)
+
+
+def _rows_repeat(rows: Rows, rng: np.random.Generator) -> bool:
+    """Whether a row's nearest neighbour knows its label suspiciously well.
+
+    Among independent rows, copying the neighbour's label errs more often than the best rule does (Cover and
+    Hart, 1967). A calibrator's top class stands in for that rule.
+    """
+    rows = rows.take(rng.permutation(len(rows.labels)))  # so that ties do not follow the file's order
+    p, labels, sample = rows.probabilities(), rows.labels, slice(SAMPLE_ROWS)
+    found = NearestNeighbors(n_neighbors=2).fit(p).kneighbors(p[sample], return_distance=False)
+    nearest = np.where(found[:, 0] == np.arange(len(found)), found[:, 1], found[:, 0])
+    rule = StructuredMatrixScaling() if p.shape[1] <= MATRIX_CLASSES else TemperatureScaling()
+    rule_errs = fit_calibrator(rule, p[sample], labels[sample]).predict(p[sample]) != labels[sample]
+    neighbour_errs = labels[nearest] != labels[sample]
+    lead = rule_errs.sum() - neighbour_errs.sum()
+    is_large = lead > 0.25 * rule_errs.sum()
+    is_beyond_chance = lead > 3 * np.sqrt((rule_errs != neighbour_errs).sum())
+    return bool(is_large and is_beyond_chance)

@@ -1,11 +1,11 @@
 """How well calibrated predictions are, with the uncertainty of each figure."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recalibrators.assessment.binned import Cells, binned_errors
-from recalibrators.assessment.faults import faults
-from recalibrators.assessment.findings import SPARSE_ROWS, Evaluation, Evidence, Finding, Split
 from recalibrators.assessment.gain import recalibrated_losses
 from recalibrators.assessment.uncertainty import (
     MIN_ROWS,
@@ -18,9 +18,19 @@ from recalibrators.assessment.uncertainty import (
     share_with_interval,
     uniform_draws,
 )
-from recalibrators.bins import N_INTERVALS, Bins
-from recalibrators.checks.options import check_choice
-from recalibrators.checks.rows import Rows
+from recalibrators.assessment.verdict import (
+    SPARSE_ROWS,
+    Evaluation,
+    Evidence,
+    Finding,
+    Split,
+    TopClassEvaluation,
+    faults,
+)
+from recalibrators.bins import N_INTERVALS, BinnedError, Bins, classwise_error, confidence_error, joint_error
+from recalibrators.checks.errors import check_choice
+from recalibrators.checks.rows import Rows, as_counts, check_groups, check_weights
+from recalibrators.checks.scores import score_table
 from recalibrators.compute import Array, map_blocks, row_blocks
 from recalibrators.metrics import LOG_LOSS_CLIP, ROW_SCORES
 
@@ -82,7 +92,7 @@ def evaluate(
     return Evaluation(
         n_rows=len(rows.labels),
         classes=rows.classes.tolist(),
-        metrics=metrics | {name: finding(name, values, rows) for name, values in scores.items()},
+        metrics=metrics | {name: _finding(name, values, rows) for name, values in scores.items()},
         splits=splits,
         faults=faults(rows, scores["log_loss"] - remaining["log_loss"], rng) if is_off else [],
         informative=_beats_frequencies((remaining if is_off else scores)["log_loss"], rows),
@@ -112,28 +122,32 @@ def _beats_frequencies(log_losses: Array, rows: Rows) -> bool:
 
 def _binned_findings(rows: Rows, bins: Bins, rng: np.random.Generator) -> tuple[dict[str, Finding], float]:
     """The binned errors, and the share of rows in sparse cells of `l1_ce`."""
-    simulated, findings, sparse_share = simulated_labels(rows, rng), {}, 0.0
-    for name, cells in binned_errors(rows.table, rows.weights, bins):
-        findings[name] = binned_finding(name, cells, rows, simulated)
-        if name == "l1_ce":
-            sparse_share = cells.share_in_cells_below(SPARSE_ROWS)
-    return findings, sparse_share
+    simulated = _simulated_labels(rows, rng)
+    classwise = classwise_error(rows.table.__getitem__, len(rows.classes), rows.weights, bins)
+    joint = joint_error(classwise, bins)
+    sparse_share = joint.share_in_cells_below(SPARSE_ROWS)
+    findings = [_binned_finding("l1_ce", joint, rows, simulated)]
+    del joint  # it holds a number for each class in each of up to n cells
+    findings.append(_binned_finding("classwise_ce", classwise, rows, simulated))
+    confidence = confidence_error(*rows.top_class(), rows.weights, bins)
+    findings.append(_binned_finding("confidence_ce", confidence, rows, simulated))
+    return {each.metric: each for each in findings}, sparse_share
 
 
-def binned_finding(name: str, cells: Cells, rows: Rows, simulated: list[Array]) -> Finding:
+def _binned_finding(name: str, error: BinnedError, rows: Rows, simulated: list[Array]) -> Finding:
     """A binned error, beside its mean under the simulated labels."""
-    ideal = float(np.mean([cells.error(labels) for labels in simulated]))
-    return finding(name, cells.terms(rows.labels), rows, ideal)
+    ideal = float(np.mean([error.value(labels) for labels in simulated]))
+    return _finding(name, error.by_row(rows.labels), rows, ideal)
 
 
-def finding(name: str, terms: Array, rows: Rows, if_calibrated: float | None = None) -> Finding:
+def _finding(name: str, terms: Array, rows: Rows, if_calibrated: float | None = None) -> Finding:
     """A metric that is the mean of a term a row, with its interval."""
     estimate = share_with_interval(terms, rows) if name == "accuracy" else mean_with_interval(terms, rows)
     value, low, high = np.clip(estimate, 0, UPPER_BOUNDS.get(name, 1.0)).tolist()
     return Finding(name, value, low, high, if_calibrated)
 
 
-def simulated_labels(rows: Rows, rng: np.random.Generator) -> list[Array]:
+def _simulated_labels(rows: Rows, rng: np.random.Generator) -> list[Array]:
     """Labels drawn from the predictions."""
     times = int(np.clip(SIMULATED_ENTRIES // rows.table.size, 2, 100))
     draws = np.array([uniform_draws(rows, rng) for _ in range(times)])
@@ -143,3 +157,32 @@ def simulated_labels(rows: Rows, rng: np.random.Generator) -> list[Array]:
         return np.array([np.count_nonzero(cumulative <= each[block, None], axis=1) for each in draws])
 
     return list(np.hstack(map_blocks(labels, row_blocks(*rows.table.shape))))
+
+
+def evaluate_top_class(
+    is_right: ArrayLike,
+    confidence: ArrayLike,
+    *,
+    classes: Sequence[Any] = (),
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    n_bins: int = N_INTERVALS,
+    bins: str = "equal",
+    random_state: int | None = 0,
+) -> TopClassEvaluation:
+    """From whether each predicted class is the true one, and its probability. The options are `evaluate`'s.
+
+    >>> found = evaluate_top_class([True, True, True, False], [0.4] * 4)
+    >>> [round(finding.value, 2) for finding in found.metrics.values()]
+    [0.35, 0.75]
+    """
+    hits = np.asarray(is_right, dtype=bool).astype(np.intp)
+    weights, groups = as_counts(check_weights(sample_weight, len(hits))), check_groups(groups, len(hits))
+    rows = Rows(score_table(confidence), "probabilities", hits, np.arange(2), weights, groups).cleaned()
+    error = confidence_error(rows.table[:, 1], np.ones_like(rows.labels), rows.weights, Bins(bins, n_bins))
+    simulated = _simulated_labels(rows, np.random.default_rng(random_state))
+    metrics = {
+        "confidence_ce": _binned_finding("confidence_ce", error, rows, simulated),
+        "accuracy": _finding("accuracy", rows.labels, rows),
+    }
+    return TopClassEvaluation(len(rows.labels), list(classes), metrics)

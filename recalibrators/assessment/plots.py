@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-from recalibrators.assessment.reliability import Events, class_errors, reliability_curve
+from recalibrators.assessment.reliability import Events, reliability_curve
+from recalibrators.bins import Bins, classwise_error
 from recalibrators.checks.labels import look_up
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
+from recalibrators.display import COLOURS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 WORST_CLASSES, PANEL_INCHES = 3, 3.8
 #: Axes are in log odds if most predictions are within this of 0 or 1.
 EXTREME = 0.03
@@ -109,7 +109,11 @@ def _panels(sets: list[Rows]) -> list[tuple[str, int | None]]:
     names = [str(name)[:24] for name in sets[0].classes]
     if len(names) == 2:
         return [(f"Class {names[1]}", 1)]
-    worst = np.argsort(-np.sum([class_errors(rows) for rows in sets], axis=0), kind="stable")[:WORST_CLASSES]
+    errors = sum(
+        classwise_error(rows.probabilities, len(names), rows.weights, Bins()).by_column(rows.labels)
+        for rows in sets
+    )
+    worst = np.argsort(-errors, kind="stable")[:WORST_CLASSES]
     among = f" (among the worst of {len(names):,})" if len(names) > WORST_CLASSES else ""
     return [("Confidence (top class)", None), *((f"Class {names[c]}{among}", c) for c in worst)]
 

@@ -6,10 +6,8 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from recalibrators.assessment.uncertainty import LEVEL, uniform_draws
-from recalibrators.bins import Bins, intervals
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
-from recalibrators.metrics import residuals, top_class
 
 #: Outcomes are simulated about until this many have been seen, but 40 to 200 times.
 SIMULATED_OUTCOMES = 1e7
@@ -26,12 +24,12 @@ class Events(NamedTuple):
     def of(cls, rows: Rows, column: int | None) -> "Events":
         """That this column's class is true, or for None the top class. `rows` hold probabilities."""
         if column is None:
-            confidence, hits = top_class(rows.labels, rows.table)
-            return cls(confidence, hits, rows)
+            confidence, top = rows.top_class()
+            return cls(confidence, top == rows.labels, rows)
         return cls(rows.table[:, column], rows.labels == column, rows)
 
 
-class Curve(NamedTuple):
+class ReliabilityCurve(NamedTuple):
     """Observed frequencies at some predictions, and the band that holds 95% of a calibrated model's."""
 
     predicted: Array
@@ -40,7 +38,7 @@ class Curve(NamedTuple):
     high: Array
 
 
-def reliability_curve(events: Events, grid: Array, rng: np.random.Generator) -> Curve:
+def reliability_curve(events: Events, grid: Array, rng: np.random.Generator) -> ReliabilityCurve:
     """The isotonic regression of outcomes on predictions, with its pointwise consistency band.
 
     It is read at the predictions themselves if they are fewer than the grid's points, and else at the grid.
@@ -57,14 +55,4 @@ def reliability_curve(events: Events, grid: Array, rng: np.random.Generator) -> 
     times = int(np.clip(SIMULATED_OUTCOMES / len(place), 40, 200))
     simulated = [frequencies(uniform_draws(events.rows, rng) < events.predicted) for _ in range(times)]
     low, high = np.quantile(simulated, [LEVEL / 2, 1 - LEVEL / 2], axis=0, method="weibull")
-    return Curve(at, frequencies(events.happened), low, high)
-
-
-def class_errors(rows: Rows) -> Array:
-    """Each class's own term of `classwise_ce`. `rows` hold probabilities."""
-    bins, d = Bins(), len(rows.classes)
-    cells = intervals(rows.table, bins.starts((), rows.weights)) + bins.count * np.arange(d)
-    sums = np.bincount(
-        cells.ravel(), residuals(rows.labels, rows.table, rows.weights).ravel(), bins.count * d
-    )
-    return np.abs(sums).reshape(d, -1).sum(axis=1) / rows.weights.sum()
+    return ReliabilityCurve(at, frequencies(events.happened), low, high)

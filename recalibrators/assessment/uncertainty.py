@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array, map_blocks, row_blocks
+from recalibrators.metrics import wilson_interval
 from recalibrators.selection import stratified_folds
 
 LEVEL = 0.05
@@ -79,9 +80,7 @@ def share_with_interval(hits: Array, rows: Rows) -> Estimate:
         return Estimate(share, 0.0, 1.0)
     variance = float(pulls @ pulls)
     trials = share * (1 - share) / variance if variance > 1e-24 else n_effective(rows)
-    slack = _quantile(rows, LEVEL) ** 2 / trials
-    centre, margin = share + slack / 2, float(np.sqrt(slack * max(share * (1 - share), 0) + slack**2 / 4))
-    low, high = (centre - margin) / (1 + slack), (centre + margin) / (1 + slack)
+    low, high = wilson_interval(share, trials, _quantile(rows, LEVEL))
     return Estimate(share, min(low, share), max(high, share))
 
 

@@ -6,8 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from recalibrators.base import Calibrator
-from recalibrators.checks.errors import UnsuitableError
-from recalibrators.checks.options import check_choice, check_number
+from recalibrators.checks.errors import UnsuitableError, check_choice, check_number
 from recalibrators.compute import Array
 from recalibrators.simplex import SMALLEST_FLOAT, floored_log, softmax
 

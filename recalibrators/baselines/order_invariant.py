@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from recalibrators.baselines.temperature import LogitCalibrator
-from recalibrators.checks.options import check_number
+from recalibrators.checks.errors import check_number
 from recalibrators.compute import Array, kernel
 from recalibrators.selection import STRENGTHS, choose_strength
 from recalibrators.simplex import softmax

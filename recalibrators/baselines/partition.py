@@ -12,8 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from recalibrators.base import Calibrator
-from recalibrators.checks.errors import UnsuitableError
-from recalibrators.checks.options import check_choice, check_number
+from recalibrators.checks.errors import UnsuitableError, check_choice, check_number
 from recalibrators.compute import Array, kernel, map_blocks, row_blocks
 
 SMOOTHING = 0.05

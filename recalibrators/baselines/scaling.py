@@ -8,8 +8,7 @@ from scipy.optimize import minimize
 
 from recalibrators.baselines.multinomial import Multinomial, fit_multinomial
 from recalibrators.baselines.temperature import LogitCalibrator, TemperatureScaling
-from recalibrators.checks.errors import UnsuitableError
-from recalibrators.checks.options import check_number
+from recalibrators.checks.errors import UnsuitableError, check_number
 from recalibrators.compute import Array, row_blocks
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor, op

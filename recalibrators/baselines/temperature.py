@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from recalibrators.base import Calibrator
-from recalibrators.checks.options import check_number
+from recalibrators.checks.errors import check_number
 from recalibrators.compute import Array, kernel, map_blocks, row_blocks
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor

@@ -17,9 +17,8 @@ from recalibrators.brenier.sample import Sample, make_sample
 from recalibrators.brenier.slsqp import slsqp_support
 from recalibrators.brenier.start import pooled_start, spread_start
 from recalibrators.brenier.transport import central_offset
-from recalibrators.checks.errors import UnsuitableError
-from recalibrators.checks.options import check_choice, check_number
-from recalibrators.checks.weights import check_weights
+from recalibrators.checks.errors import UnsuitableError, check_choice, check_number
+from recalibrators.checks.rows import check_weights
 from recalibrators.compute import Array
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import one_hot

@@ -8,7 +8,7 @@ from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.brenier.link_fit import fit_link
 from recalibrators.brenier.link_graph import link_graph
 from recalibrators.brenier.link_kernel import N_SEGMENTS, Curve, link
-from recalibrators.checks.options import check_choice
+from recalibrators.checks.errors import check_choice
 from recalibrators.compute import Array, row_blocks
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor

@@ -89,7 +89,7 @@ def class_precision(estimates: Array, information: Array, typical: float) -> flo
 
 
 @dataclass
-class Problem:
+class Likelihood:
     """The rows, and the scale that the fit starts from. The loss is −ln(p + `least`).
 
     A class's steepness turns its curve about ln p = `pivot`. Far from the rows, that would mimic a bias.
@@ -154,7 +154,7 @@ def fit_link(logits: Array, labels: Array, weights: Array, least: float, by_clas
 
 def _start(
     logits: Array, labels: Array, weights: Array, least: float, by_class: bool
-) -> tuple[Problem, Array, Array]:
+) -> tuple[Likelihood, Array, Array]:
     """The problem, its first parameters, and the priors on the shared ones.
 
     It starts at temperature scaling; or, if clearly better, at the same without each class's mean logit.
@@ -174,17 +174,17 @@ def _start(
         bias = np.log(counts + 1) - centred_scale * means
         centred[SHARED : SHARED + d] = bias - bias.mean()
         # The d biases must earn their keep, as in Akaike's criterion.
-        if Problem(x, y, w, least, centred_scale).slope(centred).value > d - loss * w.sum():
+        if Likelihood(x, y, w, least, centred_scale).slope(centred).value > d - loss * w.sum():
             scale, v = centred_scale, centred
     logs = log_softmax(scale * x + v[SHARED : SHARED + d])
     information = (-np.exp(logs) * np.expm1(logs) * w[:, None]).ravel() + 1e-200
     pivot = float(np.average(logs.clip(ENDS[-1]).ravel(), weights=information))
-    problem = Problem(logits, labels, weights, least, scale, pivot)
+    problem = Likelihood(logits, labels, weights, least, scale, pivot)
     return problem, v, _shared_priors(logs.ravel(), information)
 
 
 def _round(
-    problem: Problem, shared_priors: Array, origin: Array, slope: Slope, by_class: bool, iterations: int
+    problem: Likelihood, shared_priors: Array, origin: Array, slope: Slope, by_class: bool, iterations: int
 ) -> tuple[Array, Slope, float]:
     """The next parameters, the slope there, and the gain in log posterior."""
     estimates = origin[SHARED:] + slope.gradient[SHARED:] / slope.diagonal

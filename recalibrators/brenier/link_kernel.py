@@ -43,7 +43,7 @@ class Curve(NamedTuple):
         return float((np.clip(log, BOTTOMS, ENDS) - ENDS) @ np.reciprocal(self.rates))
 
 
-class Row(NamedTuple):
+class Scratch(NamedTuple):
     """Scratch space for one row: z, and each class's ln p, p, d ln p / dz, and pull on the likelihood."""
 
     z: Array
@@ -64,7 +64,7 @@ def _exp(x: float) -> float:
 
 
 @fused_kernel
-def _fill(row: Row, steepness: Array, curve: Curve, tau: float) -> None:
+def _fill(row: Scratch, steepness: Array, curve: Curve, tau: float) -> None:
     for c in range(len(row.z)):
         u, height, rate = (row.z[c] - tau) * steepness[c], curve.heights[0], curve.rates[0]
         for s in range(1, N_SEGMENTS):
@@ -76,7 +76,7 @@ def _fill(row: Row, steepness: Array, curve: Curve, tau: float) -> None:
 
 
 @summing_kernel
-def _sums(row: Row) -> tuple[float, float]:
+def _sums(row: Scratch) -> tuple[float, float]:
     """Σ p, and Σ p·rate, which is −dΣp/dτ."""
     total, flow = 0.0, 0.0
     for c in range(len(row.z)):
@@ -86,7 +86,9 @@ def _sums(row: Row) -> tuple[float, float]:
 
 
 @inner_kernel
-def _solve(row: Row, steepness: Array, curve: Curve, tau: float, tol: float) -> tuple[float, float, float]:
+def _solve(
+    row: Scratch, steepness: Array, curve: Curve, tau: float, tol: float
+) -> tuple[float, float, float]:
     """Newton's method on ln Σp from `tau`, kept inside a bracket. The row's largest z is 0, so τ ≥ 0.
 
     It stops at a step below `tol`, or when the sum is exact. Leaves the row at the last τ tried,
@@ -109,7 +111,7 @@ def _solve(row: Row, steepness: Array, curve: Curve, tau: float, tol: float) -> 
 
 
 @summing_kernel
-def _load(row: Row, logits: Array, i: int, scale: float, bias: Array) -> None:
+def _load(row: Scratch, logits: Array, i: int, scale: float, bias: Array) -> None:
     top = -np.inf
     for c in range(len(bias)):
         row.z[c] = scale * logits[i, c] + bias[c]
@@ -119,8 +121,8 @@ def _load(row: Row, logits: Array, i: int, scale: float, bias: Array) -> None:
 
 
 @kernel
-def _new_row(d: int) -> Row:
-    return Row(np.empty(d), np.empty(d), np.empty(d), np.empty(d), np.empty(d))
+def _new_row(d: int) -> Scratch:
+    return Scratch(np.empty(d), np.empty(d), np.empty(d), np.empty(d), np.empty(d))
 
 
 @kernel
@@ -137,7 +139,7 @@ def link(logits: Array, scale: float, bias: Array, steepness: Array, curve: Curv
 
 
 @summing_kernel
-def _add_shared(row: Row, logits: Array, width: Array, curve: Curve, pivot: float, sums: Array) -> None:
+def _add_shared(row: Scratch, logits: Array, width: Array, curve: Curve, pivot: float, sums: Array) -> None:
     """Derivatives by the scale and the ln rates. A rate acts on its part of the way from pivot to ln p."""
     total = 0.0
     for c in range(len(logits)):
@@ -152,7 +154,7 @@ def _add_shared(row: Row, logits: Array, width: Array, curve: Curve, pivot: floa
 
 
 @fused_kernel
-def _add_own(row: Row, turn: Array, tau: float, per_flow: float, weight: float, sums: Array) -> None:
+def _add_own(row: Scratch, turn: Array, tau: float, per_flow: float, weight: float, sums: Array) -> None:
     """Each class's derivative, with its expected and observed squares: by the bias, then the steepness."""
     for power in range(2):
         for c in range(len(turn)):
@@ -202,3 +204,7 @@ def likelihood(
         _add_shared(row, logits[i], width, curve, pivot, by_row[i])
         by_row[i, 0] *= scale
     return total, by_row, by_class
+
+
+#: numba cannot even discard the code that it cached for an earlier release, unless it finds this name.
+Row = Scratch

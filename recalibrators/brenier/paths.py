@@ -43,7 +43,7 @@ class Edges(NamedTuple):
     pieces: Array
 
 
-class Problem(NamedTuple):
+class Network(NamedTuple):
     """The points and support (also by columns), and each cell's offset and load beyond its demand."""
 
     points: Array
@@ -151,7 +151,7 @@ def _enlist(edges: Edges, source: int, target: int, key: float, piece: int) -> N
 
 
 @inner_kernel
-def _offer(problem: Problem, edges: Edges, products: Array, point: int, cell: int, piece: int) -> None:
+def _offer(problem: Network, edges: Edges, products: Array, point: int, cell: int, piece: int) -> None:
     """List a cell's new piece on each edge where it is among the cheapest."""
     _products(problem.points, point, problem.columns, products)
     own = products[cell]
@@ -161,7 +161,7 @@ def _offer(problem: Problem, edges: Edges, products: Array, point: int, cell: in
 
 
 @inner_kernel
-def _refresh(problem: Problem, edges: Edges, pieces: Pieces, source: int, target: int) -> None:
+def _refresh(problem: Network, edges: Edges, pieces: Pieces, source: int, target: int) -> None:
     """Make an edge's gap exact: drop emptied pieces, and walk the cell again if the list runs out."""
     points, support, count = problem.points, problem.support, edges.length[source, target]
     while count > 0 and pieces.mass[edges.pieces[source, target, count - 1]] == 0:
@@ -184,7 +184,7 @@ def _refresh(problem: Problem, edges: Edges, pieces: Pieces, source: int, target
 
 @inner_kernel
 def _shortest_path(
-    problem: Problem, edges: Edges, pieces: Pieces, search: Search, source: int, least: float
+    problem: Network, edges: Edges, pieces: Pieces, search: Search, source: int, least: float
 ) -> int:
     """Dijkstra from `source` to the nearest cell that lacks at least `least`, which is returned.
 
@@ -227,7 +227,7 @@ def _shortest_path(
 
 @inner_kernel
 def _push(
-    problem: Problem, edges: Edges, pieces: Pieces, search: Search, source: int, sink: int, used: int
+    problem: Network, edges: Edges, pieces: Pieces, search: Search, source: int, sink: int, used: int
 ) -> int:
     """Move all the mass that the path allows, and return the number of pieces now in use."""
     parent, moving = search.parent, search.moving
@@ -255,7 +255,7 @@ def _push(
 
 
 @inner_kernel
-def _even_out(problem: Problem, edges: Edges, pieces: Pieces, search: Search, least: float, used: int) -> int:
+def _even_out(problem: Network, edges: Edges, pieces: Pieces, search: Search, least: float, used: int) -> int:
     """Push until no cell has `least` to spare or none lacks it. Returns the pieces in use, or NONE."""
     excess = problem.excess
     for source in range(len(excess)):
@@ -294,7 +294,7 @@ def balance(
     links, by_cell, scratch = np.empty((5, room), np.int32), np.empty((3, k), np.int32), np.empty((4, k))
     pieces = Pieces(links[0], links[1], np.empty(room), by_cell[0], links[2], links[3], links[4])
     search = Search(scratch[0], scratch[1], by_cell[1], by_cell[2], scratch[2])
-    problem, total = Problem(points, support, columns, offset, scratch[3]), 0.0
+    problem, total = Network(points, support, columns, offset, scratch[3]), 0.0
     # Walking a large cell misses the processor's cache, so its lists are filled beforehand, in one pass.
     shape, fill_lists = (k, k, min(2 + n // (24 * k), LONGEST_LIST)), n > LARGE_CELL * k
     edges = Edges(
@@ -324,3 +324,7 @@ def balance(
                 kept += 1
             piece = pieces.next_of_point[piece]
     return rows[:kept], owners[:kept], masses[:kept]
+
+
+#: numba cannot even discard the code that it cached for an earlier release, unless it finds this name.
+Problem = Network

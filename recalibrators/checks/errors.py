@@ -1,7 +1,12 @@
-"""What the library raises, and how it warns."""
+"""What the library raises, how it warns, and how it refuses a bad option."""
 
 import sys
 import warnings
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
 
 
 class UnsuitableError(ValueError):
@@ -29,3 +34,17 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("recalibrators."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse an option that is not among its choices."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def check_number(name: str, value: Any, low: float, high: float = np.inf, *, integer: bool = False) -> None:
+    """Refuse an option that is not a finite number within [low, high]."""
+    is_number = isinstance(value, Integral if integer else Real) and not isinstance(value, bool)
+    if not (is_number and low <= value <= high and value != np.inf):
+        limits = f"of at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
+        raise ValueError(f"{name} must be {'an integer' if integer else 'a number'} {limits}; got {value!r}")

@@ -6,13 +6,13 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from recalibrators.checks.errors import RowError, warn
-from recalibrators.checks.labels import encode_labels, headers_of
-from recalibrators.checks.mix_ups import NOT_LOGITS, look_like_probabilities, mix_up, sample_rows
+from recalibrators.checks.labels import encode_labels, headers_of, label_vector
+from recalibrators.checks.misreadings import NOT_LOGITS, look_like_probabilities, mix_up, sample_rows
 from recalibrators.checks.scores import class_count, clean_scores, score_table
-from recalibrators.checks.weights import as_counts, check_groups, check_weights
 from recalibrators.compute import Array, row_blocks
 from recalibrators.simplex import softmax
 
@@ -77,6 +77,15 @@ class Rows:
         for block in row_blocks(len(self.table), class_count(self.table)):
             yield self.labels[block], self.probabilities(block), self.weights[block]
 
+    def top_class(self) -> tuple[Array, Array]:
+        """Each row's largest probability, and the first class that has it."""
+        confidence, top = np.empty(len(self.labels)), np.empty_like(self.labels)
+        for block in row_blocks(len(self.table), len(self.classes)):
+            p = self.probabilities(block)
+            top[block] = p.argmax(axis=1)
+            confidence[block] = p[np.arange(len(p)), top[block]]
+        return confidence, top
+
     def take(self, rows: Array) -> "Rows":
         """Some of the rows, by number or by mask."""
         groups = None if self.groups is None else self.groups[rows]
@@ -102,3 +111,37 @@ class Rows:
             return mix_up(sample.probabilities(), sample.labels)
         except RowError:  # raised again, with its true row, when all scores are read
             return None
+
+
+def check_weights(sample_weight: ArrayLike | None, n_rows: int) -> Array:
+    """Return one finite, non-negative weight a row."""
+    if sample_weight is None:
+        return np.ones(n_rows)
+    weights = np.array(sample_weight, dtype=np.float64)
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight must have shape ({n_rows},); got {weights.shape}")
+    bad = ~np.isfinite(weights) | (weights < 0)
+    if bad.any():
+        row = int(bad.argmax())
+        raise RowError(f"sample_weight must be finite and not negative; got {weights[row]:g}", row)
+    if not weights.any():
+        raise ValueError("every sample_weight is zero")
+    return weights
+
+
+def as_counts(weights: Array) -> Array:
+    """A weight counts as that many repeats of its row. Those that average below 1 cannot: scale them up."""
+    total, n_rows = weights.sum(), np.count_nonzero(weights)
+    return weights / (total / n_rows) if total < n_rows else weights
+
+
+def check_groups(groups: ArrayLike | None, n_rows: int) -> Array | None:
+    """Return each row's group as a number from 0. Groups are any names or numbers."""
+    if groups is None:
+        return None
+    if np.shape(groups) not in ((n_rows,), (n_rows, 1)):
+        raise ValueError(f"groups must have shape ({n_rows},); got {np.shape(groups)}")
+    try:
+        return np.unique(label_vector(groups, n_rows), return_inverse=True)[1]
+    except RowError as error:
+        raise RowError(error.cause.replace("label", "group"), error.row) from None

@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
-from recalibrators.checks.errors import RowError, UnsuitableError
-from recalibrators.checks.options import check_choice
+from recalibrators.checks.errors import RowError, UnsuitableError, check_choice
 from recalibrators.compute import Array
 
 INPUT_KINDS = ("probabilities", "logits")

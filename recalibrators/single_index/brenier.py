@@ -9,7 +9,7 @@ from recalibrators.brenier.laguerre import laguerre_map
 from recalibrators.brenier.sample import make_sample
 from recalibrators.brenier.start import spread_start
 from recalibrators.brenier.transport import central_offset
-from recalibrators.checks.options import check_choice, check_number
+from recalibrators.checks.errors import check_choice, check_number
 from recalibrators.compute import Array
 from recalibrators.simplex import one_hot
 from recalibrators.single_index.base import SingleIndexModel

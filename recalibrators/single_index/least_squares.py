@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from recalibrators.checks.options import check_choice, check_number
+from recalibrators.checks.errors import check_choice, check_number
 from recalibrators.compute import Array
 from recalibrators.simplex import one_hot, project
 from recalibrators.single_index.base import SingleIndexModel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from recalibrators.checks.options import check_number
+from recalibrators.checks.errors import check_number
 from recalibrators.compute import Array
 from recalibrators.simplex import one_hot, softmax
 from recalibrators.single_index.base import SingleIndexModel

@@ -2,7 +2,7 @@
 
 from sklearn.linear_model import LogisticRegression
 
-from recalibrators.checks.options import check_choice, check_number
+from recalibrators.checks.errors import check_choice, check_number
 from recalibrators.compute import Array
 from recalibrators.single_index.base import SingleIndexModel
 

@@ -127,3 +127,17 @@ def test_a_pickle_of_dirichletcal_without_clip_logits_still_predicts():
     vars(old).update(coef_=np.eye(2), intercept_=np.zeros(2), classes_=np.arange(2), n_features_in_=2)
     del vars(old)["clip_logits"]
     np.testing.assert_allclose(pickle.loads(pickle.dumps(old)).predict_proba([[0.3, 0.7]]), [[0.3, 0.7]])
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("evaluation", "log_loss       0.6537    0.4859 to 0.8216"),
+        ("comparison", "irp skipped: IRP's grid"),
+        ("top-class", "confidence_ce  0.1363    0.0807 to 0.1919"),
+    ],
+)
+def test_results_that_an_earlier_release_pickled_still_open(name, words):
+    found = pickle.loads((SAMPLES / "pickles-9a6bfb1" / f"{name}.pickle").read_bytes())
+    assert words in repr(found)
+    assert found.to_dict()["rows"] == 200

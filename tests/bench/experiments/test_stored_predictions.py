@@ -328,7 +328,7 @@ def test_predictions_given_as_a_data_set_get_a_pointer(cli, refused):
 
 @pytest.mark.parametrize(
     ("edited", "matters"),
-    [("link.py", False), ("temperature.py", True), ("splits.py", True), ("weights.py", True)],
+    [("link.py", False), ("temperature.py", True), ("splits.py", True), ("rows.py", True)],
 )
 def test_a_result_goes_stale_with_its_own_code_and_no_other_methods(monkeypatch, edited, matters):
     def key():

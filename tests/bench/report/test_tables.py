@@ -17,7 +17,7 @@ from bir_bench.messages import InputError
 from bir_bench.report.formats import render, trials_csv
 from bir_bench.report.latex import as_latex
 from bir_bench.stats.marks import can_reject, differ, marked, summarise
-from recalibrators.assessment.display import Document, Entry, Grid
+from recalibrators.display import Document, Entry, Grid
 from tests.support import ROOT, SAMPLES, csv_rows, many_tasks, overconfident, study_of
 
 needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

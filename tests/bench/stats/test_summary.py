@@ -13,7 +13,7 @@ from bir_bench.experiments.results import Results
 from bir_bench.paper.tables import publish
 from bir_bench.report.figures import study_diagram
 from bir_bench.report.formats import render
-from bir_bench.report.names import METHODS, legend, method_names
+from bir_bench.report.names import legend, method_names
 from bir_bench.stats.paired import holm
 from bir_bench.stats.standings import rankings
 from recalibrators.registry import CALIBRATORS, EXTRAS, SINGLE_INDEX
@@ -187,7 +187,7 @@ def test_the_summary_ends_every_format(to):
 
 
 def test_every_method_has_a_name_of_its_own():
-    ids = [*dict.fromkeys([*CALIBRATORS, *EXTRAS, *SINGLE_INDEX, *METHODS, "bir7"])]
+    ids = [*dict.fromkeys([*CALIBRATORS, *EXTRAS, *SINGLE_INDEX, "bir7"])]
     assert not set(method_names(ids).values()) & set(ids)
     assert max(map(len, legend(ids, 80))) <= 80
     plug_ins = ["a:Mine", "b:Mine", "a.b:Other", "short"]

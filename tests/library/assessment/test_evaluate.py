@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import recalibrators as rc
 from benchmarks import simulations as sim
-from recalibrators.assessment import quick
+from recalibrators.assessment import gain
 from recalibrators.assessment.uncertainty import difference_with_interval
 from recalibrators.checks.rows import Rows
 from tests.support import central_differences, overconfident
@@ -94,9 +94,9 @@ def test_a_tiny_steady_difference_is_not_clear():
     assert difference_with_interval(np.full(100, 0.01), plain_rows(100)).low == pytest.approx(-0.02, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", quick.SPREADS)
+@pytest.mark.parametrize("name", gain.SPREADS)
 def test_the_quick_calibrators_gradient(name):
-    fitting = quick.Fitting(quick.Inputs.of(SCORES, 1e-6), LABELS, WEIGHTS)
+    fitting = gain.Fitting(gain.Inputs.of(SCORES, 1e-6), LABELS, WEIGHTS)
     terms = {
         key: 0.1 * default_rng(0).standard_normal(v.shape) for key, v in fitting.gradient(SCORES).items()
     }

@@ -36,7 +36,7 @@ def test_the_kernel_agrees_with_its_slow_twin(d, wildness):
 def test_the_gradient_agrees_with_central_differences(monkeypatch):
     monkeypatch.setattr(link_fit, "LAST_STEP", 0)
     scores, labels = overconfident(50, 4)
-    problem = link_fit.Problem(np.log(scores), labels, np.linspace(0.5, 2, 50), 1e-3, 1.2, -1.7)
+    problem = link_fit.Likelihood(np.log(scores), labels, np.linspace(0.5, 2, 50), 1e-3, 1.2, -1.7)
     v = 0.3 * np.random.default_rng(0).normal(size=link_fit.SHARED + 8)
     expected = central_differences(lambda at: problem.slope(at).value, v)
     assert_allclose(problem.slope(v).gradient, expected, atol=1e-5)

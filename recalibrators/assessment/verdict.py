@@ -1,10 +1,16 @@
-"""What `evaluate` returns, and how that reads."""
+"""What `evaluate` returns: the verdict, the way in which predictions are off, and how that reads."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from recalibrators.assessment.display import Document, Entry, Grid, Printed, counted
+import numpy as np
+
+from recalibrators.assessment.gain import Fitting, Inputs, sample_to_fit
 from recalibrators.assessment.uncertainty import MIN_ROWS, Estimate
+from recalibrators.checks.rows import Rows
+from recalibrators.compute import Array
+from recalibrators.display import Document, Entry, Grid, Printed, counted
+from recalibrators.metrics import LOG_LOSS_CLIP, residuals
 
 #: A saving is too small to matter below this share of the log loss, or below that amount.
 SMALL_SHARE, SMALL_AMOUNT = 0.05, 0.002
@@ -12,6 +18,14 @@ SMALL_SHARE, SMALL_AMOUNT = 0.05, 0.002
 VISIBLE_TOTAL = 8
 #: `l1_ce` gets a note if this share of the rows has fewer than that many rows in its bin.
 SPARSE_SHARE, SPARSE_ROWS = 0.25, 10
+#: A fault is named if it accounts for this share of the saving.
+NOTABLE = 0.1
+MOST_NAMED = 3
+IF_CALIBRATED = (
+    '"If calibrated" is what these same predictions would score if the labels followed them exactly. '
+    "Binned errors are above 0 even then, so only the excess is miscalibration."
+)
+ONLY_TWO = "The other metrics, the verdict and recalibrating need every class's score."
 
 
 class Finding(NamedTuple):
@@ -40,8 +54,24 @@ class Evidence(NamedTuple):
     n_outcomes: float
 
 
+class Measured(Printed):
+    """Some `metrics` of the `n_rows` rows that have weight."""
+
+    #: What to show once under several results, each of which has a subject.
+    SHARED_NOTE = IF_CALIBRATED
+
+    n_rows: int
+    classes: list[Any]
+    metrics: dict[str, Finding]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `bir-bench evaluate --format json` writes."""
+        metrics = [finding._asdict() for finding in self.metrics.values()]
+        return {"rows": self.n_rows, "classes": self.classes, "metrics": metrics}
+
+
 @dataclass(frozen=True, repr=False)
-class Evaluation(Printed):
+class Evaluation(Measured):
     """What `evaluate` found. It prints as the command's tables.
 
     Attributes
@@ -120,7 +150,7 @@ class Evaluation(Printed):
         """The verdict, and then the tables. `subject` says which rows these are."""
         start = f"{subject}: " if subject else ""
         title = f"{start}{counted(self.n_rows, 'row')}, {len(self.classes):,} classes"
-        grids = [metrics_grid(title, self.metrics)]
+        grids = [_metrics_grid(title, self.metrics)]
         if self.evidence.n_effective >= MIN_ROWS:
             lines = [(name, _entries(*saved, remaining)) for name, (saved, remaining) in self.splits.items()]
             heads = ["loss", "would save", "95% interval", " would remain"]
@@ -141,13 +171,22 @@ class Evaluation(Printed):
         return [Document([], [start + self.sentence(compare)]), Document(grids, notes)]
 
 
-IF_CALIBRATED = (
-    '"If calibrated" is what these same predictions would score if the labels followed them exactly. '
-    "Binned errors are above 0 even then, so only the excess is miscalibration."
-)
+@dataclass(frozen=True, repr=False)
+class TopClassEvaluation(Measured):
+    """The two `metrics` that need no other class's score, on the `n_rows` that have weight."""
+
+    n_rows: int
+    classes: list[Any]
+    metrics: dict[str, Finding]
+
+    def documents(self, compare: str = "", subject: str = "") -> list[Document]:
+        """As `Evaluation.documents`, but with no verdict, and so no use for `compare`."""
+        start = f"{subject}: " if subject else ""
+        title = f"{start}{counted(self.n_rows, 'row')}, top class only"
+        return [Document([_metrics_grid(title, self.metrics)], [] if subject else [ONLY_TWO, IF_CALIBRATED])]
 
 
-def metrics_grid(title: str, metrics: dict[str, Finding]) -> Grid:
+def _metrics_grid(title: str, metrics: dict[str, Finding]) -> Grid:
     """A line for each metric."""
     lines = [(f.metric, _entries(*f[1:])) for f in metrics.values()]
     return Grid(title, ["metric", "value", "95% interval", " if calibrated"], [lines])
@@ -164,3 +203,53 @@ def _listed(phrases: list[str]) -> str:
 
 def _percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.01 else "under 1%"
+
+
+def faults(rows: Rows, savings: Array, rng: np.random.Generator) -> list[str]:
+    """Phrases that follow "it is". `rows` hold probabilities; `savings` are held-out, in log loss."""
+    ruled_out = rows.table[np.arange(len(savings)), rows.labels] <= LOG_LOSS_CLIP
+    parts, found = rows.weights * savings, []
+    # Rows whose true class was ruled out would make even a timid model look too confident.
+    if not ruled_out.all():
+        saving = parts[~ruled_out].sum() / rows.weights[~ruled_out].sum()
+        found = _systematic_faults(sample_to_fit(rows, ~ruled_out, rng), saving)
+    if parts[ruled_out].sum() > NOTABLE * parts.sum():
+        found.append(f"certain that the true class is impossible in {counted(ruled_out.sum(), 'row')}")
+    return found or ["off in no simple way"]
+
+
+def _systematic_faults(rows: Rows, saving: float) -> list[str]:
+    """A temperature and class biases are each blamed for what the other cannot mend."""
+    fitting = Fitting(Inputs.of(rows.table, 1e-100), rows.labels, rows.weights)
+    fits = [fitting.solve(names) for names in (["slope"], ["bias"], ["slope", "bias"])]
+    by_slope, by_bias, by_both = (
+        fitting.loss(rows.table) - fitting.loss(fitting.inputs.probabilities(terms)) for terms in fits
+    )
+    # Each parameter saves a half by chance alone, on the rows that it was fitted on.
+    by_chance, total = (len(rows.classes) - 1) / 2, saving * rows.weights.sum()
+    notable = max(NOTABLE * total, 3)
+    notable_bias = max(notable, 3 * np.sqrt(by_chance)) + by_chance
+    sloped, biased = by_both - by_bias > notable, by_both - by_slope > notable_bias
+    if not (sloped or biased):  # either may stand in for the other, as with a rare class
+        sloped = by_slope > max(notable, by_bias - by_chance)
+        biased = not sloped and by_bias > notable_bias
+    terms, found = fits[2 if biased else 0], []
+    if biased:
+        unmended = fitting.inputs.probabilities(terms | {"bias": 0 * terms["bias"]})
+        found.append(_bias(residuals(rows.labels, unmended, rows.weights).sum(axis=0), rows.classes))
+    if sloped:
+        found.append("too confident" if terms["slope"][0] < 0 else "too timid")
+    if by_slope > by_bias:
+        found.reverse()
+    if total > 2 * max(by_both - by_chance, 3):
+        found.append("off in a way that no temperature or class bias mends")
+    return found
+
+
+def _bias(excess: Array, classes: Array) -> str:
+    """Names the classes that get the most probability beyond their due, or those that stand out by lack."""
+    direction, excess = ("against", -excess) if -excess.min() > 2 * excess.max() else ("toward", excess)
+    worst = [c for c in np.argsort(-excess) if excess[c] >= excess.max() / 2]
+    names = ", ".join(repr(name) for name in classes[worst[:MOST_NAMED]].tolist())
+    more = f" and {len(worst) - MOST_NAMED} more" if len(worst) > MOST_NAMED else ""
+    return f"biased {direction} {'class' if len(worst) == 1 else 'classes'} {names}{more}"

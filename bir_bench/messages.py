@@ -19,14 +19,17 @@ class RunError(Exception):
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def quietly(but_for_warnings: bool = False) -> Iterator[None]:
     """Within this, notices are dropped: they were given before, or would only crowd out others."""
-    logger = logging.getLogger("bir_bench")
-    before, logger.disabled = logger.disabled, True
+
+    def is_shown(record: logging.LogRecord) -> bool:
+        return but_for_warnings and record.getMessage().startswith("Warning:")
+
+    logging.getLogger("bir_bench").addFilter(is_shown)
     try:
         yield
     finally:
-        logger.disabled = before
+        logging.getLogger("bir_bench").removeFilter(is_shown)
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:

@@ -22,7 +22,7 @@ from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
 from recalibrators.brenier.estimators import BrenierCalibrator, BrenierIsotonicRegression
 from recalibrators.brenier.link import BrenierLinkCalibrator
-from recalibrators.checks.errors import DataWarning, UnsuitableError
+from recalibrators.checks.errors import DataError, DataWarning, UnsuitableError
 from recalibrators.classifier import CalibratedClassifier
 from recalibrators.export import export_onnx
 from recalibrators.persistence import load, save
@@ -45,6 +45,7 @@ __all__ = [
     "Calibrator",
     "ClassPrior",
     "Comparison",
+    "DataError",
     "DataWarning",
     "DirichletCalibrator",
     "EnsembleTemperatureScaling",

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
+from recalibrators.checks.errors import DataError
 from recalibrators.checks.labels import column_order, headers_of
 from recalibrators.checks.rows import Rows, already_checked
 from recalibrators.checks.scores import class_count, clean_scores, score_table
@@ -79,7 +80,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         finally:
             del self._groups
         self.classes_, self.n_features_in_ = rows.classes, n_inputs
-        self._headers = [str(header) for header in headers] if headers and n_inputs > 1 else None
+        self._headers = [str(header) for header in headers] if headers else None
         return self
 
     def predict_proba(self, X: ArrayLike) -> Array:
@@ -90,7 +91,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         check_is_fitted(self, "classes_")
         table = score_table(X)
         if class_count(table) != len(self.classes_):
-            raise ValueError(
+            raise DataError(
                 f"X has {table.shape[1]} features, but {type(self).__name__} is expecting "
                 f"{self.n_features_in_} features as input: one score column for each class"
             )
@@ -109,6 +110,12 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         """Return the first most probable class of each row."""
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
+
+    @property
+    def headers_(self) -> list[str] | None:
+        """The names of the score columns at the fit, or None if they had none."""
+        check_is_fitted(self, "classes_")
+        return self._headers
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "classes_")

@@ -1,12 +1,14 @@
 """A base model and a calibrator, cross-validated into one classifier."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+import re
+import traceback
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import logit
 from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
 from sklearn.frozen import FrozenEstimator
@@ -15,16 +17,28 @@ from sklearn.utils import _safe_indexing, get_tags, indexable
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.parallel import Parallel, delayed
-from sklearn.utils.validation import _check_method_params, check_is_fitted, column_or_1d, has_fit_parameter
+from sklearn.utils.validation import check_is_fitted, column_or_1d, has_fit_parameter
 
-from recalibrators.checks.errors import check_choice, warn
+from recalibrators.checks.errors import DataError, check_choice, warn
 from recalibrators.checks.labels import look_up
 from recalibrators.checks.rows import as_counts, check_groups, check_weights
+from recalibrators.checks.scores import HIGHEST_PROBABILITY, LOWEST_PROBABILITY, sum_tolerance
 from recalibrators.compute import Array
-from recalibrators.fitting import fit_calibrator, mean_probabilities, model_scores, score_kind, with_options
+from recalibrators.fitting import (
+    fit_calibrator,
+    mean_probabilities,
+    model_output,
+    model_scores,
+    score_kind,
+    with_every_class,
+    with_options,
+)
 from recalibrators.registry import make
 
 __all__ = ["CalibratedClassifier", "fit_calibrator", "mean_probabilities", "model_scores", "score_kind"]
+
+#: How near to 0 and 1 a sigmoid is taken to come.
+SIGMOID_CLIP = 1e-15
 
 
 class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
@@ -34,7 +48,8 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     ----------
     estimator : classifier
         Read through `predict_proba`, or through `decision_function` if it has none or if the calibrator's
-        `input_kind` is "logits". Wrap one that is already trained in scikit-learn's `FrozenEstimator`.
+        `input_kind` is "logits". A `predict_proba` that gives raw margins, or a sigmoid for each class, is
+        calibrated as margins. Wrap a model that is already trained in scikit-learn's `FrozenEstimator`.
     calibrator : str or calibrator
         A method's id, or any calibrator. It is told which kind of scores it gets.
     cv : int, splitter or iterable
@@ -57,12 +72,15 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     (150, 3)
     """
 
+    kind_: str
     # With metadata routing, groups come here when the splitter or the estimator asks for them.
     __metadata_request__fit: ClassVar = {"groups": False}
     # These defaults also serve pickles that lack the attributes.
     n_jobs: int | None = None
     #: Whether the base models were trained on 0..d-1 in place of the labels.
     _on_indices = True
+    #: What their `predict_proba` gives, if not probabilities: "sigmoids" or "margins".
+    _gives: str | None = None
     #: For a precomputed kernel, the rows that each base model was trained on.
     _kernel_rows: list[Array] | None = None
 
@@ -98,8 +116,14 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         sample_weight : n weights, for the estimator and the calibrator
         groups : n names or numbers. A group's rows stay in one fold, here and inside the calibrator.
         **fit_params : for the estimator's `fit`. Those with a value a row are cut into the folds.
+            A model that only takes the labels 0..d-1, as XGBoost, gets those in `eval_set` too.
         """
         check_choice("ensemble", self.ensemble, (True, False, "auto"))
+        if isinstance(self.cv, str):
+            raise DataError(
+                f"cv must be a number of folds or a splitter; got {self.cv!r}. For a model that is already "
+                "trained, pass sklearn.frozen.FrozenEstimator(model) as the estimator"
+            )
         calibrator = self._calibrator_for_estimator()
         X, targets = indexable(X, column_or_1d(y, warn=True))
         check_classification_targets(targets)
@@ -119,10 +143,14 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             folds = [(every[train], every[test]) for train, test in splits]
         # Pooled folds are followed by one model on all rows, which has none left to score.
         jobs = folds if ensemble or frozen else [*folds, (every, every[:0])]
-        models, scores = zip(*self._train_all(X, targets, labels, jobs, for_estimator), strict=True)
+        models, outputs = zip(*self._train_all(X, targets, labels, jobs, for_estimator), strict=True)
+        self._gives = _kind_of_output(outputs[: len(folds)]) if self.kind_ == "probabilities" else None
+        if self._gives:
+            self.kind_, calibrator = "logits", with_options(calibrator, input_kind="logits")
+        scores = [*map(self._as_scores, models, outputs[: len(folds)])]
         held_out = [(scores[fold], test) for fold, (_, test) in enumerate(folds)]
         if not ensemble:
-            held_out = [(np.concatenate(scores[: len(folds)]), np.concatenate([test for _, test in folds]))]
+            held_out = [(np.concatenate(scores), np.concatenate([test for _, test in folds]))]
         self.calibrators_ = Parallel(n_jobs=self.n_jobs)(
             delayed(fit_calibrator)(
                 calibrator,
@@ -180,27 +208,27 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
     ) -> list[tuple[Any, Array]]:
         """Train on the user's own labels, or on 0..d-1 if the model refuses those, as XGBoost does."""
 
-        def on(y: Array) -> list[tuple[Any, Array]]:
+        def on(y: Array, params: Mapping[str, Any]) -> list[tuple[Any, Array]]:
             self._on_indices = y is labels
             return Parallel(n_jobs=self.n_jobs)(delayed(self._train)(X, y, *job, params) for job in jobs)
 
         try:
-            return on(targets)
-        except Exception:
-            if not (isinstance(self.estimator, FrozenEstimator) or np.array_equal(targets, labels)):
-                with suppress(Exception):  # the first error is the one about what the user passed
-                    return on(labels)
-            raise
+            return on(targets, params)
+        except ValueError as error:
+            if np.array_equal(targets, labels) or not _only_wants_indices(self.estimator, error):
+                raise
+        return on(labels, {name: _recoded(name, value, self.classes_) for name, value in params.items()})
 
     def _train(
         self, X: Any, y: Array, train: Array, test: Array, params: Mapping[str, Any]
     ) -> tuple[Any, Array]:
-        """A model trained on some rows, and its scores for others."""
+        """A model trained on some rows, and its output for others."""
         model = clone(self.estimator)
         X = np.asarray(X)[:, train] if self._cuts_a_kernel() else X
         if not isinstance(model, FrozenEstimator):
-            model.fit(_safe_indexing(X, train), y[train], **_check_method_params(X, params, train))
-        return model, self._scores(model, _safe_indexing(X, test)) if len(test) else np.empty(0)
+            own = {name: _cut(value, len(y), train) for name, value in params.items()}
+            model.fit(_safe_indexing(X, train), y[train], **own)
+        return model, model_output(model, _safe_indexing(X, test), self.kind_) if len(test) else np.empty(0)
 
     def _cuts_a_kernel(self) -> bool:
         """Whether X has a column for each row, of which a model may see only those of its training rows."""
@@ -209,9 +237,13 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         return has_tags and not frozen and get_tags(self.estimator).input_tags.pairwise
 
     def _scores(self, model: Any, X: Any) -> Array:
+        return self._as_scores(model, model_output(model, X, "probabilities" if self._gives else self.kind_))
+
+    def _as_scores(self, model: Any, output: Array) -> Array:
         by_name = hasattr(model, "classes_") and not self._on_indices
         columns = look_up(np.asarray(model.classes_), self.classes_) if by_name else None
-        return model_scores(model, X, len(self.classes_), self.kind_, columns)
+        known = _as_margins(output, self._gives) if self._gives else output
+        return with_every_class(model, known, len(self.classes_), self.kind_, columns)
 
     def predict_proba(self, X: Any) -> Array:
         """Return calibrated probabilities in the order of `classes_`."""
@@ -242,3 +274,54 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags = get_tags(self.estimator).input_tags
         return tags
+
+
+def _only_wants_indices(estimator: Any, error: ValueError) -> bool:
+    """Whether an error is a refusal of the labels, and recoding them would change nothing else.
+
+    scikit-learn's own models take any labels. Weights that name classes would move to others.
+    """
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    is_from_scikit_learn = frame.f_globals.get("__name__", "").startswith("sklearn.")
+    options = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    names_classes = any(key.endswith("class_weight") and isinstance(options[key], dict) for key in options)
+    is_about_labels = re.search("class|label", str(error), re.IGNORECASE) is not None
+    return is_about_labels and not (is_from_scikit_learn or names_classes)
+
+
+def _recoded(name: str, value: Any, classes: Array) -> Any:
+    """An argument of `fit`, with the labels of any validation rows as 0..d-1."""
+    if value is not None and name.endswith("y_val"):
+        return look_up(np.ravel(value), classes)
+    if value is None or not name.endswith("eval_set"):
+        return value
+    if isinstance(value, tuple) and len(value) == 2 and not isinstance(value[0], tuple):
+        return _recoded(name, [value], classes)[0]
+    return [(X, look_up(np.ravel(y), classes)) for X, y in value]
+
+
+def _cut(value: Any, n_rows: int, rows: Array) -> Any:
+    """Those rows of an argument of `fit`, if it has a value for each row."""
+    if hasattr(value, "__array__") and not hasattr(value, "shape"):
+        value = np.asarray(value)
+    shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+    return _safe_indexing(*indexable(value), rows) if tuple(shape[:1]) == (n_rows,) else value
+
+
+def _kind_of_output(outputs: Sequence[Array]) -> str | None:
+    """What `predict_proba` gave, if not probabilities: a booster may give "sigmoids" or raw "margins"."""
+    if any(output.min() < LOWEST_PROBABILITY or output.max() > HIGHEST_PROBABILITY for output in outputs):
+        return "margins"
+    for output in outputs:
+        if output.ndim == 2 and np.abs(output.sum(axis=1) - 1).max() > sum_tolerance(output.shape[1]):
+            return "sigmoids"
+    return None
+
+
+def _as_margins(output: Array, kind: str) -> Array:
+    if kind == "sigmoids":
+        return logit(output.clip(SIGMOID_CLIP, 1 - SIGMOID_CLIP))
+    # XGBoost gives the one margin m of two classes as (1 − m, m).
+    if output.shape[1:] == (2,) and np.allclose(output.sum(axis=1), 1, atol=1e-4):
+        output = output[:, 1]
+    return np.column_stack([-output / 2, output / 2]) if output.ndim == 1 else output

@@ -34,7 +34,16 @@ def kernel(function: Function, **options: object) -> Function:
 
 def inner_kernel(function: Function, **options: object) -> Function:
     """A kernel that allocates nothing and that only kernels call, so it need not count references."""
-    return kernel(function, _nrt=False, no_cpython_wrapper=True, forceinline=True, **options)
+    return kernel(function, no_cpython_wrapper=True, forceinline=True, **_without_counting(), **options)
+
+
+def _without_counting() -> dict[str, bool]:
+    """numba's private switch for that, if it still has it. Without it, kernels are only slower."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
 
 
 def summing_kernel(function: Function) -> Function:

@@ -24,7 +24,8 @@ from recalibrators.compute import Array
 from recalibrators.graphs.model import build_model
 from recalibrators.simplex import softmax
 
-Check = Callable[[Any], None]
+#: One that does not apply returns the reason, or raises it as an `UnsuitableError`.
+Check = Callable[[Any], str | None]
 CHECKS: list[Check] = []
 
 
@@ -42,8 +43,8 @@ def run_contract(calibrator: Any) -> list[tuple[str, str, str]]:
     for check in CHECKS:
         try:
             with warnings.catch_warnings(action="ignore"):
-                check(calibrator)
-            verdicts.append((check.__name__, "passed", ""))
+                reason = check(calibrator) or ""
+            verdicts.append((check.__name__, "skipped" if reason else "passed", reason))
         except Exception as error:
             status = "skipped" if isinstance(error, UnsuitableError) else "failed"
             verdicts.append(
@@ -232,9 +233,9 @@ def works_with_scikit_learn(calibrator: Any) -> None:
     )
 
 
-def agrees_with_its_graph_if_it_has_one(calibrator: Any) -> None:
+def agrees_with_its_graph_if_it_has_one(calibrator: Any) -> str | None:
     if not has_graph(calibrator):
-        return
+        return "it has no graph, and cannot be exported"
     from onnxruntime import InferenceSession
 
     scores, labels = _sample()
@@ -248,6 +249,7 @@ def agrees_with_its_graph_if_it_has_one(calibrator: Any) -> None:
 
     compare(clone(calibrator), softmax(logits))
     compare(_of_logits(calibrator), logits)
+    return None
 
 
 if find_spec("onnx") and find_spec("onnxruntime"):

@@ -1,9 +1,11 @@
 """Exporting calibrators to ONNX. `docs/serving.md` describes the model."""
 
 import json
+import os
 from collections.abc import Mapping
+from contextlib import nullcontext
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, BinaryIO
 
 from recalibrators.base import Calibrator, has_graph
 from recalibrators.checks.errors import UnsuitableError
@@ -14,21 +16,24 @@ from recalibrators.registry import CALIBRATORS, EXTRAS
 FORMAT_VERSION = 1
 
 
-def export_onnx(calibrator: Calibrator, path: Location, *, metadata: Mapping[str, Any] | None = None) -> None:
-    """Write a fitted calibrator as a model that any ONNX runtime can apply. Needs the `onnx` extra.
+def export_onnx(
+    calibrator: Calibrator, path: Location | BinaryIO, *, metadata: Mapping[str, Any] | None = None
+) -> None:
+    """Write a fitted calibrator as a model for an ONNX runtime that has float64. Needs the `onnx` extra.
 
     The model maps "scores" to "probabilities", both float32 and n × d, with the columns in the order of
-    `classes_`. It computes in float64. A row that `predict_proba` would refuse comes out as NaN.
+    `classes_`. It computes in float64, which onnxruntime's CPU and WebAssembly builds have and its WebGPU
+    build lacks. A row that `predict_proba` would refuse comes out as NaN.
 
     Parameters
     ----------
     calibrator : `auto`, a Brenier calibrator, `ts`, `sms`, `svs`, `ets`, `ms`, `dir` or `ir`
         Any other raises `UnsuitableError`.
-    path : where to write. A failed write leaves the old file whole.
+    path : where to write, or a binary stream. A failed write leaves the old file whole.
     metadata : any JSON, stored in the model beside the classes, their columns' names and the input's kind
     """
     content = onnx_bytes(calibrator, metadata)
-    with atomic_write(path) as stream:
+    with atomic_write(path) if isinstance(path, str | os.PathLike) else nullcontext(path) as stream:
         stream.write(content)
 
 
@@ -45,7 +50,7 @@ def onnx_bytes(calibrator: Calibrator, metadata: Mapping[str, Any] | None = None
     model.model_version = FORMAT_VERSION
     about = {
         "classes": json.dumps(calibrator.classes_.tolist(), default=str),
-        "columns": json.dumps(calibrator._headers),
+        "columns": json.dumps(calibrator.headers_ if calibrator.n_features_in_ > 1 else None),
         "input_kind": calibrator.input_kind,
         "metadata": json.dumps(dict(metadata or {}), allow_nan=False),
     }

@@ -38,16 +38,27 @@ def model_scores(
 
     `columns` gives the column of each class that it knows; a model trained on 0..d-1 needs none.
     """
-    if kind == "probabilities":
-        known, absent = np.asarray(model.predict_proba(X), dtype=np.float64), 0.0
-    else:
-        known, absent = _margins(model, X), -np.inf
+    known = model_output(model, X, kind)
+    return with_every_class(model, known, n_classes, kind, columns)
+
+
+def model_output(model: Any, X: Any, kind: str) -> Array:
+    """A model's scores for the classes that it knows."""
+    return (
+        np.asarray(model.predict_proba(X), dtype=np.float64)
+        if kind == "probabilities"
+        else _margins(model, X)
+    )
+
+
+def with_every_class(model: Any, known: Array, n_classes: int, kind: str, columns: Array | None) -> Array:
+    """Those scores in their columns, with no chance for the other classes."""
     if columns is None and known.shape[1:] == (n_classes,):
         return known
     columns = getattr(model, "classes_", np.arange(n_classes)) if columns is None else columns
     if known.shape[1:] != (len(columns),):
         raise ValueError(f"{type(model).__name__} gave scores of shape {known.shape} for {n_classes} classes")
-    scores = np.full((len(known), n_classes), absent)
+    scores = np.full((len(known), n_classes), 0.0 if kind == "probabilities" else -np.inf)
     scores[:, columns] = known
     return scores
 

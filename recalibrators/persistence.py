@@ -18,7 +18,7 @@ import numpy as np
 
 from recalibrators.base import Calibrator
 from recalibrators.blends import MEMBERS
-from recalibrators.checks.errors import check_choice, check_number
+from recalibrators.checks.errors import UnsuitableError, check_choice, check_number
 from recalibrators.checks.scores import INPUT_KINDS, MAX_CLASSES
 from recalibrators.registry import CALIBRATORS, EXTRAS
 
@@ -70,7 +70,7 @@ def dumps(calibrator: Calibrator, metadata: Mapping[str, Any] | None = None) -> 
     body = {"calibrator": _describe(calibrator), "metadata": dict(metadata or {})}
     content = json.dumps({"format": FORMAT, "version": VERSION, "sha256": checksum(body), **body}).encode()
     if len(content) >= MAX_BYTES:
-        raise ValueError(f"the calibrator takes {len(content):,} bytes; the limit is {MAX_BYTES:,}")
+        raise UnsuitableError(f"the calibrator takes {len(content):,} bytes; the limit is {MAX_BYTES:,}")
     return content + b"\n"
 
 
@@ -158,7 +158,7 @@ def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
         setattr(calibrator, key, value)
     calibrator.classes_, calibrator.n_features_in_ = np.array(classes), description["n_inputs"]
     calibrator._headers = headers = description["headers"]
-    if headers is not None and not _are_distinct_texts(headers, len(classes)):
+    if headers is not None and not _are_distinct_texts(headers, description["n_inputs"]):
         raise ValueError("headers must name each score column once")
     calibrator._check_state()
     return calibrator

@@ -22,6 +22,7 @@ from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
 from recalibrators.brenier.estimators import BrenierCalibrator
 from recalibrators.brenier.link import BrenierLinkCalibrator
+from recalibrators.checks.errors import DataError
 from recalibrators.single_index.brenier import BrenierSingleIndex
 from recalibrators.single_index.least_squares import CalibratedLeastSquares
 from recalibrators.single_index.legendretron import LegendreTron
@@ -108,7 +109,7 @@ def find(name: str, methods: Mapping[str, Method] = CALIBRATORS | EXTRAS) -> Met
         return methods[name]
     if match := re.fullmatch(r"bir([1-9][0-9]{0,8})", name):
         return _brenier(int(match[1]), methods["bir30"].estimator)
-    raise ValueError(f"unknown method {name!r}; choose from {', '.join(methods)}, or any bir<k>")
+    raise DataError(f"unknown method {name!r}; choose from {', '.join(methods)}, or any bir<k>")
 
 
 def built_in(name: str) -> Method | None:

@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 from bir_bench.data.formats import from_file
-from bir_bench.files.table import Dialect
+from bir_bench.files.encoding import Dialect
 from bir_bench.messages import InputError
 from bir_bench.predictions.applying import apply_to_file
 from bir_bench.predictions.loading import load_predictions

@@ -19,7 +19,7 @@ EXAMPLE = re.compile(r"^(```(sh|python)\n(.*?)^```\n)(\n```text\n.*?^```\n)?", r
 def with_output(example: re.Match[str]) -> str:
     """The example, and what it prints now."""
     block, language, code, shown = example.groups()
-    shell = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
+    shell = ["bash", "-o", "pipefail", "-ec"] if language == "sh" else [sys.executable, "-c"]
     output = subprocess.run([*shell, code], stdout=subprocess.PIPE, text=True, check=True).stdout
     return f"{block}\n```text\n{output}```\n" if shown else block
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,23 @@ def overconfident(n, d=3, seed=0):
     rng = np.random.default_rng(seed)
     logits = 2 * rng.standard_normal((n, d))
     return softmax(2 * logits, axis=1), (logits + rng.gumbel(size=(n, d))).argmax(axis=1)
+
+
+def calibrated(n, d=3, seed=0):
+    """Probabilities, and labels that follow them."""
+    rng = np.random.default_rng(seed)
+    logits = 1.5 * rng.standard_normal((n, d))
+    return softmax(logits, axis=1), (logits + rng.gumbel(size=(n, d))).argmax(axis=1)
+
+
+def json_lines(path, frame):
+    Path(path).write_text("".join(json.dumps(row) + "\n" for row in frame.to_dict("records")))
+
+
+def evaluated(cli, line, *more):
+    """Each metric's value by `evaluate`, and its notices."""
+    result = cli(f"evaluate {line} --format csv", *more)
+    return {row["metric"]: float(row["value"]) for row in csv_rows(result.stdout)}, result.stderr
 
 
 def improvement_by_reassignment(points, values):

@@ -14,9 +14,17 @@ if TYPE_CHECKING:
     from bir_bench.predictions.request import Request
 
 scores = click.option(
-    "--scores", multiple=True, metavar="A,B,...", help="The score columns, list or npz array, if unclear."
+    "--scores",
+    multiple=True,
+    metavar="A,B,...",
+    help="The score columns, or their list or array, if unclear.",
 )
 logits = click.option("--logits", is_flag=True, help="The scores are logits or margins, not probabilities.")
+rescale = click.option(
+    "--rescale",
+    is_flag=True,
+    help="For percentages, or a sigmoid for each class: divide one column by 100, or several by their sum.",
+)
 seed = click.option("--seed", type=click.IntRange(0, 2**31), default=0, help="[default: 0]")
 reading = options.stack(
     click.option("--label", metavar="COLUMN", help="The column, or npz array, of true labels."),
@@ -26,6 +34,7 @@ reading = options.stack(
         "--classes", multiple=True, metavar="A,B,...", help="The class of each score column, in order."
     ),
     logits,
+    rescale,
     click.option("--weight", metavar="COLUMN", help="Each row's weight: how many rows it stands for."),
     click.option(
         "--group", metavar="COLUMN", help="Rows with one value here belong together, as one patient's do."
@@ -35,18 +44,10 @@ labelled_file = options.stack(click.argument("file"), reading, options.dialect)
 
 
 def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Request":
-    from bir_bench.files.table import Dialect
+    from bir_bench.files.encoding import Dialect
     from bir_bench.predictions.request import Request
 
     return Request(dialect=Dialect(encoding, decimal), **about)
-
-
-def _reuse_freed_memory() -> None:
-    """Spare each pass over the rows the cost of fresh pages: a tenth of the time at a million rows.
-
-    glibc keeps freed memory up to twice the largest block that it has freed, if that was under 32 MiB.
-    """
-    bytes(31 << 20)
 
 
 @click.command()
@@ -86,13 +87,18 @@ def evaluate(
 ) -> None:
     """Say whether the predictions in FILE are calibrated, and what to do.
 
-    FILE is CSV, TSV, JSON Lines, Parquet, xlsx, ARFF, npy or npz, with a score for each class;
+    FILE is CSV, TSV, JSON, JSON Lines, Parquet, xlsx, ARFF, npy or npz, with a score for each class;
     - is standard input.
     """
     from bir_bench.files.output import check_output, write_text
-    from bir_bench.predictions.evaluating import by_subgroup, read_limit, require_measured, require_within
+    from bir_bench.predictions.evaluating import (
+        by_subgroup,
+        evaluations,
+        read_limit,
+        require_measured,
+        require_within,
+    )
     from bir_bench.predictions.loading import load_predictions
-    from bir_bench.predictions.request import speaking_for_the_library
     from bir_bench.report.assessments import render_evaluations
 
     request, limits = _request(**about), [read_limit(text) for text in fail_above]
@@ -100,13 +106,9 @@ def evaluate(
     check_output(plot, [request.file, request.labels])
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot must end in .png, .pdf or .svg; got {plot}")
-    _reuse_freed_memory()
     parts = by_subgroup(load_predictions(request, top_class_suffices=True))
     bins = "quantile" if equal_mass else "equal"
-    with speaking_for_the_library():
-        found = {
-            name: part.evaluate(n_bins=n_bins, bins=bins, random_state=seed) for name, part in parts.items()
-        }
+    found = evaluations(parts, n_bins=n_bins, bins=bins, random_state=seed)
     require_measured(limits, found)
     write_text(output, render_evaluations(found, request.by, options.format_for(output_format, output)))
     if plot:
@@ -153,7 +155,7 @@ def compare(
     from bir_bench.files.output import check_output, is_stdout, write_text
     from bir_bench.predictions.fitting import advice
     from bir_bench.predictions.loading import load_predictions
-    from bir_bench.predictions.request import speaking_for_the_library
+    from bir_bench.predictions.proof import calling_the_library
     from bir_bench.report.assessments import render_comparison
     from recalibrators import available, compare
 
@@ -166,7 +168,7 @@ def compare(
     predictions = load_predictions(request)
     if (n_rows := len(predictions.labels)) > max_rows:
         notice(f"Comparing on a random {max_rows:,} of the {n_rows:,} rows; --max-rows changes that.")
-    with Workers(jobs).start() as pool, speaking_for_the_library():
+    with Workers(jobs).start() as pool, calling_the_library():
         found = compare(
             **predictions.as_arguments(),
             methods=calibrators,
@@ -212,6 +214,7 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
 @click.argument("file")
 @scores
 @logits
+@rescale
 @options.dialect
 @click.option(
     "--output",
@@ -249,16 +252,15 @@ def load_model(model: str) -> tuple[Any, dict[str, Any]]:
 def export(model: str, output: Path) -> None:
     """Convert a saved MODEL to ONNX, to serve it without this package."""
     from bir_bench.files.output import check_output, open_output
-    from recalibrators.export import onnx_bytes
+    from recalibrators import DataError, export_onnx
 
     check_output(output, [model])
     calibrator, metadata = load_model(model)
     try:
-        content = onnx_bytes(calibrator, metadata)
-    except (ValueError, ImportError) as error:
+        with open_output(output) as stream:
+            export_onnx(calibrator, stream, metadata=metadata)
+    except (DataError, ImportError) as error:
         raise InputError(str(error)) from None
-    with open_output(output) as stream:
-        stream.write(content)
     kind, classes = calibrator.input_kind, calibrator.classes_.tolist()
     notice(f"Exported. Give it float32 {kind} with the classes in this order: {listing(classes)}.")
     if calibrator.n_features_in_ == 1:

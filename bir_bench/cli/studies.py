@@ -112,8 +112,8 @@ def _study(
     from bir_bench.experiments.runner import Study, run_study
     from bir_bench.experiments.settings import make_settings
     from bir_bench.experiments.workers import Workers
+    from bir_bench.files.encoding import Dialect
     from bir_bench.files.output import check_output
-    from bir_bench.files.table import Dialect
 
     settings = make_settings(experiment, config, **chosen)
     check_output(output, [config, *settings.files, *map(sources.in_folder, settings.datasets)])

@@ -1,6 +1,7 @@
 """Downloading from OpenML: a data set's description, and then the file that it names."""
 
 import os
+import re
 from typing import Any
 from xml.etree import ElementTree
 
@@ -13,6 +14,8 @@ API = "/api/v1/xml"
 MAX_DESCRIPTION_BYTES = 10_000_000
 #: OpenML's error code for an overloaded database.
 TRY_AGAIN = "107"
+#: How a file's address reports the same, in a line of text with status 200.
+NO_DATABASE = re.compile(rb"[^@]{0,200}database connection error[^@]{0,1000}", re.IGNORECASE)
 
 
 def download(name: str, openml_id: int, fetcher: Fetcher, optional: bool = False) -> dict[str, Any]:
@@ -59,6 +62,8 @@ def _raise_error(body: bytes) -> None:
         words = "; ".join(report.get("message", []) + report.get("additional_information", []))
         cause = f"OpenML reports error {report['code'][0]}: {' '.join(words.split())}"[:200].rstrip(".: ")
         raise BusyError(cause) if report["code"] == [TRY_AGAIN] else DownloadError(cause)
+    if NO_DATABASE.fullmatch(body) and not _fields(body).get("url"):
+        raise BusyError("OpenML reports a database connection error")
 
 
 def _decode(name: str, content: bytes) -> str:

@@ -9,10 +9,11 @@ import pandas as pd
 from bir_bench.data.dataset import Dataset, make_dataset
 from bir_bench.files.arff import ArffTable, open_arff
 from bir_bench.files.cells import MISSING, Numbers, as_name, commonest_spellings, is_number, read_names
+from bir_bench.files.encoding import Dialect
 from bir_bench.files.reading import open_table
-from bir_bench.files.table import Dialect, Table
+from bir_bench.files.table import Table
 from bir_bench.messages import InputError, listing, notice
-from recalibrators.checks.headers import SCORE_WORDS, words_in
+from recalibrators.validation import SCORE_WORDS, words_in
 
 #: The kinds of ARFF attribute that a model cannot learn from, and what they hold.
 UNUSABLE = {"date": "dates", "relational": "nested tables (a relational attribute)"}

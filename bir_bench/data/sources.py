@@ -13,7 +13,8 @@ from bir_bench.data.download import download
 from bir_bench.data.fetch import DownloadError, Fetcher
 from bir_bench.data.formats import from_arff, from_file
 from bir_bench.files.arff import open_arff, parse_arff
-from bir_bench.files.table import Dialect, Table
+from bir_bench.files.encoding import Dialect
+from bir_bench.files.table import Table
 from bir_bench.messages import InputError, listing, notice, require_known
 
 
@@ -98,7 +99,7 @@ class Sources:
             notice(f"{label}: OpenML has deactivated this data set, which often means that it has faults.")
         table = parse_arff(label, found["text"])
         target = _one_target(table, found["target"], target)
-        dataset = from_arff(label, "openml", table, target, found["ignored"])
+        dataset = from_arff(label, "openml", table, target, _ignored(table, found["ignored"]))
         if not cached:
             self.cache.put("downloads", str(openml_id), json.dumps(found).encode())
         return dataset
@@ -112,3 +113,15 @@ def _one_target(table: Table, named: str | None, chosen: str | None) -> str | No
             raise InputError(f"{several}; choose one with --target")
         notice(f"{several}; all but {chosen!r} serve as features.")
     return chosen or named
+
+
+def _ignored(table: Table, named: list[str]) -> set[str]:
+    """The columns that OpenML says to leave out. One entry may list several, such as `id,leak`."""
+    columns = set()
+    for entry in filter(None, named):
+        parts = [entry] if table.matches(entry) else [part.strip(" []\"'") for part in entry.split(",")]
+        for name in filter(None, parts):
+            if not table.matches(name):
+                notice(f"{table.name}: OpenML says to leave out the column {name!r}, but there is none.")
+            columns |= {table.columns[column] for column in table.matches(name)}
+    return columns

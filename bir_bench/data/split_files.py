@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bir_bench.files.arrays import Arrays, load_arrays, scores_table
+from bir_bench.files.arrays import Arrays, load_arrays, table_of_arrays
 from bir_bench.files.binary import parsing
 from bir_bench.files.table import check_cells
 from bir_bench.messages import InputError, listing, quietly
@@ -59,7 +59,7 @@ def load_hdf5_split(request: Request, group: str) -> Predictions:
     # In this layout labels count from 0, also where no row has the first class.
     if all(part.dtype.kind in "iuf" and np.isin(part, columns).all() for part in labels):
         request = replace(request, classes=request.classes or tuple(map(str, columns)))
-    with quietly():
+    with quietly(but_for_warnings=True):
         return _joined(name, arrays, HDF5_NAMES, request)
 
 
@@ -93,6 +93,6 @@ def _joined(name: str, arrays: Arrays, keys: Sequence[str], request: Request) ->
     if "classes" in arrays:
         whole["classes"] = arrays["classes"]
     name += f" ({len(scores):,} calibration rows, then the test rows)"
-    table = scores_table(name, Path(request.file), "npz", whole)
+    table = table_of_arrays(name, Path(request.file), "npz", whole, ["scores"])
     found = read_predictions(table, Request(request.file, classes=request.classes, logits=request.logits))
     return replace(found, given_split=len(scores))

@@ -12,19 +12,15 @@ import numpy as np
 from bir_bench.data import published, split_files
 from bir_bench.data.sources import Sources
 from bir_bench.files.reading import format_of
-from bir_bench.messages import InputError, RunError, listing, notice, progress, quietly
+from bir_bench.messages import InputError, RunError, listing, progress, quietly
 from bir_bench.predictions.loading import Predictions, load_predictions
-from bir_bench.predictions.request import Request
-from recalibrators.checks.rows import Rows
+from bir_bench.predictions.request import READING_OPTIONS, Request
 
 #: Each kind of source: what to call it, and the options for a file that it takes.
 KINDS = {
     "published": ("published predictions", ()),
     "split": ("a file with a given split", ("classes", "logits")),
-    "table": (
-        "a table",
-        ("label", "labels", "scores", "classes", "logits", "weight", "group", "encoding", "decimal"),
-    ),
+    "table": ("a table", (*READING_OPTIONS, "encoding", "decimal")),
 }
 
 
@@ -129,9 +125,8 @@ def _tasks_of(name: str, request: Request, sources: Sources) -> list[Found]:
 
 def _refuse_unused(request: Request, kinds: set[str]) -> None:
     """An option holds for every source that takes it, and there must be one."""
-    values = vars(request) | vars(request.dialect)
-    for option in KINDS["table"][1]:
-        if values[option] and not any(option in KINDS[kind][1] for kind in kinds):
+    for option in request.options():
+        if not any(option in KINDS[kind][1] for kind in kinds):
             subjects = " or ".join(KINDS[kind][0] for kind in sorted(kinds))
             raise InputError(f"--{option} does not apply to {subjects}; drop it")
 
@@ -141,9 +136,6 @@ def _checked(task: Found) -> Stored:
     n_rows, n_classes = found.scores.shape
     if (n_rows if found.groups is None else len(np.unique(found.groups))) < 2:
         raise InputError(f"{task.title} has only one {'row' if found.groups is None else 'group'} to split")
-    rows = Rows(found.scores, found.kind, found.labels, np.arange(n_classes), np.ones(n_rows))
-    if doubt := rows.mix_up():
-        notice(f"Warning: {task.title}: {doubt}. If they are mixed up, pass --classes in their order.")
     source = "published" if task.kind == "published" else "file"
     return Stored(
         task.name, task.model, source, n_rows, n_classes, found.given_split, _fingerprint(found), task.read

@@ -31,12 +31,14 @@ class Transfer(threading.Thread):
         self.url, self.limit, self.silence = url, limit, silence
         self.done = threading.Event()
         self.connecting_since: float | None = None
+        self.connection: Any = None
         self.has_reply = False
 
     def seconds_connecting(self) -> float:
         """How long it has been trying to connect, or 0 if it is connected."""
         since = self.connecting_since
-        return 0 if since is None else time.monotonic() - since
+        is_connected = getattr(self.connection, "sock", None) is not None  # though TLS may not be set up yet
+        return 0 if since is None or is_connected else time.monotonic() - since
 
     def run(self) -> None:
         try:
@@ -77,11 +79,13 @@ class _TimedAdapter(HTTPAdapter):
         transfer = self.transfer
 
         class Connection(type(pool).ConnectionCls):  # type: ignore[misc]
-            def _new_conn(self) -> Any:
-                transfer.connecting_since = time.monotonic()
-                connection = super()._new_conn()
-                transfer.connecting_since = None
-                return connection
+            def connect(self) -> None:
+                transfer.connection, transfer.connecting_since = self, time.monotonic()
+                try:
+                    super().connect()
+                finally:
+                    if self.sock is not None:
+                        transfer.connecting_since = None
 
         pool.ConnectionCls = Connection
         return pool

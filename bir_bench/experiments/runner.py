@@ -24,7 +24,6 @@ from bir_bench.experiments.settings import Options, PredictionSettings, Settings
 from bir_bench.experiments.splits import TrialSplit, count_trials, describe
 from bir_bench.experiments.workers import Pool, Problem, Task
 from bir_bench.messages import InputError, require_known
-from bir_bench.predictions.request import Request
 from recalibrators.registry import EXTRAS, lacks_extra
 
 NO_PLATT = "this scikit-learn has no SVC(probability=True), from which the paper took these errors"
@@ -81,8 +80,7 @@ class Study:
 
     @classmethod
     def _of_predictions(cls, settings: PredictionSettings, sources: Sources) -> "Study":
-        reading = {key: value for key, value in vars(settings).items() if key in vars(Request(""))}
-        tasks = find_tasks(settings.predictions, Request("", dialect=sources.dialect, **reading), sources)
+        tasks = find_tasks(settings.predictions, replace(settings.request, dialect=sources.dialect), sources)
         names = [*dict.fromkeys(task.name for task in tasks)]
         index = published.index()
         models = [task.model for task in tasks] + [entry.model for entry in index]

@@ -10,6 +10,7 @@ from typing import Any
 from bir_bench.data.catalogue import CALIBRATION_SETS, SINGLE_INDEX_SETS
 from bir_bench.experiments.recipes import MAX_SEED, Pipeline, check_integer
 from bir_bench.messages import InputError, require_known
+from bir_bench.predictions.request import READING_OPTIONS, Request
 
 PROTOCOLS = ("averaged", "pooled", "paper")
 METRICS = ("l1_ce", "classwise_ce", "confidence_ce", "accuracy", "brier", "log_loss")
@@ -82,17 +83,11 @@ class Settings:
 
 @dataclass(frozen=True)
 class PredictionSettings(Settings):
-    """A study of stored predictions. The settings from `label` to `group` say how to read a file."""
+    """A study of stored predictions. `request` says how to read a file, under the names of its options."""
 
     predictions: tuple[str, ...] = ()
     calibration_rows: int | None = None
-    label: str | None = None
-    labels: str | None = None
-    scores: tuple[str, ...] = ()
-    classes: tuple[str, ...] = ()
-    logits: bool = False
-    weight: str | None = None
-    group: str | None = None
+    request: Request = field(default_factory=lambda: Request(""))
     #: Unless they are, given splits get a single trial.
     trials_are_chosen: bool = True
 
@@ -100,30 +95,25 @@ class PredictionSettings(Settings):
         super().__post_init__()
         if self.calibration_rows is not None:
             check_integer("calibration_rows", self.calibration_rows, 1, 10**9)
-        if not isinstance(self.logits, bool):
-            raise InputError(f"logits must be true or false; got {self.logits!r}")
-        for name in ("label", "labels", "weight", "group"):
-            if not isinstance(getattr(self, name), str | None):
-                raise InputError(f"{name} must be a name; got {getattr(self, name)!r}")
 
     @property
     def files(self) -> list[str]:
-        return [*self.predictions, *filter(None, [self.labels])]
+        return [*self.predictions, *filter(None, [self.request.labels])]
 
     def record(self) -> dict[str, Any]:
         """Files go by their names, and of the pipeline only the bins apply."""
-        return {key: value for key, value in asdict(self).items() if key != "trials_are_chosen"} | {
+        record = {key: value for key, value in asdict(self).items() if key in ("experiment", *CONFIG_KEYS)}
+        return record | {
+            **{option: getattr(self.request, option) for option in READING_OPTIONS},
             "predictions": [Path(name).name if Path(name).exists() else name for name in self.predictions],
-            "labels": self.labels and Path(self.labels).name,
+            "labels": self.request.labels and Path(self.request.labels).name,
             "pipeline": {"bins": self.pipeline.bins},
         }
 
 
-#: What a config may hold, and the part of it that needs `predictions`.
-CONFIG_KEYS = [
-    f.name for f in fields(PredictionSettings) if f.name not in ("experiment", "trials_are_chosen")
-]
-PREDICTION_KEYS = [key for key in CONFIG_KEYS if key not in {f.name for f in fields(Settings)}]
+#: What a config may hold only beside `predictions`, and all that it may hold.
+PREDICTION_KEYS = ["predictions", "calibration_rows", *READING_OPTIONS]
+CONFIG_KEYS = [each.name for each in fields(Settings) if each.name != "experiment"] + PREDICTION_KEYS
 LIST_KEYS = {"datasets", "models", "methods", "metrics", "predictions", "scores", "classes"}
 
 
@@ -171,6 +161,7 @@ def _prediction_settings(given: dict[str, Any]) -> PredictionSettings:
         for key in values.keys() & {"predictions", "methods", "metrics"}
     }
     values |= {key: tuple(values[key]) for key in values.keys() & {"scores", "classes"}}
+    values["request"] = Request("", **{key: values.pop(key) for key in READING_OPTIONS if key in values})
     return PredictionSettings(
         "calibrate", (), (), protocol="predictions", trials_are_chosen="trials" in given, **values
     )

@@ -15,7 +15,7 @@ from bir_bench.experiments.scores import Scores
 from bir_bench.experiments.settings import PredictionSettings
 from bir_bench.messages import notice
 from bir_bench.predictions.loading import Predictions
-from recalibrators.checks.rows import as_counts
+from recalibrators.validation import as_counts
 
 MOST_CALIBRATION_ROWS = 5000
 

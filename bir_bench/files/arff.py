@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bir_bench.files.encoding import detect_encoding
-from bir_bench.files.table import Dialect, Table, block_rows, check_cells, check_width
+from bir_bench.files.encoding import Dialect, detect_encoding
+from bir_bench.files.table import Table, block_rows, check_cells, check_width
 from bir_bench.messages import InputError, listing, notice
 
 MAX_ARFF_BYTES = 500_000_000

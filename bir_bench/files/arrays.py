@@ -48,12 +48,13 @@ def _check_header(name: str, member: str, stream: IO[bytes]) -> None:
         raise InputError(f"{name}: {member} holds pickled objects; save it as numbers or with astype(str)")
 
 
-def scores_table(name: str, path: Path, kind: str, arrays: Arrays, named: Sequence[str] = ()) -> Table:
-    """The table that starts with the scores: one of the `named` arrays, or `scores`. A matrix goes first."""
-    present = [key for key in (*named, "scores") if key in arrays]
+def table_of_arrays(name: str, path: Path, kind: str, arrays: Arrays, named: Sequence[str]) -> Table:
+    """The table that starts with one of the `named` arrays of numbers, a matrix if there is one."""
+    present = [key for key in named if key in arrays]
     if not present:
         raise InputError(
-            f"{name} needs a numeric array 'scores', or another that --scores names; it has {listing(arrays)}"
+            f"{name} needs a numeric array {named[-1]!r}, or another that --scores names; "
+            f"it has {listing(arrays)}"
         )
     key = max(present, key=lambda key: arrays[key].ndim > 1)
     if arrays[key].dtype.kind not in "fiu":

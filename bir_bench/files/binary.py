@@ -14,8 +14,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from bir_bench.files.encoding import Dialect
 from bir_bench.files.grid import HEAD_RECORDS, find_header, is_filled, names_any, record_blocks
-from bir_bench.files.table import Dialect, Table, block_rows
+from bir_bench.files.table import Table, block_rows
 from bir_bench.messages import InputError, listing, notice, one_line
 
 MAX_WORKBOOK_BYTES = 1_000_000_000
@@ -58,7 +59,7 @@ def open_parquet(name: str, path: Path, dialect: Dialect) -> Table:
                 for batch in file.iter_batches(block_rows(_values_a_row(file.metadata))):
                     added = [pa.repeat(keys[key], len(batch)) for key in schema.names[batch.num_columns :]]
                     typed = (
-                        a if a.type == t else a.cast(t)
+                        _plain(a if a.type == t else a.cast(t))
                         for a, t in zip([*batch, *added], schema.types, strict=True)
                     )
                     cells = dict(enumerate(map(pd.arrays.ArrowExtensionArray, typed)))
@@ -66,6 +67,30 @@ def open_parquet(name: str, path: Path, dialect: Dialect) -> Table:
                     first += len(batch)
 
     return Table(name, path, "parquet", schema.names, blocks, n_rows, dialect, schema=schema)
+
+
+def _plain(cells: Any) -> Any:
+    """The same values in a type that pandas knows. `as_stored` undoes that."""
+    if isinstance(cells.type, pa.FixedShapeTensorType):
+        return cells.storage
+    without_views = _without_views(cells.type)
+    # Before version 18, Arrow cannot cast a view.
+    return cells if without_views == cells.type else pa.array(cells.to_pylist(), without_views)
+
+
+def as_stored(cells: Any, kind: Any) -> Any:
+    """A column in the type that its Parquet file had, unless the cells have changed theirs."""
+    if isinstance(kind, pa.FixedShapeTensorType) and cells.type == kind.storage_type:
+        return pa.ExtensionArray.from_storage(kind, cells)
+    return pa.array(cells.to_pylist(), kind) if cells.type == _without_views(kind) != kind else cells
+
+
+def _without_views(kind: Any) -> Any:
+    if pa.types.is_list_view(kind) or pa.types.is_large_list_view(kind):
+        return pa.large_list(kind.value_type)
+    if pa.types.is_string_view(kind):
+        return pa.large_string()
+    return pa.large_binary() if pa.types.is_binary_view(kind) else kind
 
 
 def _values_a_row(about: Any) -> int:

@@ -16,7 +16,8 @@ import pyarrow.compute as pc
 
 from bir_bench.files.table import Table
 from bir_bench.files.values import arrow_column
-from recalibrators.checks.headers import class_name, tidy
+from bir_bench.messages import InputError
+from recalibrators.validation import class_name, tidy
 
 #: What stands for a missing number. As a *label*, only an empty cell is missing: a class may be called NA.
 MISSING = {"", "?", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
@@ -92,23 +93,24 @@ def _plain_numbers(texts: Any, mark: str | None) -> np.ndarray:
 
 
 class Numbers:
-    """Reads a table's columns as numbers. A column's decimal mark is settled once, on the first rows."""
+    """Reads a table's columns as numbers. A column's decimal mark is settled once, on the rows of `head`."""
 
-    def __init__(self, table: Table) -> None:
-        self.table = table
+    def __init__(self, table: Table, head: pd.DataFrame | None = None) -> None:
+        self.table, self._head = table, (table.head if head is None else head).iloc[:200]
         self._marks: dict[int, str | None] = {}
 
     @cached_property
     def _file_marks(self) -> set[str]:
-        head = self.table.head.iloc[:200]
-        texts = [column for column, dtype in head.dtypes.items() if pd.api.types.is_string_dtype(dtype)]
-        return _marks_seen(head[texts].to_numpy().ravel()[:20_000])
+        texts = [column for column, kind in self._head.dtypes.items() if pd.api.types.is_string_dtype(kind)]
+        return _marks_seen(self._head[texts].to_numpy().ravel()[:20_000])
 
     def mark(self, column: int) -> str | None:
         """The column's decimal mark, else the file's, or None if nothing shows it."""
+        if column not in self._head:  # it lies within a list or record
+            return "."
         if column not in self._marks:
-            cells = self.table.head[column]
-            seen = _marks_seen(cells.iloc[:200].tolist()) or self._file_marks
+            is_text = pd.api.types.is_string_dtype(self._head[column].dtype)
+            seen = _marks_seen(self._head[column].tolist() if is_text else ()) or self._file_marks
             self._marks[column] = self.table.dialect.decimal or (min(seen) if len(seen) == 1 else None)
         return self._marks[column]
 
@@ -127,9 +129,24 @@ class Numbers:
                 raise self.table.fault(cells.index[place], column, str(error)) from None
         return numbers
 
+    def read_some(self, cells: pd.Series, column: int) -> np.ndarray:
+        """The values, with NaN wherever a cell is no number."""
+        numbers = np.full(len(cells), np.nan)
+        with suppress(OverflowError, ValueError):  # a date that Python cannot hold
+            with suppress(InputError):
+                return self.read(cells, column)
+            mark, values = self.mark(column) or ".", cells.tolist()
+            for row, cell in enumerate(
+                values if any(map(is_number, values[:: 1 + len(values) // 50])) else ()
+            ):
+                with suppress(ValueError):
+                    numbers[row] = parse_number(cell, mark)
+        return numbers
+
     def read_all(self, block: pd.DataFrame, columns: list[int]) -> np.ndarray:
         """Several columns, side by side."""
-        if all(column in self.table.array for column in columns):  # perhaps a thousand, and all numbers
+        kinds = block.dtypes
+        if all(isinstance(kinds[c], np.dtype) and kinds[c].kind in "fiu" for c in columns):  # perhaps 1,000
             return block[columns].to_numpy(dtype=np.float64)
         return np.array([self.read(block[column], column) for column in columns]).T
 

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 from bir_bench.messages import InputError, notice
@@ -16,18 +17,26 @@ MARKS = {
 }
 
 
-def detect_encoding(name: str, path: Path, stated: str | None) -> tuple[str, int]:
-    """The encoding, checked on the whole file, and the number of lines."""
+@dataclass(frozen=True)
+class Dialect:
+    """What the user says about a file that does not say it itself."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+
+
+def detect_encoding(name: str, path: Path, stated: str | None, longest: int = MAX_LINE) -> tuple[str, int]:
+    """The encoding, checked on the whole file, and the number of lines, of at most `longest` characters."""
     with path.open("rb") as stream:
         start = stream.read(4096)
     encoding = next((encoding for mark, encoding in MARKS.items() if start.startswith(mark)), stated)
     if encoding is None and start.count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    lines, valid = _scan(name, path, encoding or "utf-8")
+    lines, valid = _scan(name, path, encoding or "utf-8", longest)
     if valid:
         return encoding or "utf-8", lines
     if encoding is None and _looks_western(path):
-        all_lines, valid = _scan(name, path, "cp1252")
+        all_lines, valid = _scan(name, path, "cp1252", longest)
         if valid:
             notice(f"{name} is not UTF-8; reading it as Windows-1252. Pass --encoding if that is wrong.")
             return "cp1252", all_lines
@@ -47,7 +56,7 @@ def _looks_western(path: Path) -> bool:
         return not any(re.search("[^\0-\x7f\udc80-\udcff]|[\udc80-\udcff]{4}", text) for text in parts)
 
 
-def _scan(name: str, path: Path, encoding: str) -> tuple[int, bool]:
+def _scan(name: str, path: Path, encoding: str, longest: int) -> tuple[int, bool]:
     """The number of lines up to the end or the first fault, and whether there was no fault."""
     try:
         "".encode(encoding)
@@ -65,10 +74,8 @@ def _scan(name: str, path: Path, encoding: str) -> tuple[int, bool]:
                     raise InputError(f"{name}, line {line}: a NUL character; this is not a text table")
                 unbroken = len(text) - text.rfind("\n") if "\n" in text else unbroken + len(text)
                 lines += text.count("\n")
-                if unbroken > MAX_LINE:
-                    raise InputError(
-                        f"{name}, line {lines}: longer than the limit of {MAX_LINE:,} characters"
-                    )
+                if unbroken > longest:
+                    raise InputError(f"{name}, line {lines}: longer than the limit of {longest:,} characters")
                 if bad:
                     return lines, False
         except UnicodeError:

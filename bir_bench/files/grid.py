@@ -9,7 +9,7 @@ import pandas as pd
 
 from bir_bench.files.table import block_rows, check_width
 from bir_bench.messages import InputError, notice
-from recalibrators.checks.headers import name_key
+from recalibrators.validation import name_key
 
 #: A row's number in the file, and its cells.
 Record = tuple[int, Sequence[Any]]
@@ -55,28 +55,28 @@ def find_header(
     ]
     place = next((place for place in spanning if names_any(head[place][1], expected)), spanning[0])
     line, cells = head[place]
-    if _holds_scores([str(cell).strip() for cell in cells], expected):
+    if _is_data([str(cell).strip() for cell in cells], expected):
         if not optional:
             raise InputError(f"{name}, line {line}: these are numbers, not column names; add a header line")
         if place:
-            notice(f"{name}: the scores start on line {line}; the {place} above it are taken as a title.")
+            notice(f"{name}: the numbers start on line {line}; the {place} above it are taken as a title.")
         return line, []
     if place:
         notice(f"{name}: the header is on line {line}; the {place} above it are taken as a title.")
     if optional and sorted(cells) == ["0", "1"] and not names_any(cells, expected):
-        notice(f"{name}: line {line} is taken as the header. If it holds scores, add a header above it.")
+        notice(f"{name}: line {line} is taken as the header. If it holds data, add a header above it.")
     width = max(filled_width(row) for _, row in head[place:])
     return line, ["" if cell is None else str(cell) for cell in cells[:width]]
 
 
-def _holds_scores(cells: list[str], expected: Collection[str]) -> bool:
+def _is_data(cells: list[str], expected: Collection[str]) -> bool:
     """Whether a row is no header. Whole numbers may name classes, but only once each."""
     fractions = sum(bool(FRACTION.fullmatch(cell)) for cell in cells)
     only_numbers = fractions + sum(cell.removeprefix("-").isdecimal() for cell in cells) == len(cells)
     if only_numbers and len(set(cells)) < len(cells):
         return True
-    looks_like_scores = 2 * fractions >= len(cells) or (only_numbers and fractions > 0)
-    return looks_like_scores and not names_any(cells, expected)
+    looks_like_data = 2 * fractions >= len(cells) or (only_numbers and fractions > 0)
+    return looks_like_data and not names_any(cells, expected)
 
 
 def record_blocks(

@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bir_bench.files.arff import open_arff
-from bir_bench.files.arrays import array_table, load_array, load_arrays, scores_table
+from bir_bench.files.arrays import array_table, load_array, load_arrays, table_of_arrays
 from bir_bench.files.binary import open_parquet, open_workbook, parsing, zip_format
-from bir_bench.files.json_lines import open_json_lines
-from bir_bench.files.table import Dialect, Table
+from bir_bench.files.encoding import Dialect
+from bir_bench.files.json_records import open_json_array, open_json_lines
+from bir_bench.files.table import Table
 from bir_bench.files.text import open_text
 from bir_bench.messages import InputError, listing
 
@@ -22,6 +23,7 @@ SIGNATURES = {b"PAR1": "parquet", b"\x93NUM": "npy", b"\x89HDF": "hdf5", b"\xd0\
 #: How the kinds of text start that are not delimited.
 OPENINGS = {
     "arff": re.compile(rb"(\s*+%[^\r\n]*+)*+\s*@(relation|attribute)\s", re.IGNORECASE),
+    "json": re.compile(rb'\s*\[\s*\{\s*"'),
     "jsonl": re.compile(rb'(\s*+(#|//|```)[^\r\n]*+)*+\s*(\[\s*)?\{\s*"[^"\r\n]*"\s*:'),
 }
 #: A gzip file may unpack to so many bytes, or to so many times its own size if that is more.
@@ -33,19 +35,19 @@ def open_table(
     source: str,
     dialect: Dialect,
     expected: Collection[str] = (),
-    scores: Sequence[str] = (),
+    arrays: Sequence[str] = (),
     header: str = "required",
 ) -> Iterator[Table]:
     """Open a path, or standard input for "-".
 
     `expected` column names help to find the `header`, which in delimited text may be "optional".
-    `scores` are names that an npz file's scores may have.
+    An npz file's table starts with one of the `arrays`.
     """
     with _opened(source) as (name, path, kind):
         if kind == "npy":
-            yield scores_table(name, path, kind, {"scores": load_array(name, path)})
+            yield table_of_arrays(name, path, kind, {"scores": load_array(name, path)}, ["scores"])
         elif kind == "npz":
-            yield scores_table(name, path, kind, load_arrays(name, path), scores)
+            yield table_of_arrays(name, path, kind, load_arrays(name, path), arrays or ["scores"])
         else:
             yield _open_grid(name, path, kind, dialect, expected, header)
 
@@ -70,7 +72,7 @@ def open_labels(source: str, dialect: Dialect, column: str | None) -> Iterator[T
 
 
 def format_of(name: str, path: Path) -> str:
-    """One of "parquet", "npy", "npz", "hdf5", "xlsx", "xls", "arff" and "jsonl", or else "text"."""
+    """One of "parquet", "npy", "npz", "hdf5", "xlsx", "xls", "arff", "json" and "jsonl", or else "text"."""
     if path.is_dir():
         return "parquet"
     start = _start(path)
@@ -92,7 +94,8 @@ def _open_grid(
         return open_text(name, path, dialect, expected, header)
     if kind == "xlsx":
         return open_workbook(name, path, dialect, expected)
-    return {"parquet": open_parquet, "arff": open_arff, "jsonl": open_json_lines}[kind](name, path, dialect)
+    readers = {"parquet": open_parquet, "arff": open_arff, "jsonl": open_json_lines, "json": open_json_array}
+    return readers[kind](name, path, dialect)
 
 
 @contextmanager

@@ -11,21 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bir_bench.files.encoding import Dialect
 from bir_bench.messages import InputError, listing
-from recalibrators.checks.headers import name_key
+from recalibrators.validation import name_key
 
 MAX_COLUMNS = 60_000
 #: Rows × columns that a command holds in memory at once; `apply` streams, and has no such limit.
 MAX_CELLS = 300_000_000
 BLOCK_CELLS = 200_000
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What the user says about a file that does not say it itself."""
-
-    encoding: str | None = None
-    decimal: str | None = None
+#: A sample is so many runs of so many rows.
+N_RUNS, RUN_ROWS = 20, 100
 
 
 @dataclass
@@ -46,7 +41,7 @@ class Table:
     has_byte_order_mark: bool = False
     #: The cells of the header's line, where they are not the column names. Empty if there is no such line.
     header: list[str] | None = None
-    #: The columns that one array or one column of lists gives, and whether scores have only their order.
+    #: The columns that an npy or npz file's first array gives, and whether they have only their order.
     array: range = range(0)
     nameless: bool = False
     #: The Arrow schema of a Parquet file.
@@ -101,9 +96,9 @@ class Table:
             place += f", column {self.columns[column].strip() or column + 1!r}"
         return InputError(f"{self.name}, {place}: {cause}")
 
-    def check_size(self) -> None:
-        """Refuse, before reading it, a table that is too large to hold in memory."""
-        check_cells(self.name, self.most_rows * len(self.columns))
+    def check_size(self, n_columns: int = 0) -> None:
+        """Refuse, before reading it, a table that is too large to hold in memory with so many columns."""
+        check_cells(self.name, self.most_rows * max(n_columns, len(self.columns)))
 
 
 def check_width(name: str, n_columns: int) -> None:
@@ -132,6 +127,18 @@ def read_ahead(blocks: Iterator[Any]) -> Iterator[Any]:
         while (block := coming.result()) is not None:
             coming = pool.submit(next, blocks, None)
             yield block
+
+
+def spread_rows(blocks: Iterator[pd.DataFrame], most_rows: int) -> pd.DataFrame:
+    """A sample from the start of a table to its end, which may be sorted. A short table is taken whole."""
+    stride, runs, n_rows = max(most_rows // N_RUNS, RUN_ROWS), [], 0
+    for block in blocks:
+        starts = range(-(n_rows % stride), len(block), stride)
+        runs += [block.iloc[max(start, 0) : start + RUN_ROWS] for start in starts if start > -RUN_ROWS]
+        n_rows += len(block)
+    runs = runs[:: max(1, len(runs) // (2 * N_RUNS))]  # a workbook does not tell its length beforehand
+    after_last_run = np.searchsorted(block.index, runs[-1].index[-1], side="right")
+    return pd.concat([*runs, block.iloc[max(after_last_run, len(block) - RUN_ROWS) :]])
 
 
 def frame_blocks(frame: pd.DataFrame) -> Callable[[], Iterator[pd.DataFrame]]:

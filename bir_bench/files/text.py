@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from bir_bench.files.cells import is_number
-from bir_bench.files.encoding import MAX_LINE, detect_encoding, has_byte_order_mark
+from bir_bench.files.encoding import MAX_LINE, Dialect, detect_encoding, has_byte_order_mark
 from bir_bench.files.grid import (
     FRACTION,
     HEAD_RECORDS,
@@ -30,7 +30,7 @@ from bir_bench.files.grid import (
     names_any,
     record_blocks,
 )
-from bir_bench.files.table import Dialect, Table, block_rows
+from bir_bench.files.table import Table, block_rows
 from bir_bench.messages import InputError, notice
 
 #: In order of preference: a file that splits evenly at both ";" and "," has decimal commas.

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import json
+import math
 import re
 import zipfile
 from collections import Counter, defaultdict
@@ -20,6 +21,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from bir_bench.files.binary import as_stored
 from bir_bench.files.output import open_output
 from bir_bench.files.table import Table, read_ahead
 from bir_bench.files.values import arrow_column, as_text, column_values, delimited
@@ -27,7 +29,7 @@ from bir_bench.messages import InputError, listing, notice
 
 FORMATS = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx", ".npz": "npz", ".npy": "npy"}
 #: The formats that only an input of the same format is written in.
-OWN_INPUT = {"npy": "an npy", "npz": "an npz", "jsonl": "a JSON Lines"}
+OWN_INPUT = ("npy", "npz")
 #: Text that a spreadsheet would run: it starts with one of = + - @, and is not just a signed number.
 RUNNABLE = re.compile(r"\s*(?![+-](\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?%?\s*\Z)[=+\-@].", re.DOTALL)
 #: Copies of a Parquet file's schema, which their readers trust over the file's own.
@@ -74,6 +76,14 @@ class Copy:
                 raise self.table.fault(block.index[len(cells)], column, str(error)) from None
         return cells
 
+    def require_distinct_names(self, title: str) -> None:
+        """For a format that finds columns by name."""
+        if repeated := [repr(name) for name, count in Counter(self.table.columns).items() if count > 1]:
+            raise InputError(
+                f"{title} needs distinct column names, but {self.table.name} repeats {listing(repeated)}; "
+                "rename them, or write CSV or xlsx"
+            )
+
     def announce_changes(self) -> None:
         """A notice for each kind of change."""
         for change, counts in self.changes.items():
@@ -92,26 +102,29 @@ def write_table(table: Table, replaced: list[int], blocks: Blocks, path: Path | 
     """Write in the format that the path's ending names, else as UTF-8 text in the table's own dialect."""
     name = path.name.lower() if path else ""
     ending = Path(name.removesuffix(".gz")).suffix
-    is_json = ending in (".jsonl", ".ndjson") or (table.format == "jsonl" and ending not in (".csv", ".tsv"))
-    kind = FORMATS.get(Path(name).suffix, "jsonl" if is_json else "text")
-    advice = "end --output in .csv, .parquet or .xlsx"
+    stays_json = table.format in ("json", "jsonl") and ending not in (".csv", ".tsv")
+    kind = "jsonl" if ending in (".jsonl", ".ndjson") else table.format if stays_json else "text"
+    kind = FORMATS.get(Path(name).suffix, kind)
+    advice = "end --output in .csv, .jsonl, .parquet or .xlsx"
     if ending == ".arff":
         raise InputError(f"ARFF is read, but not written; {advice}")
     if kind in OWN_INPUT and table.format != kind:
-        raise InputError(f"only {OWN_INPUT[kind]} input can be written as {kind}; {advice}")
+        raise InputError(f"only an {kind} input can be written as {kind}; {advice}")
     first = next(blocks)  # most faults show before anything is written
     copy = Copy(table, replaced, chain([first], read_ahead(blocks)))
     with ExitStack() as stack:
         stream: Any = stack.enter_context(open_output(path))
-        if name.endswith(".gz") and kind in ("text", "jsonl"):
+        if name.endswith(".gz") and kind in ("text", "json", "jsonl"):
             stream = stack.enter_context(gzip.GzipFile("", "wb", fileobj=stream, mtime=0))
         if kind == "text":
             by_ending = {".tsv": "\t", ".csv": "," if table.delimiter in "\t " else table.delimiter}
             # Where numbers are stored as numbers, a text cell such as "1,5" says nothing about them.
             decimal = decimal if table.format == "text" else table.dialect.decimal or "."
             _write_text(copy, stream, by_ending.get(ending, table.delimiter), decimal)
+        elif kind in ("json", "jsonl"):
+            _write_json(copy, stream, as_array=kind == "json")
         else:
-            writers = {"parquet": _write_parquet, "xlsx": _write_workbook, "jsonl": _write_json_lines}
+            writers = {"parquet": _write_parquet, "xlsx": _write_workbook}
             writers.get(kind, _write_arrays)(copy, stream)
     copy.announce_changes()
     if kind == "text" and ending in (".json", ".xls", ".feather", ".h5", ".pkl"):
@@ -156,25 +169,38 @@ def _write_text(copy: Copy, stream: BinaryIO, delimiter: str, decimal: str) -> N
         stream.write(delimited(columns, delimiter))
 
 
-def _write_json_lines(copy: Copy, stream: BinaryIO) -> None:
-    keys, encode = copy.table.columns, json.JSONEncoder(ensure_ascii=False).encode
-    for columns in copy.columns(np.ndarray.tolist, lambda block, column: block[column].tolist()):
-        for cells in zip(*columns, strict=True):
-            row = {key: cell for key, cell in zip(keys, cells, strict=True) if cell is not pd.NA}
-            stream.write(f"{encode(row)}\n".encode())
+def _write_json(copy: Copy, stream: BinaryIO, as_array: bool) -> None:
+    copy.require_distinct_names("JSON")
+    keys, encode = copy.table.columns, json.JSONEncoder(ensure_ascii=False, default=as_text).encode
+
+    def finite(value: Any, column: int) -> Any:
+        return as_text(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+    def kept(block: pd.DataFrame, column: int) -> list[Any]:
+        is_json = copy.table.format in ("json", "jsonl")
+        return block[column].tolist() if is_json else copy.converted(finite, block, column)
+
+    before, between, after = ("[\n", ",\n", "\n]\n") if as_array else ("", "\n", "\n")
+    for columns in copy.columns(np.ndarray.tolist, kept):
+        rows = (zip(keys, cells, strict=True) for cells in zip(*columns, strict=True))
+        objects = (encode({key: cell for key, cell in row if cell is not pd.NA}) for row in rows)
+        stream.write((before + between.join(objects)).encode())
+        before = between
+    stream.write(after.encode())
 
 
 def _write_parquet(copy: Copy, stream: BinaryIO) -> None:
     table = copy.table
-    repeated = [repr(name) for name, count in Counter(table.columns).items() if count > 1]
-    if repeated and table.format != "parquet":
-        raise InputError(
-            f"Parquet needs distinct column names, but {table.name} repeats {listing(repeated)}; "
-            "rename them, or write CSV or xlsx"
-        )
+    if table.format != "parquet":
+        copy.require_distinct_names("Parquet")
+
+    def kept(block: pd.DataFrame, column: int) -> Any:
+        cells = arrow_column(block[column])
+        return as_stored(cells, table.schema.types[column]) if table.schema else cells
+
     with ExitStack() as stack:
         writer = None
-        for columns in copy.columns(pa.array, lambda block, column: arrow_column(block[column])):
+        for columns in copy.columns(pa.array, kept):
             if writer is None:
                 schema = pa.schema(zip(table.columns, (cells.type for cells in columns), strict=True))
                 schema = _retyped(table.schema, schema) if table.schema else schema

@@ -3,16 +3,35 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 from bir_bench.messages import InputError, RunError, notice, require_known
 from bir_bench.predictions.loading import Predictions
-from recalibrators import Evaluation, TopClassEvaluation
-from recalibrators.checks.headers import natural_order
+from bir_bench.predictions.proof import calling_the_library
+from recalibrators import Evaluation, TopClassEvaluation, evaluate, evaluate_top_class
 from recalibrators.metrics import METRICS
+from recalibrators.validation import natural_order
 
 MAX_SUBGROUPS = 1000
 Limit = tuple[str, float]
 Evaluations = Mapping[str, Evaluation | TopClassEvaluation]
+
+
+def evaluations(parts: Mapping[str, Predictions], **options: Any) -> Evaluations:
+    """For each subgroup, as much as its predictions allow. The options are the library's."""
+
+    def evaluated(part: Predictions) -> Evaluation | TopClassEvaluation:
+        if part.top_class_of is None:
+            return evaluate(**part.as_arguments(), **options)
+        about: dict[str, Any] = {
+            "classes": part.top_class_of,
+            "sample_weight": part.weights,
+            "groups": part.groups,
+        }
+        return evaluate_top_class(part.labels, part.scores[:, 1], **about, **options)
+
+    with calling_the_library():
+        return {name: evaluated(part) for name, part in parts.items()}
 
 
 def by_subgroup(whole: Predictions) -> dict[str, Predictions]:

@@ -1,29 +1,43 @@
-"""Reading a file of scores and true labels into arrays."""
+"""Reading a file of scores and true labels into arrays: scan it, guess its layout, prove the guess."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
 from bir_bench.files.arff import ArffTable
-from bir_bench.files.cells import Numbers, as_name, commonest_spellings, read_names
+from bir_bench.files.cells import as_name, commonest_spellings, read_names
+from bir_bench.files.nested import FIRST_ROWS, FlatTable
 from bir_bench.files.reading import open_table
-from bir_bench.files.table import Table
+from bir_bench.files.table import Table, block_rows
 from bir_bench.messages import InputError, notice
-from bir_bench.predictions.candidates import Candidates, score_columns
-from bir_bench.predictions.gathering import Gathered
-from bir_bench.predictions.labels import class_indices, label_column, separate_labels
-from bir_bench.predictions.layout import Layout, layout_for_classes, layout_for_labels
-from bir_bench.predictions.lists import find_list, with_items
-from bir_bench.predictions.request import Request, in_our_words, split_names
-from bir_bench.predictions.top_class import find_top_class, refuse_top_class_scores
-from recalibrators import Evaluation, TopClassEvaluation, evaluate, evaluate_top_class
-from recalibrators.checks.errors import RowError
-from recalibrators.checks.misreadings import MIN_ROWS, NOT_LOGITS, look_like_probabilities
-from recalibrators.checks.rows import check_weights
-from recalibrators.checks.scores import clean_scores, score_table
+from bir_bench.predictions.guess import Candidate, guess_scores
+from bir_bench.predictions.labels import Labels, label_column, labels_apart, labels_beside
+from bir_bench.predictions.layout import (
+    Layout,
+    Reader,
+    TopClass,
+    find_top_class,
+    layout_for_classes,
+    layout_for_labels,
+)
+from bir_bench.predictions.proof import prove, prove_against_rivals, rescaled, valid_scores
+from bir_bench.predictions.request import Request, split_names
+from bir_bench.predictions.scan import Sample, Scan
+from recalibrators.validation import (
+    MIN_ROWS,
+    DataError,
+    Reading,
+    RowError,
+    as_counts,
+    check_weights,
+    natural_order,
+)
 
 WRONG_RIGHT = ["wrong", "right"]
 
@@ -49,25 +63,22 @@ class Predictions:
     given_split: int | None = None
     top_class_of: list[str] | None = None
 
+    @property
+    def counts(self) -> np.ndarray | None:
+        """The weights, as the library counts them."""
+        return None if self.weights is None else as_counts(self.weights)
+
     def as_arguments(self) -> dict[str, Any]:
-        """For the library's `evaluate` and `compare`."""
+        """For the library's `evaluate`, `compare` and `plot_reliability`."""
         names = np.array(self.classes)
-        rows = {
+        return {
             "y": names[self.labels],
             "p": self.scores,
-            "sample_weight": self.weights,
+            "classes": names,
+            "sample_weight": self.counts,
             "groups": self.groups,
+            "input_kind": self.kind,
         }
-        return rows | {"classes": names, "input_kind": self.kind}
-
-    def evaluate(self, **options: Any) -> Evaluation | TopClassEvaluation:
-        """As much as these predictions allow."""
-        if self.top_class_of is None:
-            return evaluate(**self.as_arguments(), **options)
-        about: dict[str, Any] = {"sample_weight": self.weights, "groups": self.groups}
-        return evaluate_top_class(
-            self.labels, self.scores[:, 1], classes=self.top_class_of, **about, **options
-        )
 
 
 def load_predictions(request: Request, top_class_suffices: bool = False) -> Predictions:
@@ -75,7 +86,7 @@ def load_predictions(request: Request, top_class_suffices: bool = False) -> Pred
     if request.file == request.labels == "-":
         raise InputError("only one of FILE and --labels can be standard input")
     expected = [request.label] if request.label and not request.labels else []
-    arrays, header = split_names(request.scores), "required" if expected else "optional"
+    arrays, header = [*split_names(request.scores), "scores"], "required" if expected else "optional"
     with open_table(request.file, request.dialect, expected, arrays, header) as table:
         return read_predictions(table, request, top_class_suffices)
 
@@ -85,140 +96,149 @@ def read_predictions(table: Table, request: Request, top_class_suffices: bool = 
     table.check_size()
     if isinstance(table, ArffTable) and (table.weights != 1).any():
         notice(f"{table.name}: the file's instance weights are not used; --weight takes a column.")
-    label = label_column(table, request.label, request.labels)
-    weight, group, by = (table.find(n) if n else None for n in (request.weight, request.group, request.by))
-    uses = {"label": label, "weight": weight, "group": group, "subgroup": None if by == group else by}
-    found = _candidates(table, request, uses)
+    flat = FlatTable(table)
+    label = label_column(flat.table, request)
+    weight, group, by = (
+        flat.table.find(n) if n else None for n in (request.weight, request.group, request.by)
+    )
+    first_rows = table.head.iloc[:FIRST_ROWS]
+    start = Sample(flat, first_rows, request, label, (label, weight, group, by), _stated_classes(request))
+    uses = [("label", label), ("weight", weight), ("group", group), ("subgroup", None if by == group else by)]
+    _refuse_double_use(flat.table, [*uses, *(("score", column) for column in start.listed)])
+    table.require_rows()
+
     named = {column for column in (label, group, by) if column is not None}
-    rows = Gathered(found.numbers, named, _likely_scores(found, label) + ([] if weight is None else [weight]))
-    classes = [as_name(name) for name in split_names(request.classes)]
-    truth, place = rows, label
-    if place is None:
-        apart, place, hot = separate_labels(
-            table, len(rows.lines), request.label, request.labels, classes, request.dialect
-        )
-        truth, classes = Gathered(Numbers(apart), [place], []), classes or hot
-    names = truth.names(place, "label")
-    if top := find_top_class(found, _distinct(found, names), label):
-        if not top_class_suffices:
-            raise top.refusal(found)
-        layout, (labels, top_class_of) = Layout([top.score], WRONG_RIGHT), top.hits(found, names)
+    scan = Scan(flat, named, _likely_scores(start) + ([] if weight is None else [weight]))
+    if label is None:
+        labels = labels_apart(table, request, len(scan.lines), start.classes)
     else:
-        layout, top_class_of = _layout(found, classes, names), None
-        refuse_top_class_scores(found, layout, label)
-        layout.announce(found.table)
-        labels = class_indices(truth, place, layout.classes, are_stated=bool(request.classes))
-    scores = _scores(rows, layout, request.kind)
-    _warn_of_slips(request, rows, layout, scores, labels)
-    return Predictions(
-        scores,
-        labels,
-        layout.classes,
-        [found.table.columns[column].strip() for column in layout.columns],
-        layout.columns,
-        request.kind,
-        None if weight is None else _weights(rows, weight),
-        None if group is None else rows.names(group, "group").codes,
-        None if by is None else rows.names(by, "subgroup"),
-        top_class_of=top_class_of,
+        labels = labels_beside(scan.names(label, "label"), flat.table, label, scan.lines, start.classes)
+    sample = replace(
+        start,
+        rows=scan.sample,
+        classes=start.classes or labels.classes,
+        labels=labels.distinct(flat.table.columns),
+        truth=np.array([name.casefold() for name in labels.names[scan.sample_rows]], dtype=object),
+    )
+
+    guess = guess_scores(sample)
+    if top := find_top_class(sample, guess):
+        if not top_class_suffices:
+            raise top.refusal(sample)
+        found = _top_class_alone(sample, scan, labels, top)
+    else:
+        found = _every_class(sample, scan, labels, guess)
+    return replace(
+        found,
+        weights=None if weight is None else _weights(scan, weight),
+        groups=None if group is None else scan.names(group, "group").codes,
+        subgroups=None if by is None else scan.names(by, "subgroup"),
     )
 
 
-def _warn_of_slips(
-    request: Request, rows: Gathered, layout: Layout, scores: np.ndarray, labels: np.ndarray
-) -> None:
-    # The library warns of this too, but gets only the difference of two classes' logits.
-    if (
-        request.logits
-        and len(layout.classes) == 2
-        and look_like_probabilities(next(rows.numbers(layout.columns)))
-    ):
-        notice(f"Warning: {NOT_LOGITS}. If they are, drop --logits.")
-    if len(labels) >= MIN_ROWS and (scores.argmax(axis=1) == labels).all():
-        notice(
-            "Warning: every label is its row's top class. Are these the true labels, or the predicted ones?"
-        )
+def _stated_classes(request: Request) -> list[str]:
+    classes = [as_name(name) for name in split_names(request.classes)]
+    if classes and (len(set(classes) - {""}) != len(classes) or len(classes) < 2):
+        raise InputError("--classes needs two or more different names, such as --classes cat,dog")
+    return classes
 
 
-def _candidates(table: Table, request: Request, uses: dict[str, int | None]) -> Candidates:
-    chosen = request.chosen_columns(table)
-    _refuse_double_use(table, [*uses.items(), *(("score", column) for column in chosen)])
-    table.require_rows()
-    found = Candidates(table, Numbers(table), uses.values(), chosen, request.logits)
-    label = uses["label"]
-    labels = [] if label is None else list(read_names(table.head[label]).categories)
-    if (listed := find_list(found, labels)) is not None:
-        found = with_items(found, listed)
-        found.table.check_size()
-    return found
-
-
-def _likely_scores(found: Candidates, label: int | None) -> list[int]:
-    """By the labels of the first rows alone."""
-    with suppress(InputError):
-        labels = [] if label is None else _distinct(found, read_names(found.table.head[label]))
-        return score_columns(found, labels)
-    return []
-
-
-def _refuse_double_use(table: Table, uses: list[tuple[str, int | None]]) -> None:
+def _refuse_double_use(table: Table, uses: Sequence[tuple[str, int | None]]) -> None:
     first_use: dict[int, str] = {}
     for use, column in uses:
         if column is not None and first_use.setdefault(column, use) != use:
             raise InputError(f"{table.columns[column]!r} cannot be both the {first_use[column]} and a {use}")
 
 
-def _weights(rows: Gathered, column: int) -> np.ndarray:
-    table, lines, values = rows.table, rows.lines, np.concatenate(list(rows.numbers([column])))[:, 0]
+def _likely_scores(start: Sample) -> list[int]:
+    """What the first rows suggest. That only saves reading the table twice, and decides nothing."""
+    labels = [] if start.label is None else list(read_names(start.cells[start.label]).categories)
+    with suppress(InputError):
+        return guess_scores(replace(start, labels=labels)).columns
+    return []
+
+
+def _every_class(sample: Sample, scan: Scan, labels: Labels, guess: Candidate) -> Predictions:
+    read = partial(_reading, sample, scan, labels)
     try:
-        return check_weights(values, len(values))
-    except RowError as error:
-        cause = "the weight is missing" if np.isnan(values[error.row]) else f"the {in_our_words(error.cause)}"
-        raise table.fault(lines[error.row], column, cause) from None
-    except ValueError as error:
-        raise InputError(f"{table.name}: {in_our_words(str(error))}") from None
+        layout = _layout(sample, guess, read)
+    except InputError:
+        if not sample.logits and not sample.are_probabilities(
+            guess.columns
+        ):  # then that is the likelier cause
+            _scores(sample, scan, guess.columns, _values(sample, scan, guess.columns))
+        raise
+    layout.announce(sample)
+    indices = labels.indices(layout.classes, are_stated=bool(sample.request.classes))
+    reading = Reading(_values(sample, scan, layout.columns), sample.request.kind, indices)
+    scores = _scores(sample, scan, layout.columns, reading.table)
+    prove(sample, guess, layout, reading)
+    prove_against_rivals(sample, layout, reading, read)
+    if len(indices) >= MIN_ROWS and (scores.argmax(axis=1) == indices).all():
+        notice(
+            "Warning: every label is its row's top class. Are these the true labels, or the predicted ones?"
+        )
+    headers = [*map(sample.header, layout.columns)]
+    return Predictions(scores, indices, layout.classes, headers, layout.columns, sample.request.kind)
 
 
-def _distinct(found: Candidates, names: pd.Categorical) -> list[str]:
-    """The labels, most frequent first. Letter case tells them apart only where it tells columns apart too."""
-    headers = set(found.headers.values())
-    cased = len({header.casefold() for header in headers}) < len(headers)
-    spellings = set(names.categories if cased else commonest_spellings(names).values())
-    return [name for name in pd.Series(names).value_counts().index if name in spellings]
-
-
-def _layout(found: Candidates, classes: list[str], names: pd.Categorical) -> Layout:
-    if not classes:
-        return layout_for_labels(found, _distinct(found, names))
-    if len(set(classes) - {""}) != len(classes) or len(classes) < 2:
-        raise InputError("--classes needs two or more different names, such as --classes cat,dog")
-    if len(classes) == 2 and len(found.chosen) == 1:
-        return Layout(found.chosen, classes)
-    layout = layout_for_classes(found, classes)
-    if found.chosen and layout.columns != found.chosen:
+def _layout(sample: Sample, guess: Candidate, read: Reader) -> Layout:
+    if not sample.classes:
+        return layout_for_labels(sample, guess, read)
+    if len(sample.classes) == 2 and len(sample.listed) == 1:
+        return Layout(sample.listed, sample.classes)
+    layout = layout_for_classes(sample, guess.columns)
+    if sample.listed and layout.columns != sample.listed:
         raise InputError("the headers of --scores name the --classes in another order; put both in one order")
     return layout
 
 
-def _scores(rows: Gathered, layout: Layout, kind: str) -> np.ndarray:
-    scores, first = np.empty((len(rows.lines), len(layout.classes))), 0
-    for values in rows.numbers(layout.columns):
-        part = slice(first, first := first + len(values))
-        scores[part] = checked_scores(rows.table, rows.lines[part], values, layout, kind)
+def _top_class_alone(sample: Sample, scan: Scan, labels: Labels, top: TopClass) -> Predictions:
+    """A row is right if its predicted class is its label. The classes are those that occur as either."""
+    notice(
+        f"Only the top class is known: {top.described(sample)}. "
+        "The other metrics, the verdict and recalibrating need every class's score."
+    )
+    predicted = Scan(sample.flat, [top.predicted]).names(top.predicted, "predicted class")
+    both = union_categoricals([labels.names, predicted])
+    usual = commonest_spellings(both)
+    codes, classes = pd.factorize(np.array([usual[name] for name in both.categories], dtype=object))
+    true, chosen = codes[both.codes].reshape(2, -1)
+    return Predictions(
+        _scores(sample, scan, [top.score], _values(sample, scan, [top.score])),
+        (true == chosen).astype(np.intp),
+        WRONG_RIGHT,
+        [sample.header(top.score)],
+        [top.score],
+        sample.request.kind,
+        top_class_of=sorted(classes, key=natural_order),
+    )
+
+
+def _values(sample: Sample, scan: Scan, columns: list[int]) -> np.ndarray:
+    return rescaled(scan.numbers(columns)) if sample.request.rescale else scan.numbers(columns)
+
+
+def _reading(sample: Sample, scan: Scan, labels: Labels, columns: list[int], classes: list[str]) -> Reading:
+    """All rows whose label is one of the classes."""
+    places = labels.places(classes)
+    return Reading(_values(sample, scan, columns)[places >= 0], sample.request.kind, places[places >= 0])
+
+
+def _scores(sample: Sample, scan: Scan, columns: list[int], values: np.ndarray) -> np.ndarray:
+    scores, size = np.empty((len(values), max(len(columns), 2))), block_rows(len(columns))
+    for start in range(0, len(values), size):
+        rows = slice(start, start + size)
+        scores[rows] = valid_scores(sample, columns, values[rows], scan.lines[rows])
     return scores
 
 
-def checked_scores(
-    table: Table, lines: Any, values: np.ndarray, layout: Layout, kind: str, for_logits: str = "pass --logits"
-) -> np.ndarray:
-    """The scores on those lines, checked by the library's rules. A fault is named by its line and column."""
+def _weights(scan: Scan, column: int) -> np.ndarray:
+    table, values = scan.flat.table, scan.numbers([column])[:, 0]
     try:
-        return clean_scores(score_table(values), kind)
+        return check_weights(values, len(values), "weight")
     except RowError as error:
-        column = None if error.column is None else layout.columns[min(error.column, len(layout.columns) - 1)]
-        cause = in_our_words(error.cause).replace("is NaN", "is missing")
-        if kind == "probabilities" and abs(values[error.row].sum() - 100) < 1:
-            cause = "the scores look like percentages; divide them by 100, or add a % sign"
-        raise table.fault(lines[error.row], column, cause.replace("pass --logits", for_logits)) from None
-    except ValueError as error:
-        raise InputError(f"{table.name}: {error}") from None
+        cause = "the weight is missing" if np.isnan(values[error.row]) else error.cause
+        raise table.fault(scan.lines[error.row], column, cause) from None
+    except DataError as error:
+        raise InputError(f"{table.name}: {error.cause}") from None

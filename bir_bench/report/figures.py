@@ -19,8 +19,8 @@ from bir_bench.predictions.loading import Predictions
 from bir_bench.report.names import method_names, score_name
 from bir_bench.stats.standings import Ranking, rankings
 from recalibrators import plot_reliability
-from recalibrators.checks.rows import already_checked
 from recalibrators.display import COLOURS
+from recalibrators.validation import already_checked
 
 Arguments = ParamSpec("Arguments")
 Drawn = TypeVar("Drawn")

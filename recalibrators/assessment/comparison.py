@@ -23,7 +23,7 @@ from recalibrators.assessment.uncertainty import (
 )
 from recalibrators.baselines.scaling import StructuredMatrixScaling
 from recalibrators.baselines.temperature import TemperatureScaling
-from recalibrators.checks.errors import check_choice, check_number, warn
+from recalibrators.checks.errors import DataError, Fix, check_choice, check_number, warn
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
 from recalibrators.display import Document, Entry, Grid, Printed
@@ -165,14 +165,15 @@ def compare(
         rows = rows.take(rng.choice(len(rows.labels), max_rows, replace=False))
     if n_independent(rows) < MIN_ROWS:
         unit = "rows" if groups is None else "groups"
-        raise ValueError(
+        raise DataError(
             f"comparing methods needs at least {MIN_ROWS} {unit}; there are {n_independent(rows)}"
         )
     folds = random_folds(rows, N_FOLDS, rng)
     if groups is None and _rows_repeat(rows, rng):
         warn(
-            "rows seem to repeat: a row's nearest neighbour has its label more often than chance allows. "
-            "That flatters flexible methods. Pass groups= to say which rows belong together"
+            "rows seem to repeat: a row's nearest neighbour has its label more often than chance allows, "
+            "which flatters flexible methods",
+            Fix.GROUPS,
         )
     tasks = {
         (name, fold): partial(_held_out_scores, calibrator, rows, held_out)

@@ -1,6 +1,5 @@
 """Brenier isotonic regression as scikit-learn estimators (Bao, Eshraghi and Wang, AISTATS 2026)."""
 
-import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,13 +11,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from recalibrators.base import Calibrator
 from recalibrators.brenier import descent, per_row
-from recalibrators.brenier.laguerre import laguerre_graph, laguerre_map, semi_discrete_offset
+from recalibrators.brenier.laguerre import TIE, laguerre_graph, laguerre_map, semi_discrete_offset
 from recalibrators.brenier.sample import Sample, make_sample
 from recalibrators.brenier.slsqp import slsqp_support
 from recalibrators.brenier.start import pooled_start, spread_start
 from recalibrators.brenier.transport import central_offset
-from recalibrators.checks.errors import UnsuitableError, check_choice, check_number
+from recalibrators.checks.errors import UnsuitableError, check_choice, check_number, warn
 from recalibrators.checks.rows import check_weights
+from recalibrators.checks.scores import FLOAT32_ERROR, are_discrete
 from recalibrators.compute import Array
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import one_hot
@@ -141,9 +141,13 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
             fits = (self._solve(sample, k, rng) for _ in range(self.n_init))
             self._keep(sample, min(fits, key=lambda fit: fit.objective))
         if (k := len(self.support_)) < d:
-            warnings.warn(f"n_bins gives {k} cells, too few to predict all {d} classes", stacklevel=3)
+            warn(f"n_bins gives {k} cells, too few to predict all {d} classes")
         if self.potential == "semi_discrete":
             self.offset_ = semi_discrete_offset(sample, self.support_, self.offset_, rng)
+        if are_discrete(scores):
+            # The same cells in larger units, so that a row on a border still ties as float32.
+            factor = max(FLOAT32_ERROR * float(np.abs(scores).max()) / self.scale_ / TIE, 1)
+            self.scale_, self.offset_ = self.scale_ * factor, self.offset_ / factor
 
     def _solve(self, sample: Sample, k: int, rng: np.random.Generator) -> descent.Fit:
         if self.solver == "slsqp":

@@ -16,6 +16,17 @@ from recalibrators.simplex import centre_on_max
 
 #: The uniform vector is mixed in with the weight of this many rows, so that no output is 0.
 UNIFORM_ROWS = 0.25
+#: A class's logits count as offset where they lie more than so many standard deviations from the others'.
+FAR = 100
+
+
+def _huge_offsets(logits: Array) -> Array:
+    """What each class's mean logit has beyond `FAR`. Left in, it would tie the biases to the scale."""
+    centred = logits[:: 1 + logits.size // 100_000]
+    centred = centred - centred.mean(axis=1, keepdims=True)
+    means, limit = centred.mean(axis=0), FAR * centred.std(axis=0).max()
+    offsets = means - np.median(means)
+    return offsets - offsets.clip(-limit, limit) if limit > 1e-6 else 0 * offsets
 
 
 class BrenierLinkCalibrator(LogitCalibrator):
@@ -68,10 +79,13 @@ class BrenierLinkCalibrator(LogitCalibrator):
         self._fit_floor(scores, labels, weights)
         self.mixing_ = float(UNIFORM_ROWS / (weights.sum() + 1))
         least, logits = self.mixing_ / scores.shape[1], np.empty(scores.shape)
+        has_offsets = self.input_kind == "logits" and not self.keep_order
+        offsets = _huge_offsets(scores) if has_offsets else np.zeros(scores.shape[1])
         for rows in row_blocks(*scores.shape):  # saves a copy of all scores
-            logits[rows] = centre_on_max(self._logits(scores[rows]))
+            logits[rows] = centre_on_max(self._logits(scores[rows]) - offsets)
         found = fit_link(logits, labels, weights, least, not self.keep_order)
-        self.scale_, self.bias_, self.steepness_ = float(found.scale), found.bias, found.steepness
+        self.scale_, self.steepness_ = float(found.scale), found.steepness
+        self.bias_ = found.bias - self.scale_ * offsets
         self.rates_ = np.array(found.curve.rates)
 
     def _check_state(self) -> None:

@@ -1,45 +1,82 @@
-"""What the library raises, how it warns, and how it refuses a bad option."""
+"""What the library raises and how it warns: each fault carries its cause, and what would mend it."""
 
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from enum import Enum
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 
-class UnsuitableError(ValueError):
-    """The input is valid, but beyond what this method can take. A benchmark records it as skipped."""
+class Fix(Enum):
+    """What would mend a fault, in Python's words. Another front end names its own option for each."""
+
+    LOGITS = "if these are logits or margins, pass input_kind='logits'"
+    NOT_LOGITS = "if they are, drop input_kind='logits'"
+    PERCENT = "the scores look like percentages: divide them by 100"
+    NORMALISE = "if no class is missing, and each has a sigmoid or count of its own, divide by the sum"
+    ONE_COLUMN = "the columns look like several models' scores: pass one of them"
+    SCORES = "pass the model's probabilities or logits, with a column for each class"
+    CLASSES = "pass classes=[...] in column order"
+    GROUPS = "pass groups= to say which rows belong together"
 
 
-class RowError(ValueError):
-    """One row is at fault. `row`, `column` and `cause` let a file reader name the line instead."""
+class Fault(Exception):
+    """A `cause`, and the `fix` for it if one is known."""
 
-    def __init__(self, cause: str, row: int, column: int | None = None) -> None:
-        super().__init__(cause, row, column)
-        self.cause, self.row, self.column = cause, row, column
+    def __init__(self, cause: str, fix: Fix | None = None) -> None:
+        super().__init__(cause)
+        self.cause, self.fix = cause, fix
 
     def __str__(self) -> str:
-        return f"row {self.row}{'' if self.column is None else f', column {self.column}'}: {self.cause}"
+        return f"{self.cause}; {self.fix.value}" if self.fix else self.cause
 
 
-class DataWarning(UserWarning):
+class DataWarning(Fault, UserWarning):
     """The input can be read, but perhaps not as it was meant."""
 
 
-def warn(message: str) -> None:
+class DataError(Fault, ValueError):
+    """The input is at fault, as opposed to the method that was given it."""
+
+
+class UnsuitableError(DataError):
+    """The input is valid, but beyond what this method can take. A benchmark records it as skipped."""
+
+
+class RowError(DataError):
+    """One row is at fault. `row` and `column` let a file reader name the line instead."""
+
+    def __init__(self, cause: str, row: int, column: int | None = None, fix: Fix | None = None) -> None:
+        super().__init__(cause, fix)
+        self.args = cause, row, column
+        self.row, self.column = row, column
+
+    def __str__(self) -> str:
+        column = "" if self.column is None else f", column {self.column}"
+        return f"row {self.row}{column}: {super().__str__()}"
+
+
+def warn(cause: str, fix: Fix | None = None) -> None:
     """Warn, pointing at the nearest line outside this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("recalibrators."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
+    warnings.warn(DataWarning(cause, fix), stacklevel=level)
+
+
+def listed(names: Iterable[object], most: int = 20) -> str:
+    """Names for a one-line message."""
+    texts = [str(name)[:60] for name in names]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option that is not among its choices."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+        raise DataError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
 def check_number(name: str, value: Any, low: float, high: float = np.inf, *, integer: bool = False) -> None:
@@ -47,4 +84,4 @@ def check_number(name: str, value: Any, low: float, high: float = np.inf, *, int
     is_number = isinstance(value, Integral if integer else Real) and not isinstance(value, bool)
     if not (is_number and low <= value <= high and value != np.inf):
         limits = f"of at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
-        raise ValueError(f"{name} must be {'an integer' if integer else 'a number'} {limits}; got {value!r}")
+        raise DataError(f"{name} must be {'an integer' if integer else 'a number'} {limits}; got {value!r}")

@@ -2,12 +2,13 @@
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+PROBABILITY_WORDS = frozenset({"p", "prob", "proba", "probability", "probs", "probas", "probabilities"})
 #: Words for a score. As a prefix they may touch the class name, as in `pcat`.
-SCORE_WORDS = frozenset({"p", "prob", "proba", "probability", "score", "logit", "margin"})
+SCORE_WORDS = PROBABILITY_WORDS | {"score", "logit", "margin", "scores", "logits", "margins"}
 NEGATIVE_WORDS = frozenset({"neg", "negative", "no", "not", "false"})
 
 
@@ -40,8 +41,15 @@ def natural_order(name: str) -> tuple[bool, float, str]:
 
 
 def words_in(header: str) -> set[str]:
-    """The header's words and numbers."""
-    return set(re.findall(r"[^\W\d]+|\d+", name_key(header)))
+    """The header's words and numbers. `rawPrediction` is two words."""
+    return set(re.findall(r"[^\W\d]+|\d+", name_key(re.sub("(?<=[a-z])(?=[A-Z])", " ", header))))
+
+
+def without_prefix(headers: Sequence[str]) -> list[str]:
+    """`pandas.get_dummies` writes the classes cat and dog as `label_cat` and `label_dog`."""
+    starts = (first[: mark.end()] for first in headers[:1] for mark in re.finditer("[_.]", first))
+    prefix = max((start for start in starts if all(h.startswith(start) for h in headers)), default="")
+    return [class_name(header.removeprefix(prefix)) for header in headers]
 
 
 class Pattern(NamedTuple):
@@ -59,15 +67,35 @@ class Pattern(NamedTuple):
 
 def _splits(key: str) -> Iterator[tuple[Pattern, str]]:
     edges = [0, *(token.end() for token in re.finditer(r"[^\W\d]+|\d+|.", key))]
-    starts = {*edges[:8], *(len(word) for word in SCORE_WORDS if key.startswith(word))}
+    starts = {*edges[:14], *(len(word) for word in SCORE_WORDS if key.startswith(word))}
     for start in sorted(starts):
         yield from ((Pattern(key[:start], key[end:]), key[start:end]) for end in edges[-6:] if end > start)
 
 
+def _respellings(name: str) -> set[str]:
+    """A class as R's `make.names` and its kin put it in a header: `Low.risk`, `X3.plus`, `x3_plus`, `NA.`."""
+    dotted, spaced = re.sub(r"[^\w.]", ".", name), re.sub(r"\W", " ", name)
+    if name[:1].isalpha():
+        return {dotted, spaced, f"{dotted}."}
+    # Without its X, a name such as -1 could pass for 1.
+    return {f"X{dotted}", f"X{spaced}", *([dotted, spaced] if name[:1].isdigit() else [])}
+
+
+def _by_key(classes: Sequence[str]) -> dict[str, str]:
+    """Each class by its own key, and by any respelling that can stand for no other."""
+    spellings = [
+        (name_key(text), name) for name in classes if not name.isdigit() for text in _respellings(name)
+    ]
+    uses = Counter(key for key, _ in set(spellings))
+    return {key: name for key, name in spellings if uses[key] == 1} | {
+        name_key(name): name for name in classes
+    }
+
+
 def best_patterns(headers: Mapping[int, str], classes: Sequence[str]) -> dict[Pattern, dict[int, str]]:
     """The patterns that name the most classes, each with the class of every column that it names."""
-    by_key = {name_key(name): name for name in classes}
-    case_matters = len(by_key) < len(classes)  # as with the classes "a" and "A"
+    by_key = _by_key(classes)
+    case_matters = len({name_key(name) for name in classes}) < len(classes)  # as with the classes "a" and "A"
     found: dict[Pattern, dict[int, str]] = defaultdict(dict)
     for column, header in headers.items():
         for pattern, middle in _splits(name_key(header)):

@@ -1,4 +1,4 @@
-"""From labels to the score columns that they stand for, in arrays and in data frames."""
+"""From the labels of arrays and data frames to the score columns that they stand for."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recalibrators.checks.errors import RowError, warn
-from recalibrators.checks.headers import class_name
-from recalibrators.checks.matching import Columns, Unsettled, classes_of, columns_of, named_classes
-from recalibrators.checks.scores import class_count
+from recalibrators.checks.errors import DataError, Fix, RowError, warn
+from recalibrators.checks.headers import class_name, without_prefix
+from recalibrators.checks.matching import Columns, Unsettled, classes_of, columns_named, columns_of
+from recalibrators.checks.misreadings import Reading
+from recalibrators.checks.scores import class_count, plain_values
 from recalibrators.compute import Array
 
 Headers = Sequence[Any] | None
@@ -23,124 +24,154 @@ def headers_of(scores: Any) -> list[Any] | None:
     return names if usable and len(set(map(str, names))) == len(names) else None
 
 
-def _are_chosen(headers: Sequence[Any]) -> bool:
-    """Whether someone chose these headers: pandas numbers the columns of a bare array from 0."""
-    return list(headers) != list(range(len(headers)))
+def chosen_headers(headers: Headers) -> list[str]:
+    """The headers as text, if someone chose them: pandas numbers the columns of a bare array from 0."""
+    are_chosen = headers and list(headers) != list(range(len(headers)))
+    return [str(header) for header in headers or ()] if are_chosen else []
 
 
 def encode_labels(
-    y: ArrayLike | None, table: Array, classes: ArrayLike | None = None, headers: Headers = None
+    y: ArrayLike | None,
+    table: Array,
+    classes: ArrayLike | None = None,
+    headers: Headers = None,
+    input_kind: str = "probabilities",
 ) -> tuple[Array, Array]:
     """Return each label's score column, and the classes in column order. `headers` may name them."""
-    labels, n_classes = label_vector(y, len(table)), class_count(table)
-    texts = [str(header) for header in headers] if headers and _are_chosen(headers) else []
-    if classes is not None:
-        names = np.array(classes)
-        if names.shape != (n_classes,) or len(set(names.tolist())) != n_classes:
-            raise ValueError(f"classes must name each of the {n_classes} score columns once; got {classes!r}")
+    n_classes, texts = class_count(table), chosen_headers(headers)
+    names = None if classes is None else np.array(plain_values(classes, "class"))
+    if names is not None and (names.shape != (n_classes,) or len(set(names.tolist())) != n_classes):
+        raise DataError(f"classes must name each of the {n_classes} score columns once; got {classes!r}")
+    if (places := _hot_places(y, n_classes)) is not None:
+        # Headers name the one-hot columns. Without any, they are in the order of the scores' columns.
+        own = np.array(without_prefix(chosen_headers(headers_of(y))))
+        if names is None and not texts:
+            names = own if own.size else np.arange(n_classes)
+        hot_classes = own if own.size and texts else names
+        y = places if hot_classes is None else hot_classes[places]
+    labels = label_vector(y, len(table))
+    if names is not None:
         _warn_if_contradicted(names, texts)
-        return look_up(labels, names), names
-    if not texts:
-        return _by_position(labels, n_classes)
-    try:
-        names = _by_header(np.unique(labels), texts)
-    except Unsettled as doubt:
-        indices, names = _by_position(labels, n_classes, quietly=True)
-        warn(f"{doubt}; taking the classes to be {_shown(names)}. Pass classes=[...] in column order")
-        return indices, names
+    elif not texts and _are_indices(labels, n_classes) and (labels.min() == 0 or labels.dtype.kind == "b"):
+        return labels.astype(np.intp), _indices_as_classes(labels, n_classes)
+    else:
+        names = _matched(labels, table, texts, input_kind)
     return look_up(labels, names), names
 
 
-def _by_header(seen: Array, headers: list[str]) -> Array:
-    """The classes in column order, of the labels' own type."""
+def _matched(labels: Array, table: Array, headers: list[str], input_kind: str) -> Array:
+    """The classes in column order, of the labels' own type: by the matcher, or else in order."""
+    seen, codes = np.unique(labels, return_inverse=True)
     if len(headers) > 1 and seen.dtype.kind == "U" and np.isin(seen, headers).all():
         return np.array(headers)
-    if len(seen) > max(len(headers), 2):
-        raise Unsettled("there are more labels than score columns")
-    label_called = {class_name(label): label for label in seen.tolist()}
-    names = classes_of(Columns(len(headers), headers, list(label_called)))
+    called = [class_name(label) for label in seen.tolist()]
+
+    def skill(classes: list[str]) -> float:
+        places = np.array([classes.index(name) for name in called])
+        return Reading(table, input_kind, places[codes]).skill()
+
     try:
-        classes = np.array([label_called[n] if n in label_called else _absent(n, seen) for n in names])
-    except ValueError:
-        raise Unsettled("the headers name classes of another type than the labels") from None
-    if not np.isin(seen, classes).all():
-        raise Unsettled(f"no header names the label {seen[~np.isin(seen, classes)].tolist()[0]!r}")
+        if len(seen) > class_count(table) or len(set(called)) < len(seen):
+            raise Unsettled("the labels do not fit the score columns")
+        match = classes_of(Columns(table.shape[1], headers, called, skill, are_text=seen.dtype.kind in "US"))
+        classes = _typed(match.classes, dict(zip(called, seen.tolist(), strict=True)), seen)
+    except Unsettled as doubt:
+        classes = _in_order(labels, seen, class_count(table))
+        if headers or len(seen) < len(classes):
+            warn(f"{doubt.cause}; taking the classes to be {_shown(classes)}", Fix.CLASSES)
+        return classes
+    if match.caveat:
+        warn(match.caveat, Fix.CLASSES)
     return classes
 
 
-def _absent(name: str, seen: Array) -> Any:
-    """A class that only a header names, as a value like the labels."""
-    if seen.dtype.kind == "b":
-        return not seen[0]
-    if seen.dtype.kind in "US":
-        return name if seen.dtype.kind == "U" else name.encode()
-    return float(name) if seen.dtype.kind == "f" else int(name)
+def _typed(names: list[str], labels: dict[str, Any], seen: Array) -> Array:
+    """The classes as values like the labels, also those that only a header names."""
+    if unnamed := [label for name, label in labels.items() if name not in names]:
+        raise Unsettled(f"no header names the label {unnamed[0]!r}")
+    by_kind: dict[str, Any] = {"b": lambda _: not seen[0], "U": str, "S": str.encode, "f": float}
+    absent = by_kind.get(seen.dtype.kind, int)
+    try:
+        return np.array([labels[name] if name in labels else absent(name) for name in names])
+    except ValueError:
+        raise Unsettled("the headers name classes of another type than the labels") from None
+
+
+def _in_order(labels: Array, seen: Array, n_classes: int) -> Array:
+    """As in scikit-learn: integers index the columns, and other labels are sorted."""
+    if _are_indices(seen, n_classes):
+        return _indices_as_classes(seen, n_classes)
+    if len(seen) == n_classes:
+        return seen
+    if labels.dtype.kind in "iuf":
+        row = int(np.isin(labels, np.arange(n_classes)).argmin())
+    else:
+        row = int(np.sort(np.unique(labels, return_index=True)[1])[: n_classes + 1][-1])
+    raise RowError(
+        f"Unknown label {labels.tolist()[row]!r}: {len(seen)} distinct labels cannot be matched to "
+        f"{n_classes} score columns, unless they are 0..{n_classes - 1}",
+        row,
+        fix=Fix.CLASSES,
+    )
+
+
+def _are_indices(labels: Array, n_classes: int) -> bool:
+    if labels.dtype.kind not in "iuf":
+        return labels.dtype.kind == "b" and n_classes == 2
+    are_whole = labels.dtype.kind != "f" or (labels == np.round(labels)).all()
+    return bool(are_whole and labels.min() >= 0 and labels.max() < n_classes)
+
+
+def _indices_as_classes(labels: Array, n_classes: int) -> Array:
+    return np.array([False, True]) if labels.dtype.kind == "b" else np.arange(n_classes)
 
 
 def _warn_if_contradicted(classes: Array, headers: list[str]) -> None:
-    names = [class_name(name) for name in classes.tolist()]
-    named = named_classes(headers, names) if len(headers) > 1 else {}
-    if len(set(named.values())) == len(names) and list(named.values()) != names:
+    columns = columns_named(headers, [class_name(name) for name in classes.tolist()])
+    if columns != sorted(columns):
         warn(
             f"the headers name the classes in another order than classes={_shown(classes)}, which is followed"
         )
 
 
-def _by_position(labels: Array, n_classes: int, quietly: bool = False) -> tuple[Array, Array]:
-    """Without names, integers index the columns, and other labels are in sorted order as in scikit-learn."""
-    if labels.dtype.kind == "b" and n_classes == 2:
-        return labels.astype(np.intp), np.array([False, True])
-    if labels.dtype.kind in "iuf" and not _not_an_index(labels, n_classes).any():
-        if labels.min() > 0 and not quietly:
-            warn(
-                f"the labels fit both 0..{n_classes - 1} and 1..{n_classes}; counting from 0. "
-                "Pass classes=[...] to say which"
-            )
-        return labels.astype(np.intp), np.arange(n_classes)
-    names, indices = np.unique(labels, return_inverse=True)
-    if len(names) == n_classes:
-        return indices, names
-    if labels.dtype.kind in "iuf":
-        row = int(_not_an_index(labels, n_classes).argmax())
-    else:
-        row = int(np.sort(np.unique(indices, return_index=True)[1])[: n_classes + 1][-1])
-    raise RowError(
-        f"Unknown label {labels.tolist()[row]!r}: {len(names)} distinct labels cannot be matched to "
-        f"{n_classes} score columns. Use 0..{n_classes - 1}, or pass classes=[...] in column order",
-        row,
-    )
+def _hot_places(y: Any, n_classes: int) -> Array | None:
+    """The place of the 1 in each row, if the labels are one-hot."""
+    values = plain_values(y, "label")
+    if isinstance(values, list | tuple) and not all(np.shape(row) == (n_classes,) for row in values):
+        return None
+    table = np.asarray(values)
+    if table.shape[1:] != (n_classes,) or table.dtype.kind not in "biuf":
+        return None
+    is_one_hot = (table == 1).any(axis=1).all() and np.count_nonzero(table) == len(table)
+    return table.argmax(axis=1) if is_one_hot else None
 
 
-def _not_an_index(labels: Array, n_classes: int) -> Array:
-    outside = (labels < 0) | (labels >= n_classes)
-    return outside | (labels != np.round(labels)) if labels.dtype.kind == "f" else outside
-
-
-def label_vector(y: ArrayLike | None, n_rows: int) -> Array:
-    """One label a row, all of one type and none missing."""
+def label_vector(y: ArrayLike | None, n_rows: int, noun: str = "label") -> Array:
+    """One label a row, all of one type and none missing. Groups are checked alike, under their own `noun`."""
     if y is None:
-        raise ValueError("fitting requires y to be passed, but the target y is None")
+        raise DataError("fitting requires y to be passed, but the target y is None")
+    y = plain_values(y, noun)
     # A list goes through objects, or NumPy would turn a NaN among strings into the class "nan".
     labels = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     if labels.ndim != 1:
-        raise ValueError(
-            f"labels must be one value a row; got shape {labels.shape}. "
+        raise DataError(
+            f"labels must be one value a row, or one-hot; got shape {labels.shape}. "
             "They come second in fit, and first in evaluate, compare and the metrics"
         )
     if len(labels) != n_rows:
-        raise ValueError(f"unequal lengths: {n_rows} rows of scores but {len(labels)} labels")
+        raise DataError(f"unequal lengths: {n_rows} rows of scores but {len(labels)} {noun}s")
     if labels.dtype.kind == "O":
         values = labels.tolist()
         for row, value in enumerate(values):
             if not isinstance(value, str | bytes | Real | np.bool_) or value != value:
-                raise RowError(f"the label is missing or not a name or number: {value!r}", row)
+                raise RowError(f"the {noun} is missing or not a name or number: {value!r}", row)
             if isinstance(value, str) != isinstance(values[0], str):
-                raise RowError(f"the labels mix text and numbers: {value!r} after {values[0]!r}", row)
+                raise RowError(f"the {noun}s mix text and numbers: {value!r} after {values[0]!r}", row)
         labels = np.array(values)
     if labels.dtype.kind == "f" and not np.isfinite(labels).all():
-        raise RowError("the label is NaN or infinite", int(np.isfinite(labels).argmin()))
+        raise RowError(f"the {noun} is NaN or infinite", int(np.isfinite(labels).argmin()))
     return labels
 
 
@@ -157,18 +188,13 @@ def look_up(labels: Array, classes: Array) -> Array:
 
 def column_order(headers: Headers, fitted_on: list[str] | None, classes: Array) -> list[int] | None:
     """The column of each class in a new data frame, or None to take the columns as they come."""
-    if not headers:
-        return None
-    texts = [str(header) for header in headers]
-    if fitted_on and set(texts) == set(fitted_on):
-        place = {text: index for index, text in enumerate(texts)}
-        return [place[text] for text in fitted_on]
-    if not _are_chosen(headers):
+    texts = [str(header) for header in headers or ()]
+    if not (chosen_headers(headers) or (texts and set(texts) == set(fitted_on or ()))):
         return None
     try:
-        return columns_of(texts, [class_name(name) for name in classes.tolist()])
+        return columns_of(texts, [class_name(name) for name in classes.tolist()], fitted_on or ())
     except Unsettled as doubt:
-        warn(f"{doubt}; taking the columns in the order of classes_, {_shown(classes)}")
+        warn(f"{doubt.cause}; taking the columns in the order of classes_, {_shown(classes)}")
         return None
 
 

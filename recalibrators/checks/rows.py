@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recalibrators.checks.errors import RowError, warn
-from recalibrators.checks.labels import encode_labels, headers_of, label_vector
-from recalibrators.checks.misreadings import NOT_LOGITS, look_like_probabilities, mix_up, sample_rows
-from recalibrators.checks.scores import class_count, clean_scores, score_table
+from recalibrators.checks.errors import DataError, RowError, warn
+from recalibrators.checks.headers import class_name
+from recalibrators.checks.labels import chosen_headers, encode_labels, headers_of, label_vector
+from recalibrators.checks.matching import columns_named
+from recalibrators.checks.misreadings import Reading, doubts
+from recalibrators.checks.scores import class_count, clean_scores, plain_values, score_table
 from recalibrators.compute import Array, row_blocks
 from recalibrators.simplex import softmax
 
@@ -52,16 +54,15 @@ class Rows:
         groups: ArrayLike | None = None,
     ) -> "Rows":
         """Check what a user passed, and warn if the scores' kind or order seems wrong."""
-        table = score_table(scores)
-        labels, names = encode_labels(y, table, classes, headers_of(scores))
+        table, headers = score_table(scores), headers_of(scores)
+        labels, names = encode_labels(y, table, classes, headers, input_kind)
         weights = check_weights(sample_weight, len(table))
         rows = cls(table, input_kind, labels, names, weights, check_groups(groups, len(table)))
         if _nested.get():
             return rows
-        if input_kind == "logits" and look_like_probabilities(table[sample_rows(*table.shape)]):
-            warn(f"{NOT_LOGITS}. If they are, drop input_kind='logits'")
-        if doubt := rows.mix_up():
-            warn(f"{doubt}. If they are mixed up, pass classes=[...] in column order")
+        by_name = columns_named(chosen_headers(headers), [class_name(name) for name in names.tolist()])
+        for doubt in doubts(Reading(table, input_kind, labels), bool(by_name)):
+            warn(doubt.cause, doubt.fix)
         return rows if sample_weight is None else replace(rows, weights=as_counts(weights))
 
     def scores(self, block: slice = slice(0, None)) -> Array:
@@ -104,28 +105,20 @@ class Rows:
         table = softmax(rows.table) if self.input_kind == "logits" else rows.table
         return replace(rows, table=table, input_kind="probabilities")
 
-    def mix_up(self) -> str | None:
-        """Says so if another order of the columns would be far more accurate."""
-        sample = self.take(sample_rows(*self.table.shape))
-        try:
-            return mix_up(sample.probabilities(), sample.labels)
-        except RowError:  # raised again, with its true row, when all scores are read
-            return None
 
-
-def check_weights(sample_weight: ArrayLike | None, n_rows: int) -> Array:
-    """Return one finite, non-negative weight a row."""
+def check_weights(sample_weight: ArrayLike | None, n_rows: int, noun: str = "sample_weight") -> Array:
+    """Return one finite, non-negative weight a row. A message calls it by the `noun`."""
     if sample_weight is None:
         return np.ones(n_rows)
-    weights = np.array(sample_weight, dtype=np.float64)
+    weights = np.array(plain_values(sample_weight, noun), dtype=np.float64)
     if weights.shape != (n_rows,):
-        raise ValueError(f"sample_weight must have shape ({n_rows},); got {weights.shape}")
+        raise DataError(f"{noun} must have shape ({n_rows},); got {weights.shape}")
     bad = ~np.isfinite(weights) | (weights < 0)
     if bad.any():
         row = int(bad.argmax())
-        raise RowError(f"sample_weight must be finite and not negative; got {weights[row]:g}", row)
+        raise RowError(f"the {noun} must be finite and not negative; got {weights[row]:g}", row)
     if not weights.any():
-        raise ValueError("every sample_weight is zero")
+        raise DataError(f"every {noun} is zero")
     return weights
 
 
@@ -139,9 +132,6 @@ def check_groups(groups: ArrayLike | None, n_rows: int) -> Array | None:
     """Return each row's group as a number from 0. Groups are any names or numbers."""
     if groups is None:
         return None
-    if np.shape(groups) not in ((n_rows,), (n_rows, 1)):
-        raise ValueError(f"groups must have shape ({n_rows},); got {np.shape(groups)}")
-    try:
-        return np.unique(label_vector(groups, n_rows), return_inverse=True)[1]
-    except RowError as error:
-        raise RowError(error.cause.replace("label", "group"), error.row) from None
+    if (shape := np.shape(plain_values(groups, "group"))) not in ((n_rows,), (n_rows, 1)):
+        raise DataError(f"groups must have shape ({n_rows},); got {shape}")
+    return np.unique(label_vector(groups, n_rows, "group"), return_inverse=True)[1]

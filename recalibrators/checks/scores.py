@@ -1,10 +1,13 @@
 """From whatever holds scores to a finite table with a column for each class."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
-from recalibrators.checks.errors import RowError, UnsuitableError, check_choice
+from recalibrators.checks.errors import DataError, Fix, RowError, UnsuitableError, check_choice
 from recalibrators.compute import Array
 
 INPUT_KINDS = ("probabilities", "logits")
@@ -16,24 +19,58 @@ LARGEST_LOGIT = 1e30
 LOWEST_PROBABILITY, HIGHEST_PROBABILITY = -1e-6, 1 + 1e-4
 #: A row whose sum is this near 1 is left as it is.
 EXACT_SUM = 1e-12
+#: Rounding to float32 and back moves a score of size 1, or a weighted sum of such scores, by less than this.
+FLOAT32_ERROR = 3e-7
+#: If a smaller share of the rows than this is at fault, those rows are wrong and not the kind of scores.
+STRAY_SHARE = 0.05
+#: Fewer rows than this show no pattern.
+FEW_ROWS = 10
+
+
+def plain_values(values: Any, noun: str) -> Any:
+    """Values that NumPy reads as they are meant: it knows neither PyTorch's types nor its own masks."""
+    if np.ma.is_masked(values):
+        row = int(np.argwhere(np.atleast_1d(values.mask))[0, 0])
+        raise RowError(f"the {noun} is masked; leave out the masked rows", row)
+    if hasattr(values, "detach"):
+        tensor = values.detach().cpu()
+        try:
+            return np.asarray(tensor)
+        except TypeError:  # bfloat16
+            return np.asarray(tensor.float())
+    if isinstance(values, list | tuple) and _starts_with_tensor(values):
+        return [np.asarray(plain_values(value, noun)).tolist() for value in values]
+    return values
+
+
+def _starts_with_tensor(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and _starts_with_tensor(value[0])
+    is_scalar_array = getattr(value, "ndim", None) == 0 and not isinstance(value, np.generic)
+    return is_scalar_array or hasattr(value, "detach")
 
 
 def score_table(scores: ArrayLike) -> Array:
     """Return scores as a 2-D array of an allowed size, without copying or looking at numbers."""
     if issparse(scores):
-        raise ValueError("sparse scores are not supported: pass a dense array")
+        raise DataError("sparse scores are not supported: pass a dense array")
+    scores = plain_values(scores, "score")
     try:
         table = np.asarray(scores)
     except ValueError as error:
-        raise ValueError("scores must be a table whose rows have equal lengths") from error
+        raise DataError("scores must be a table whose rows have equal lengths") from error
     if table.dtype.kind == "c":
-        raise ValueError("Complex data not supported: scores must be real numbers")
+        raise DataError("Complex data not supported: scores must be real numbers")
     if table.ndim not in (1, 2):
-        raise ValueError(f"scores must have 1 or 2 dimensions; got shape {table.shape}")
+        raise DataError(f"scores must have 1 or 2 dimensions; got shape {table.shape}")
     if table.size == 0:
-        raise ValueError(f"scores are empty (no rows or no columns): shape {table.shape}")
+        raise DataError(f"scores are empty (no rows or no columns): shape {table.shape}")
     if table.dtype.kind == "O" and isinstance(table.flat[0], list | tuple | np.ndarray):
-        raise ValueError("each row's scores are in one cell: make a table of them with numpy.stack")
+        raise DataError("each row's scores are in one cell: make a table of them with numpy.stack")
+    if table.dtype.kind == "O" and isinstance(table.flat[0], Mapping):
+        raise DataError(
+            "the scores are in dicts: make a column for each class, as pandas.DataFrame(rows) does"
+        )
     table = table[:, None] if table.ndim == 1 else table
     if table.shape[1] > MAX_CLASSES or table.size > MAX_ENTRIES:
         raise UnsuitableError(
@@ -46,6 +83,16 @@ def score_table(scores: ArrayLike) -> Array:
 def class_count(table: Array) -> int:
     """The number of score columns; a single column is the positive class of two."""
     return max(table.shape[1], 2)
+
+
+def are_discrete(scores: Array) -> bool:
+    """Whether scores take few values, as a forest's votes do. Many rows may then lie exactly on a border.
+
+    Scores that crowd toward 0 do not count: there the tiniest differences still mean something.
+    """
+    values = scores[:: 1 + scores.size // 100_000].ravel()
+    are_crowded = np.mean((values > 0) & (values < 1e-6)) > 0.01
+    return not are_crowded and 2 * len(np.unique(values.round(6))) <= len(values)
 
 
 def sum_tolerance(n_classes: int) -> float:
@@ -83,13 +130,16 @@ def _refuse(bad: Array, scores: Array, cause: str, first_row: int) -> None:
         raise RowError(cause.format(scores[row, column]), first_row + int(row), int(column))
 
 
-def _clean_probabilities(scores: Array, first_row: int) -> Array:
-    hint = "if these are logits or margins, pass input_kind='logits'"
-    if not (scores.min() >= 0 and scores.max() <= 1):
-        _refuse(np.isnan(scores), scores, "the score is NaN", first_row)
-        outside = (scores < LOWEST_PROBABILITY) | (scores > HIGHEST_PROBABILITY)
-        _refuse(outside, scores, "the score {:g} is not a probability; " + hint, first_row)
-        scores = np.clip(scores, 0, 1)
+def _clean_probabilities(given: Array, first_row: int) -> Array:
+    scores = given
+    if not (given.min() >= 0 and given.max() <= 1):
+        _refuse(np.isnan(given), given, "the score is missing (NaN)", first_row)
+        outside = (given < LOWEST_PROBABILITY) | (given > HIGHEST_PROBABILITY)
+        if outside.any():
+            row, column = np.argwhere(outside)[0].tolist()
+            cause = f"the score {given[row, column]:g} is not a probability"
+            raise RowError(cause, first_row + row, column, _likely_fix(given, outside.any(axis=1).sum()))
+        scores = np.clip(given, 0, 1)
     if scores.shape[1] == 1:
         return np.hstack([1 - scores, scores])
     totals = np.einsum("ij->i", scores)
@@ -99,16 +149,39 @@ def _clean_probabilities(scores: Array, first_row: int) -> Array:
     far = excess > sum_tolerance(scores.shape[1])
     if far.any():
         row = int(far.argmax())
-        raise RowError(f"the probabilities sum to {totals[row]:g}, not 1; {hint}", first_row + row)
+        cause = f"the probabilities sum to {totals[row]:g}, not 1"
+        raise RowError(cause, first_row + row, fix=_likely_fix(scores, far.sum()))
     return scores / np.where(excess <= EXACT_SUM, 1.0, totals)[:, None]
+
+
+def _likely_fix(scores: Array, n_faults: Any) -> Fix | None:
+    """What would mend scores that are no probabilities, by what they seem to be instead."""
+    (n, d), top, totals = scores.shape, scores.max(), scores.sum(axis=1)
+    if n_faults < STRAY_SHARE * n and (d > 1 or n_faults <= 2):
+        return None
+    if scores.min() < 0 or top == np.inf:
+        return Fix.LOGITS
+    if d > 1 and np.abs(totals / 100 - 1).max() <= sum_tolerance(d):
+        return Fix.PERCENT
+    if n < FEW_ROWS:
+        return Fix.LOGITS
+    if d == 1:
+        return Fix.PERCENT if top <= 100 else Fix.LOGITS
+    if np.ptp(totals) <= sum_tolerance(d) * totals.max():
+        return Fix.NORMALISE
+    # Logits that are never negative stay far below 100, where sigmoids in percent come near it.
+    if HIGHEST_PROBABILITY < top < 30 or top > 100:
+        return Fix.LOGITS
+    rise_together = ((scores - scores.mean(axis=0)).T @ scores[:, 0] > 0).all()
+    return Fix.ONE_COLUMN if rise_together else Fix.NORMALISE
 
 
 def _clean_logits(scores: Array, first_row: int) -> Array:
     if scores.shape[1] == 1:
-        _refuse(np.isnan(scores), scores, "the score is NaN", first_row)
+        _refuse(np.isnan(scores), scores, "the score is missing (NaN)", first_row)
         scores = np.hstack([np.minimum(-scores, 0), np.minimum(scores, 0)])
     if not (scores.min() > -LARGEST_LOGIT and scores.max() < LARGEST_LOGIT):
-        _refuse(np.isnan(scores), scores, "the score is NaN", first_row)
+        _refuse(np.isnan(scores), scores, "the score is missing (NaN)", first_row)
         _refuse(scores >= LARGEST_LOGIT, scores, "the logit {:g} is infinite or too large", first_row)
         scores = _unmask(scores, first_row)
     if scores.shape[1] == 2:

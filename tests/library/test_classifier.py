@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from joblib import parallel_config
 from numpy.testing import assert_allclose
+from scipy.special import expit
 from sklearn import config_context
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.datasets import load_iris
+from sklearn.dummy import DummyClassifier
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
@@ -193,3 +195,47 @@ def test_the_defaults():
     assert [type(calibrator) for calibrator in fitted.calibrators_] == [rc.AutoCalibrator] * 3
     with pytest.raises(ValueError, match="unknown method 'tss'"):
         rc.CalibratedClassifier(GaussianNB(), "tss").fit(X, Y)
+
+
+def test_only_a_refusal_of_the_labels_starts_a_fit_on_indices():
+    with pytest.raises(ValueError, match="not in class_weight"):
+        rc.CalibratedClassifier(LogisticRegression(class_weight={0: 1, 1: 10}), "ts").fit(X, Y % 2 + 1)
+    with pytest.raises(ValueError, match="constant target value"):
+        rc.CalibratedClassifier(DummyClassifier(strategy="constant", constant=0), "ts").fit(X, Y + 1)
+
+
+class WithEvalSet(CountsFromZero):
+    def fit(self, X, y, eval_set):
+        self.seen_ = [labels for _, labels in eval_set]
+        return super().fit(X, y)
+
+
+def test_an_eval_set_is_recoded_with_the_labels():
+    fitted = rc.CalibratedClassifier(WithEvalSet(), "ts").fit(X, Y + 1, eval_set=[(X[::5], Y[::5] + 1)])
+    assert [model.seen_[0].tolist() for model in fitted.estimators_] == [Y[::5].tolist()] * 3
+
+
+class Booster(LogisticRegression):
+    """Its `predict_proba` gives what LightGBM and XGBoost do under other objectives."""
+
+    link = None
+
+    def predict_proba(self, X):
+        return type(self).link(self.decision_function(X))
+
+
+@pytest.mark.parametrize(
+    ("link", "d"),
+    [(expit, 3), (np.array, 3), (np.array, 2), (lambda m: np.c_[1 - m, m], 2)],
+    ids=["one-vs-all", "raw", "one raw margin", "logitraw"],
+)
+def test_a_boosters_sigmoids_and_margins_are_calibrated_as_margins(monkeypatch, link, d):
+    monkeypatch.setattr(Booster, "link", link)
+    ours = rc.CalibratedClassifier(Booster(), "ts").fit(X, Y % d)
+    expected = rc.CalibratedClassifier(LogisticRegression(), rc.make("ts", input_kind="logits")).fit(X, Y % d)
+    assert_allclose(ours.predict_proba(X), expected.predict_proba(X), atol=1e-6)
+
+
+def test_prefit_points_to_the_frozen_estimator():
+    with pytest.raises(ValueError, match="FrozenEstimator"):
+        rc.CalibratedClassifier(GaussianNB().fit(X, Y), cv="prefit").fit(X, Y)

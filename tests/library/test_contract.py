@@ -10,9 +10,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.utils.estimator_checks import check_estimator
 
 import recalibrators as rc
-from recalibrators import persistence
+from recalibrators import contract, persistence
 from recalibrators.contract import CHECKS, run_contract
-from tests.support import overconfident
+from tests.support import calibrated, overconfident
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:n_bins gives", "ignore:the labels fit both", "error::RuntimeWarning"
@@ -136,3 +136,30 @@ def test_the_methods_that_keep_the_top_class_are_listed(method):
     labels[::2] = 0
     changed = rc.make(method).fit(scores, labels).predict(scores) != scores.argmax(axis=1)
     assert changed.any() == (method not in rc.registry.KEEP_TOP_CLASS)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("method", ["bin", "irp", "ir", "bir15", "bir50"])
+def test_a_forests_votes_give_the_same_as_float32(method, d):
+    scores, labels = calibrated(1200, d)
+    votes = np.random.default_rng(0).multinomial(20, scores) / 20
+    fitted = rc.make(method).fit(votes[:600], labels[:600])
+    assert_allclose(fitted.predict_proba(votes.astype(np.float32)), fitted.predict_proba(votes), atol=1e-5)
+
+
+@pytest.mark.parametrize("offset", [1e6, -1e6])
+@pytest.mark.parametrize("method", ["bir-link", "auto"])
+def test_a_huge_offset_of_one_class_changes_next_to_nothing(method, offset):
+    scores, labels = calibrated(1200)
+
+    def loss(logits):
+        fitted = rc.make(method, input_kind="logits").fit(logits[:600], labels[:600])
+        return rc.metrics.log_loss(labels[600:], fitted.predict_proba(logits[600:]))
+
+    assert loss(np.log(scores) + np.array([0, offset, 0])) == pytest.approx(loss(np.log(scores)), rel=0.005)
+
+
+@pytest.mark.parametrize(("method", "status"), [("ts", "passed"), ("bin", "skipped")])
+def test_the_check_of_the_graph_is_skipped_without_one(monkeypatch, method, status):
+    monkeypatch.setattr(contract, "CHECKS", [contract.agrees_with_its_graph_if_it_has_one])
+    assert run_contract(rc.make(method))[0][1] == status

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
 import recalibrators as rc
-from bir_bench.predictions.loading import Request, load_predictions
-from tests.support import overconfident
+from bir_bench.predictions.loading import load_predictions
+from bir_bench.predictions.request import Request
+from tests.support import calibrated, overconfident
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -135,3 +136,35 @@ def test_a_biased_model_is_no_mix_up_but_its_swapped_columns_are(seed, means, sh
     assert rc.metrics.accuracy(labels, logits + shift, input_kind="logits") < 0.7
     with pytest.warns(UserWarning, match="another order"):
         rc.metrics.accuracy(labels, softmax(logits, axis=1)[:, ::-1])
+
+
+@pytest.mark.parametrize("classes", [["5", "10", "20"], ["10", "20", "5"]], ids=["by value", "by letter"])
+def test_numbers_as_text_are_ordered_as_the_rows_show(classes):
+    scores, labels = calibrated(600)
+    names, expected = np.array(classes)[labels], rc.metrics.log_loss(labels, scores)
+    for table in (scores, pd.DataFrame(scores, columns=[*"abc"])):
+        assert rc.metrics.log_loss(names, table) == expected
+        with pytest.raises(rc.DataError, match="could be 5, 10, 20 or 10, 20, 5; pass classes="):
+            rc.metrics.log_loss(names[::-1], table)
+
+
+@pytest.mark.parametrize("name", ["0", "score_0"])
+def test_a_lone_score_with_a_zero_is_of_the_class_that_the_labels_support(name):
+    scores, labels = calibrated(600, 2)
+    for column in (0, 1):
+        series = pd.Series(scores[:, column], name=name)
+        assert rc.metrics.brier(labels, series) == pytest.approx(rc.metrics.brier(labels, scores))
+        rc.save(rc.make("none").fit(series, labels), "model.json")
+        assert (rc.load("model.json").predict(series) == scores.argmax(axis=1)).all()
+    with pytest.warns(rc.DataWarning, match="as class 0's score"):
+        assert rc.make("none").fit(series, labels[::-1]).classes_.tolist() == [1, 0]
+
+
+def test_the_library_warns_where_a_command_would_refuse():
+    scores, labels = calibrated(600)
+    with pytest.warns(rc.DataWarning, match="fall from left to right"):
+        rc.metrics.brier(labels, -np.sort(-scores))
+    with pytest.warns(rc.DataWarning, match="every score is 0 or 1"):
+        rc.metrics.brier(labels, np.eye(3)[scores.argmax(axis=1)])
+    with pytest.warns(rc.DataWarning, match="the label 255 as a class"):
+        rc.metrics.brier(np.array([0, 1, 255])[labels], scores)

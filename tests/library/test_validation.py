@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ from scipy.optimize import brentq
 import recalibrators as rc
 from recalibrators.simplex import project
 from recalibrators.validation import clean_scores, encode_labels
+from tests.support import calibrated
 
 TABLE = np.full((3, 3), 1 / 3)
 
@@ -47,7 +49,7 @@ def test_labels_that_may_count_from_one_warn_and_count_from_zero():
         (["a", "b", 1], None, "row 2: the labels mix"),
         (["a", "x", "b"], ["a", "b", "c"], "row 1: unknown label 'x'"),
         ([0, 1, 2], [0, 1, 1], "once"),
-        (np.eye(3), None, "one value a row"),
+        (TABLE, None, "one value a row"),
     ],
 )
 def test_bad_labels(labels, classes, message):
@@ -132,3 +134,72 @@ def test_a_data_frame_is_matched_by_its_column_names():
 def test_a_column_of_lists_is_named_as_such():
     with pytest.raises(ValueError, match=r"numpy\.stack"):
         rc.metrics.brier([0, 2], pd.Series([[0.5, 0.3, 0.2], [0.1, 0.1, 0.8]]))
+
+
+class Tensor:
+    """What matters of a PyTorch tensor: NumPy can read it only without a gradient, and not as bfloat16."""
+
+    def __init__(self, values, has_gradient=False, is_bfloat16=False):
+        self.values, self.has_gradient, self.is_bfloat16 = values, has_gradient, is_bfloat16
+
+    def detach(self):
+        return Tensor(self.values, False, self.is_bfloat16)
+
+    def cpu(self):
+        return self
+
+    def float(self):
+        return Tensor(self.values, self.has_gradient)
+
+    def __array__(self, dtype=None, copy=None):
+        if self.has_gradient:
+            raise RuntimeError("Can't call numpy() on Tensor that requires grad")
+        if self.is_bfloat16:
+            raise TypeError("Got unsupported ScalarType BFloat16")
+        return np.asarray(self.values, dtype)
+
+
+def test_tensors_and_one_hot_labels_are_read():
+    scores, labels = calibrated(60)
+    expected, names = rc.metrics.brier(labels, scores), np.array(["c", "a", "b"])
+    for y in (Tensor(labels), [*map(Tensor, labels)], [*map(np.array, labels)], np.eye(3)[labels].tolist()):
+        for p in (Tensor(scores, True, True), [Tensor(row, True) for row in scores]):
+            assert rc.metrics.brier(y, p) == expected
+    frame = pd.DataFrame(scores, columns=names).add_prefix("p_")
+    assert rc.metrics.brier(pd.get_dummies(names[labels], prefix="is"), frame) == expected
+    assert rc.metrics.brier(np.eye(3, dtype=bool)[labels], scores, classes=names) == expected
+
+
+def test_masked_values_are_refused_by_row():
+    scores, labels = calibrated(60)
+    assert rc.metrics.brier(np.ma.array(labels), np.ma.array(scores)) == rc.metrics.brier(labels, scores)
+    mask = np.arange(60) == 7
+    with pytest.raises(ValueError, match="row 7: the label is masked"):
+        rc.metrics.brier(np.ma.array(labels, mask=mask), scores)
+    with pytest.raises(ValueError, match="row 7: the score is masked"):
+        rc.metrics.brier(labels % 2, np.ma.array(scores[:, 0], mask=mask))
+
+
+def test_scores_in_dicts_are_named_as_such():
+    with pytest.raises(ValueError, match=r"in dicts.*DataFrame"):
+        rc.make("ts").fit([{"cat": 0.7, "dog": 0.3}] * 2, ["cat", "dog"])
+
+
+def test_only_logits_get_the_advice_to_read_them_as_logits():
+    p = calibrated(100, 2)[0]
+    cases = {
+        "input_kind": np.log(p),
+        "by 100": 100 * p[:, 1],
+        "several models": p[:, [1, 1]],
+        "sigmoid": p**0.5,
+    }
+    for words, scores in cases.items():
+        with pytest.raises(rc.DataError, match=words) as caught:
+            rc.metrics.brier(np.arange(100) % 2, scores)
+        assert ("input_kind" in str(pickle.loads(pickle.dumps(caught.value)))) == (words == "input_kind")
+
+
+def test_numbas_private_switch_is_used_only_if_it_is_there(monkeypatch):
+    assert rc.compute._without_counting() == {"_nrt": False}, "numba has dropped it: kernels will be slower"
+    monkeypatch.setattr("numba.core.cpu.CPUTargetOptions", object)
+    assert rc.compute._without_counting() == {}

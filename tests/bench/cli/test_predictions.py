@@ -3,6 +3,7 @@
 import io
 import json
 import shlex
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -295,3 +296,22 @@ def test_json_by_subgroup_keeps_the_fields_of_version_1(cli):
 
     found = json.loads(cli("evaluate pets.csv --label y --by note --format json").stdout)
     assert fields(found) == fields(json.loads((SAMPLES / "evaluate-by-v1.json").read_text()))
+
+
+def test_the_librarys_warnings_during_a_fit_are_shown_once(cli, monkeypatch):
+    assert cli(FIT.replace(" ts ", " bir2 ")).stderr.count("Warning: n_bins gives 2 cells") == 1
+    fit = rc.TemperatureScaling._fit
+
+    def warning_fit(*arguments):
+        for _ in range(3):
+            warnings.warn("it did not converge", RuntimeWarning, stacklevel=1)
+        fit(*arguments)
+
+    monkeypatch.setattr(rc.TemperatureScaling, "_fit", warning_fit)
+    assert cli(FIT).stderr.count("Warning: it did not converge.") == 1
+
+
+def test_a_methods_own_error_is_not_blamed_on_the_input(cli, monkeypatch):
+    monkeypatch.setattr(rc.TemperatureScaling, "_fit", lambda *_: np.ones(2) + np.ones(3))
+    assert "Error: ts failed: ValueError: operands" in cli(FIT, status=1).stderr
+    assert not Path("model.json").exists()

@@ -28,6 +28,7 @@ ARFF = f"{HEAD}\n@data\n{ROWS}\n"
 DESCRIPTION = """<oml:data_set_description xmlns:oml="http://openml.org/openml">
 <oml:name>toy</oml:name><oml:status>{status}</oml:status><oml:url>{address}/file/{id}</oml:url>
 <oml:md5_checksum>{md5}</oml:md5_checksum><oml:row_id_attribute>id</oml:row_id_attribute>
+<oml:ignore_attribute>{ignore}</oml:ignore_attribute>
 <oml:default_target_attribute>{target}</oml:default_target_attribute></oml:data_set_description>"""
 ERROR = """<oml:error xmlns:oml="http://openml.org/openml">
 <oml:code>{}</oml:code><oml:message>Some words</oml:message></oml:error>"""
@@ -59,6 +60,8 @@ class OpenML(BaseHTTPRequestHandler):
                 return
             case "error 107" | "error 111":
                 status, body = 412, ERROR.format(fault[-3:]).encode()
+            case "no database":
+                body = b"Database connection error. Usually due to high server load. Please wait N seconds."
             case "other content":
                 body = b"<html>Please log in</html>"
             case "moved":
@@ -86,7 +89,7 @@ def server(monkeypatch, request):
             server.socket = context.wrap_socket(server.socket, server_side=True)
         server.address = f"{scheme}://127.0.0.1:{server.server_port}"
         server.faults, server.requests, server.released = {}, [], threading.Event()
-        server.content, server.fields = ARFF.encode(), {"status": "active", "target": "y"}
+        server.content, server.fields = ARFF.encode(), {"status": "active", "target": "y", "ignore": ""}
         monkeypatch.setenv("BIR_BENCH_OPENML_SERVER", server.address)
         monkeypatch.setenv("no_proxy", "*")
         monkeypatch.delenv("BIR_BENCH_SOURCE")
@@ -278,3 +281,17 @@ def test_a_file_beyond_the_limit_is_refused_also_if_it_travels_packed(server, fa
     server.content, server.faults[GLASS_FILE] = bytes(100_000), [fault]
     with pytest.raises(DownloadError, match="limit of 1,000 bytes"):
         Quick().fetch("it", server.address + GLASS_FILE, limit=1000)
+
+
+@pytest.mark.parametrize("path", [GLASS, GLASS_FILE])
+def test_a_line_about_the_database_is_waited_out(server, notices, path):
+    server.faults[path] = ["no database"] * 5
+    assert load("glass").source == "openml"
+    assert notices.text.count("database connection error; trying again") == 5
+
+
+@pytest.mark.parametrize("ignore", ["z,gone", '"z", "gone"'])
+def test_one_entry_may_list_several_columns_to_leave_out(server, notices, ignore):
+    server.fields["ignore"] = ignore
+    assert load("7").nominal.shape == (40, 0)
+    assert "leave out the column 'gone', but there is none" in notices.text

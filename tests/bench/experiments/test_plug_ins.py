@@ -145,9 +145,9 @@ def test_a_plug_in_keeps_a_name_that_was_built_in_later(cli, refused, monkeypatc
 
 def test_the_example_passes_the_contract_and_a_careless_method_does_not(cli):
     shutil.copy(ROOT / "examples" / "power.py", ".")
-    assert {line.split()[0] for line in cli("contract power:PowerCalibrator").stdout.splitlines()} == {
-        "passed"
-    }
+    *lines, graph = cli("contract power:PowerCalibrator").stdout.splitlines()
+    assert {line.split()[0] for line in lines} == {"passed"}
+    assert graph.startswith("skipped") and "it has no graph" in graph
     assert "failed  takes_any_container_and_leaves_it_alone" in cli("contract mine:Shrink", status=1).stdout
 
 

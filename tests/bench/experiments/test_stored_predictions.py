@@ -304,9 +304,11 @@ def test_a_broken_hdf5_file_is_refused(refused, monkeypatch):
     assert "hdf5 extra" in refused(f"{TS} arena.h5")
 
 
-def test_mixed_up_columns_get_a_warning(cli):
+def test_mixed_up_columns_are_refused_unless_their_classes_are_stated(cli, refused):
     np.savez("mixed.npz", scores=SCORES[:, [1, 2, 0]], labels=LABELS)
-    assert "Warning: mixed: the top class is right in" in cli(f"{TS} mixed.npz --trials 1").stderr
+    assert "pass --classes 1,2,0 for that order" in refused(f"{TS} mixed.npz --trials 1")
+    notices = cli(f"{TS} mixed.npz --trials 1 --classes 0,1,2").stderr
+    assert notices.count("Warning: mixed.npz: the top class is right in") == 1
 
 
 def test_predictions_given_as_a_data_set_get_a_pointer(cli, refused):

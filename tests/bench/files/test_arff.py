@@ -13,7 +13,7 @@ from scipy.io import arff as scipy_arff
 from bir_bench.data.formats import from_file
 from bir_bench.files import table
 from bir_bench.files.arff import open_arff, parse_arff
-from bir_bench.files.table import Dialect
+from bir_bench.files.encoding import Dialect
 from bir_bench.messages import InputError
 from tests.support import SHARED_DATA, needs_shared_data
 

@@ -15,7 +15,7 @@ import recalibrators as rc
 from bir_bench.files import reading, table
 from bir_bench.predictions.loading import load_predictions
 from bir_bench.predictions.request import Request
-from tests.support import csv_rows, overconfident
+from tests.support import csv_rows, json_lines, overconfident
 
 SCORES, LABELS = overconfident(60)
 CLASSES = np.array(["bird", "cat", "dog"])
@@ -26,10 +26,6 @@ CALIBRATED = rc.make("svs").fit(SCORES, LABELS).predict_proba(SCORES)
 
 def write(path, lines):
     Path(path).write_text("".join(f"{line}\n" for line in lines))
-
-
-def json_lines(path, frame=LISTS):
-    write(path, map(json.dumps, frame.to_dict("records")))
 
 
 def openml(path):
@@ -77,7 +73,7 @@ FILES = {
         lambda path: pd.DataFrame(SCORES).to_csv(path, header=False, index=False, sep=";", decimal=","),
         APART,
     ),
-    "JSON Lines of lists": (json_lines, {"label": "y"}),
+    "JSON Lines of lists": (lambda path: json_lines(path, LISTS), {"label": "y"}),
     "JSON Lines of columns": (lambda path: json_lines(path, FRAME), {"label": "y"}),
     "lists of numbers as text": (
         LISTS.assign(predicted_scores=SCORES.astype(str).tolist()).to_parquet,
@@ -266,7 +262,7 @@ GOOD = '{"y": 0, "scores": [0.5, 0.25, 0.25]}'
 @pytest.mark.parametrize(
     ("lines", "options", "words"),
     [
-        ([GOOD, "", '{"y": 1, "scores": [0.5, 0.5]}'], "", "line 3, column 'scores': a list of 2 scores"),
+        ([GOOD, "", '{"y": 1, "scores": [0.5, 0.5]}'], "", "line 3, column 'scores': a list of 2 numbers"),
         ([GOOD, '{"y": 1}'], "", "line 2, column 'scores': no list of numbers"),
         ([GOOD, GOOD.replace("0.5", "null")], "", "line 2, column 'scores[:, 0]': the score is missing"),
         ([GOOD, GOOD.replace('"y": 0, ', "")], "", "line 2, column 'y': the label is missing"),
@@ -280,7 +276,9 @@ GOOD = '{"y": 0, "scores": [0.5, 0.25, 0.25]}'
         ([GOOD, GOOD[:-1]], "", "line 2: not one whole JSON object"),
         ([GOOD, GOOD.replace("0,", '"\\ud83d",')], "", "line 2: not one whole JSON object"),
         ([GOOD, "[" * 100_000], "", "line 2: not one whole JSON object"),
-        ([f"[{GOOD}]"], "", "JSON Lines has one on each line"),
+        ([GOOD, f"[{GOOD}]"], "", "JSON Lines has one on each line"),
+        ([f"[{GOOD}, 7]"], "", "row 2: not a JSON object"),
+        ([f"[{GOOD},"], "", "not one whole JSON array"),
         ([GOOD.replace("}", ', "logits": [1.5, 2, 3]}')], "", "could be 'scores' or 'logits'"),
         (["inst#,actual,predicted,error,distribution,", "2,1:a,2:b,+,0.3,*0.7"], "", "Weka's format"),
         (["id,score,y", "1,0,7,1", "2,0,2,0"], "", "line 2: 4 cells, but the header has 3"),
@@ -304,7 +302,6 @@ def test_an_ending_that_promises_another_format_gets_a_notice(cli, fitted):
 def test_what_cannot_be_read_or_written_is_refused(refused, fitted):
     fitted("Parquet parts")
     assert "inside a folder that is an input" in refused("apply model.json in --output in/out.parquet")
-    assert "only a JSON Lines input" in refused("apply model.json in --output out.jsonl")
     assert "not written" in refused("apply model.json in --output out.arff")
     FRAME.assign(more=1).to_parquet("in/part.12.parquet")
     assert "part.12.parquet has other columns" in refused("evaluate in --label y")

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
 
 import recalibrators as rc
-from bir_bench.predictions.fitting import shell_line
+from bir_bench.predictions.request import shell_line
 from tests.support import csv_rows, overconfident
 
 SCORES, LABELS = overconfident(300)

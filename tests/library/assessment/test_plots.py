@@ -76,7 +76,7 @@ def test_sets_share_panels_whatever_their_kind_and_column_order():
 
 def test_given_axes_are_drawn_on_and_keep_their_curves():
     axes = Figure().subplots()
-    for p in (SCORES, np.eye(3)[LABELS]):
+    for p in (SCORES, 0.1 + 0.7 * np.eye(3)[LABELS]):
         assert rc.plot_reliability(LABELS, p, ax=axes).axes == [axes]
     assert len({line.get_color() for line in curves(axes)}) == 2
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bir_bench.files.cells import as_name, read_names
+from bir_bench.files.nested import FIRST_ROWS, FlatTable
 from bir_bench.files.table import Table
 from bir_bench.messages import notice
-from bir_bench.predictions.candidates import SAMPLE_ROWS
 
 
 @dataclass
@@ -28,12 +28,14 @@ class StaleColumns:
     `columns` hold the scores of `classes`. The column of true labels, called `label`, is no prediction.
     """
 
-    def __init__(self, table: Table, columns: list[int], classes: list[str], label: str) -> None:
-        self.table, self.n_rows = table, 0
+    def __init__(self, flat: FlatTable, columns: list[int], classes: list[str], label: str) -> None:
+        self.table = table = flat.table
+        self.n_rows = self.n_changed = 0
+        self.nest = flat.nest_of(columns[0])
         codings, skipped = _codings(table, columns, classes), {*columns, *table.matches(label)}
         self.suspects = [
             Suspect(column, coding)
-            for column, cells in table.head.iloc[:SAMPLE_ROWS].items()
+            for column, cells in flat.raw.head.iloc[:FIRST_ROWS].items()
             if column not in skipped
             for coding in codings
             if _holds_only(cells, coding)
@@ -42,6 +44,8 @@ class StaleColumns:
     def see(self, block: pd.DataFrame, before: np.ndarray, after: np.ndarray) -> None:
         """Take in a block, with its scores for every class before and after calibration."""
         self.n_rows += len(block)
+        if self.nest and self.nest.shuffled:
+            self.n_changed += int((before.argmax(axis=1) != after.argmax(axis=1)).sum())
         for suspect in list(self.suspects):
             names = read_names(block[suspect.column])
             rows = np.flatnonzero(names != "")
@@ -54,6 +58,11 @@ class StaleColumns:
 
     def announce(self) -> None:
         """A notice for each column that the new scores contradict."""
+        if self.nest and self.n_changed:
+            notice(
+                f"Warning: {self.nest.name!r} keeps its order in each row, and was not sorted again. "
+                f"In {self.n_changed:,} of {self.n_rows:,} rows the top class is now another."
+            )
         for column, n_stale in {suspect.column: suspect.n_stale for suspect in self.suspects}.items():
             if n_stale:
                 notice(

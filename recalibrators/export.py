@@ -22,8 +22,8 @@ def export_onnx(
     """Write a fitted calibrator as a model for an ONNX runtime that has float64. Needs the `onnx` extra.
 
     The model maps "scores" to "probabilities", both float32 and n × d, with the columns in the order of
-    `classes_`. It computes in float64, which onnxruntime's CPU and WebAssembly builds have and its WebGPU
-    build lacks. A row that `predict_proba` would refuse comes out as NaN.
+    `classes_`. It computes in float64, which onnxruntime has on a CPU, and lacks in its WebGPU
+    build. A row that `predict_proba` would refuse comes out as NaN.
 
     Parameters
     ----------

@@ -1,64 +1,29 @@
 """The checks of scores and labels, for a front end that reads them from elsewhere, as the commands do.
 
-They live in `recalibrators.checks`.
+They live in `recalibrators.checks`. Every name that is imported here is offered.
 """
 
+# ruff: noqa: F401, I001
+# fmt: off
 from typing import Any
 
 from recalibrators.checks.errors import (
-    DataError,
-    Fault,
-    Fix,
-    RowError,
-    UnsuitableError,
-    check_choice,
-    check_number,
+    DataError, Fault, Fix, RowError, UnsuitableError, check_choice, check_number,
 )
 from recalibrators.checks.headers import (
-    PROBABILITY_WORDS,
-    SCORE_WORDS,
-    best_patterns,
-    class_name,
-    is_numeral,
-    name_key,
-    natural_order,
-    numbered_run,
-    tidy,
-    without_prefix,
-    words_in,
+    PROBABILITY_WORDS, SCORE_WORDS, best_patterns, class_name, is_numeral, name_key, natural_order,
+    numbered_run, tidy, without_prefix, words_in,
 )
 from recalibrators.checks.labels import encode_labels, headers_of
 from recalibrators.checks.matching import (
-    NEGATIVE_POSITIVE,
-    Columns,
-    Match,
-    Unsettled,
-    classes_of,
-    columns_named,
-    columns_of,
-    named_classes,
+    NEGATIVE_POSITIVE, Columns, Unsettled, classes_of, columns_named, columns_of, named_classes,
 )
 from recalibrators.checks.misreadings import CLEAR, MIN_ROWS, Doubt, Reading, doubts
 from recalibrators.checks.rows import already_checked, as_counts, check_weights
 from recalibrators.checks.scores import (
-    INPUT_KINDS,
-    LARGEST_LOGIT,
-    MAX_CLASSES,
-    MAX_ENTRIES,
-    class_count,
-    clean_scores,
-    score_table,
+    INPUT_KINDS, LARGEST_LOGIT, MAX_CLASSES, MAX_ENTRIES, class_count, clean_scores, score_table,
 )
-
-__all__ = [
-    "CLEAR", "INPUT_KINDS", "LARGEST_LOGIT", "MAX_CLASSES", "MAX_ENTRIES", "MIN_ROWS", "NEGATIVE_POSITIVE",
-    "PROBABILITY_WORDS", "SCORE_WORDS", "Columns", "DataError", "Doubt", "Fault", "Fix", "Match", "Reading",
-    "RowError", "Unsettled", "UnsuitableError", "already_checked", "as_counts", "best_patterns",
-    "check_choice", "check_number", "check_weights", "class_count", "class_name", "classes_of",
-    "clean_scores", "column_names", "columns_named", "columns_of", "doubts", "encode_labels", "is_numeral",
-    "name_key", "named_classes", "natural_order", "numbered_run", "score_table",
-    "tidy", "without_prefix", "words_in",
-]  # fmt: skip
+# fmt: on
 
 
 def column_names(scores: Any) -> list[str] | None:

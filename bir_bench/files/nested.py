@@ -82,11 +82,6 @@ class FlatTable:
         """The nest that gives this column."""
         return next((nest for nest in self.nests if column in nest.columns), None)
 
-    def is_nameless(self, column: int) -> bool:
-        """Whether a column has only its place, as in a bare array, a list or a file with no header."""
-        nest = self.nest_of(column)
-        return not nest.fields if nest else self.raw.nameless
-
     def unpacked(self, block: pd.DataFrame, columns: Collection[int], strict: bool = True) -> pd.DataFrame:
         """The block with those columns too. A list of another length is an error, or else missing."""
         wanted = [nest for nest in self.nests if any(column in nest.columns for column in columns)]

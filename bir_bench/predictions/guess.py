@@ -7,29 +7,30 @@ and `proof` tests the result on all rows.
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from enum import IntEnum
-from itertools import filterfalse
 from typing import NamedTuple
 
 import numpy as np
 
 from bir_bench.files.nested import Nest
 from bir_bench.messages import InputError, listing
-from bir_bench.predictions.scan import Sample
-from recalibrators.validation import (
-    PROBABILITY_WORDS,
-    SCORE_WORDS,
-    best_patterns,
-    is_numeral,
-    name_key,
-    numbered_run,
-    words_in,
+from bir_bench.predictions.scan import (
+    Column,
+    Sample,
+    are_probabilities,
+    matrix,
+    quoted,
+    scores_option,
+    sum_to_one,
 )
+from recalibrators.validation import SCORE_WORDS, best_patterns, is_numeral, name_key, numbered_run, words_in
 
 PREDICTION_WORDS = {"pred", "preds", "predict", "predicted", "prediction", "predictions", "hat", "yhat"}
 #: A name of these words alone says "the scores", where `old_scores` or `credit_score` may mean others.
 PLAIN_WORDS = SCORE_WORDS | PREDICTION_WORDS | {"y", "class", "model", "output", "raw"}
+
+Proposals = Iterator[list[Column]]
 
 
 class Grounds(IntEnum):
@@ -40,165 +41,144 @@ class Grounds(IntEnum):
     FRACTIONS = 3
     MARKED = 4  # they are called scores, or sum to 1
     NAMED = 5  # their headers name the classes
-    GIVEN = 6  # the user named them, or the file is an array
+    GIVEN = 6  # the user or a calibrator named them, or the file is an array
 
 
 class Candidate(NamedTuple):
     """Columns that could be the scores."""
 
-    columns: list[int]
+    columns: list[Column]
     grounds: Grounds
+
+    @property
+    def informs(self) -> bool:
+        return any(column.informs for column in self.columns[:3])
+
+    @property
+    def has_fractions(self) -> bool:
+        return any(column.has_fractions for column in self.columns)
 
 
 def guess_scores(sample: Sample) -> Candidate:
     """The score columns, or an error that says which option would settle them."""
-    if given := sample.listed or sample.whole_choice or list(sample.table.array):
+    if given := sample.listed or sample.chosen_whole or sample.columns[: len(sample.table.array)]:
         return Candidate(given, Grounds.GIVEN)
     found = candidates(sample)
     _refuse_unread(sample, found[0] if found else None)
     if not found:
         raise InputError(
-            f"{sample.table.name} has no column of scores; it has {listing(sample.flat.raw.columns)}"
+            f"{sample.table.name} has no column of scores; it has {listing(sample.table.columns)}"
         )
     best, *rivals = _contenders(sample, found)
     # A column that says nothing about the labels is no rival to one that does.
-    if rivals and best.grounds < Grounds.NAMED and sample.informs(*best.columns):
-        rivals = [rival for rival in rivals if sample.informs(*rival.columns)]
+    if rivals and best.grounds < Grounds.NAMED and best.informs:
+        rivals = [rival for rival in rivals if rival.informs]
     if rivals:
-        first, second = best.columns, rivals[0].columns
-        raise InputError(
-            f"{sample.table.name}: the scores could be {sample.quoted(first)} or {sample.quoted(second)}; "
-            f"pass {sample.option(first)} or {sample.option(second)}"
-        )
+        raise _either(sample, best.columns, rivals[0].columns)
     return best
 
 
 def candidates(sample: Sample) -> list[Candidate]:
-    """Every proposal, the strongest first. On equal grounds, several columns come before one."""
-    free = [column for column in sample.free if sample.is_numeric(column)]
-    plain = _proposals(sample, [column for column in free if column < len(sample.flat.raw.columns)])
-    nested = [each for nest in sample.flat.nests for each in _nested_proposals(sample, nest, free)]
-    found, n_labels = [*plain, *nested], len(sample.classes or sample.labels)
-    # Too few columns for the labels, as with a loss or the top score, give way to a nest with enough.
-    enough = max((each.grounds for each in nested if len(each.columns) >= n_labels > 2), default=0)
-    least = Grounds.NAMED if enough >= Grounds.FRACTIONS else enough + 1
-    found = [each for each in found if len(each.columns) >= n_labels or each.grounds >= least]
+    """Every proposal, the strongest first. Among marked ones, several columns come before one."""
+    numeric = [column for column in sample.free if column.is_numeric]
+    plain = _by_the_rules(sample, [column for column in numeric if not column.nest])
+    nested = [each for nest in sample.flat.nests for each in _within(sample, nest, numeric)]
+    # Too few columns for the classes, as with a loss or the top score, give way to a nest with enough.
+    n_classes = len(sample.known_classes)
+    found = plain + nested
+    if any(len(columns) >= n_classes > 2 and grounds >= Grounds.FRACTIONS for columns, grounds in nested):
+        found = [each for each in found if len(each.columns) >= n_classes or each.grounds == Grounds.NAMED]
     return sorted(
-        found, key=lambda each: (-each.grounds, each.grounds == Grounds.MARKED and len(each.columns) == 1)
+        found, key=lambda each: (-each.grounds, each.grounds == Grounds.MARKED and not each.columns[1:])
     )
 
 
-def _proposals(sample: Sample, numeric: list[int]) -> list[Candidate]:
-    """Among the file's own columns, or one record's fields. None is proposed again on weaker grounds."""
+def _by_the_rules(sample: Sample, numeric: list[Column]) -> list[Candidate]:
+    """Among the file's own columns, or one record's fields. None is proposed again by a later rule."""
     found: list[Candidate] = []
     for rule, grounds in RULES:
-        for columns in filter(None, rule(sample, numeric)):
-            overlapping = [each for each in found if set(columns) & set(each.columns)]
-            are_rivals = rule is _named_after_the_classes and all(each.columns != columns for each in found)
-            if are_rivals or not overlapping:
+        proposed = {column for each in found for column in each.columns}
+        for columns in rule(sample, numeric):
+            if columns and proposed.isdisjoint(columns) and Candidate(columns, grounds) not in found:
                 found.append(Candidate(columns, grounds))
     return found
 
 
-def _named_after_the_classes(sample: Sample, numeric: list[int]) -> Iterator[list[int]]:
+def _named_after_the_classes(sample: Sample, numeric: list[Column]) -> Proposals:
     """`id, p_cat, p_dog, p_eel`, where eel may be a class that no row has."""
-    labels, headers = sample.classes or sample.labels, _headers(sample, numeric)
-    are_numbers = all(map(is_numeral, labels))
-    for pattern, named in best_patterns(headers, labels).items():
-        columns = list(named)
-        if len(columns) == 1 < len(labels) or (sample.classes and len(columns) != len(labels)):
+    classes = sample.known_classes
+    are_numbers = all(map(is_numeral, classes))
+    for pattern, named in best_patterns(_by_index(numeric), classes).items():
+        if sample.classes:
+            yield [column for column in numeric if column.index in named and len(named) == len(classes)]
             continue
-        if not sample.classes:
-            others = {
-                column: pattern.class_in(header) for column, header in headers.items() if column not in named
-            }
-            alike = [
-                column for column, name in others.items() if name and (is_numeral(name) or not are_numbers)
-            ]
-            columns = sorted(columns + _absent_classes(sample, columns, alike, is_bare=not any(pattern)))
-        if len(columns) > 1:
-            yield columns
+        if len(named) == 1 < len(classes):
+            continue
+        columns = [sample.columns[index] for index in named]
+        others = {
+            c: pattern.class_in(c.header) for c in numeric if c.index not in named and not c.is_nameless
+        }
+        alike = [column for column, name in others.items() if name and (is_numeral(name) or not are_numbers)]
+        columns = _with_absent_classes(sample, columns, alike, is_bare=not any(pattern))
+        if len(columns) == 1:
+            continue
+        yield columns
         # Numbers in headers are weak evidence: features and one-hot labels are numbered too.
-        if len(columns) > 1 and are_numbers and not sample.words(columns[0]) & SCORE_WORDS:
-            for family in families(
-                sample, [c for c in numeric if c not in columns and sample.has_fractions(c)]
-            ):
-                if len(family) == len(columns) and (sample.logits or sample.sum_to_one(family)):
+        if are_numbers and not columns[0].is_called_score:
+            for family in families([c for c in numeric if c.has_fractions and c not in columns]):
+                if len(family) == len(columns) and (sample.logits or sum_to_one(family)):
                     yield family
 
 
-def _named_after_one_of_two(sample: Sample, numeric: list[int]) -> Iterator[list[int]]:
+def _named_after_one_of_two(sample: Sample, numeric: list[Column]) -> Proposals:
     """`id, p_spam`, with no other column that is called a score."""
-    labels = sample.classes or sample.labels
-    called = [column for column in numeric if sample.words(column) & SCORE_WORDS]
-    if len(labels) == 2 and len(called) == 1 and not all(map(is_numeral, labels)):
-        yield called if best_patterns(_headers(sample, called), labels) else []
+    called = [column for column in numeric if column.is_called_score]
+    words = [name for name in sample.known_classes if not is_numeral(name)]
+    if len(words) == 2 and len(called) == 1 and best_patterns(_by_index(called), words):
+        yield called
 
 
-def _absent_classes(sample: Sample, named: list[int], alike: list[int], is_bare: bool) -> list[int]:
-    """Those of the columns that are named `alike` which score a class that no row has.
-
-    Beside the logit `z_cat`, any `z_…` does, and beside a bare `cat` any name might. A probability does if it
-    brings the sums nearer to 1, or fits a prefix and does them no harm.
-    """
-    if sample.logits:
-        if is_bare and (unclear := [column for column in alike if sample.has_fractions(column)]):
-            raise InputError(
-                f"{sample.table.name}: is {sample.quoted(unclear)} a class too? "
-                f"Pass {sample.option(sorted(named + unclear))} or {sample.option(named)}"
-            )
-        return [] if is_bare else alike
-    total, absent = sample.matrix(named).sum(axis=1), []
-    for column in alike:
-        more = total + sample.numbers(column)
-        before, after = (np.nanmean(np.abs(sums - 1)) for sums in (total, more))
-        if after < before + (0 if is_bare else 1e-3):
-            total = more
-            absent.append(column)
-    return absent
-
-
-def _summing_to_one(sample: Sample, numeric: list[int]) -> Iterator[list[int]]:
+def _summing_to_one(sample: Sample, numeric: list[Column]) -> Proposals:
     """`age, s1, s2, s3` or `age, a, b, c`: a numbered run, or else all columns within 0 to 1."""
-    if sample.logits:
+    fractions = [column for column in numeric if column.is_share and column.has_fractions]
+    if sample.logits or len(fractions) < 2:
         return
-    shares = [*filter(sample.is_share, numeric)]
-    fractions, wholes = [*filter(sample.has_fractions, shares)], [*filterfalse(sample.has_fractions, shares)]
-    if len(fractions) > 1:
-        # A class that is never likely is all 0, but so may a flag be.
-        are_enough = len(fractions) >= len(sample.classes or sample.labels)
-        shares = sorted(fractions + _absent_classes(sample, fractions, wholes, is_bare=are_enough))
-        runs = [_run(sample, numeric)] if sample.has_fractions(*_run(sample, numeric)) else []
-        yield from filter(sample.sum_to_one, [*runs, shares])
-
-
-def _called_scores(sample: Sample, numeric: list[int]) -> Iterator[list[int]]:
-    """`amount, prob`: a word for a score heads a column for each class, or one for two classes."""
-    called = [column for column in numeric if sample.words(column) & SCORE_WORDS]
-    plainly = [c for c in called if sample.words(c) & PROBABILITY_WORDS and sample.words(c) <= PLAIN_WORDS]
-    predictions = [
-        c for c in numeric if sample.words(c) & PREDICTION_WORDS and sample.words(c) <= PLAIN_WORDS
-    ]
-    columns = (
-        [*filter(sample.has_fractions, called)] or plainly or [*filter(sample.has_fractions, predictions)]
+    # A class that is never likely is all 0, but so may a flag be.
+    wholes = [column for column in numeric if column.is_share and not column.has_fractions]
+    shares = _with_absent_classes(
+        sample, fractions, wholes, is_bare=len(fractions) >= len(sample.known_classes)
     )
-    n_labels = len(sample.classes or sample.labels)
-    if len(columns) >= n_labels or (len(columns), n_labels) == (1, 2):
+    run = in_numbered_run(numeric)
+    if sum_to_one(run) and not set(run).isdisjoint(fractions):
+        yield run
+    elif sum_to_one(shares):
+        yield shares
+
+
+def _called_scores(sample: Sample, numeric: list[Column]) -> Proposals:
+    """`amount, prob`: a word for a score heads a column for each class, or one for two classes."""
+    plainly = [column for column in numeric if column.words <= PLAIN_WORDS]
+    columns = (
+        [column for column in numeric if column.is_called_score and column.has_fractions]
+        or [column for column in plainly if column.is_called_probability]
+        or [column for column in plainly if column.words & PREDICTION_WORDS and column.has_fractions]
+    )
+    n_classes = len(sample.known_classes)
+    if len(columns) >= n_classes or (len(columns), n_classes) == (1, 2):
         yield columns
 
 
-def _fractions(sample: Sample, numeric: list[int]) -> Iterator[list[int]]:
+def _fractions(sample: Sample, numeric: list[Column]) -> Proposals:
     """`id, a, b, c`: what is not whole, or the numbered run that holds it. Of logits it must hold all."""
-    run, fractions = _run(sample, numeric), [*filter(sample.has_fractions, numeric)]
-    inside = [column in run for column in fractions]
+    run, fractions = in_numbered_run(numeric), [column for column in numeric if column.has_fractions]
     if fractions:
-        yield run if all(inside) or (any(inside) and not sample.logits) else fractions
+        is_enough = all if sample.logits else any
+        yield run if is_enough(column in run for column in fractions) else fractions
 
 
-def _any_numbers(sample: Sample, numeric: list[int]) -> Iterator[list[int]]:
+def _any_numbers(sample: Sample, numeric: list[Column]) -> Proposals:
     """Whole numbers may be a tree's probabilities, or logits that were rounded."""
-    called = [column for column in numeric if sample.words(column) & SCORE_WORDS]
-    yield _run(sample, numeric) or called or numeric
+    yield in_numbered_run(numeric) or [column for column in numeric if column.is_called_score] or numeric
 
 
 RULES = (
@@ -211,97 +191,117 @@ RULES = (
 )
 
 
-def _nested_proposals(sample: Sample, nest: Nest, free: list[int]) -> Iterator[Candidate]:
+def _with_absent_classes(
+    sample: Sample, sure: list[Column], alike: list[Column], is_bare: bool
+) -> list[Column]:
+    """The `sure` columns, and those named `alike` that score a class which no row has, in the file's order.
+
+    Beside the logit `z_cat`, any `z_…` does, and beside a bare `cat` any name might. A probability does if it
+    brings the sums nearer to 1, or fits a prefix and does them no harm.
+    """
+    found = list(sure)
+    if not sample.logits:
+        total = matrix(sure).sum(axis=1)
+        for column in alike:
+            before, after = (np.nanmean(np.abs(sums - 1)) for sums in (total, total + column.numbers))
+            if after < before + (0 if is_bare else 1e-3):
+                total = total + column.numbers
+                found.append(column)
+    elif not is_bare:
+        found += alike
+    elif unclear := [column for column in alike if column.has_fractions]:
+        options = f"{scores_option(sure + unclear)} or {scores_option(sure)}"
+        raise sample.error(f"is {quoted(unclear)} a class too? Pass {options}")
+    return sorted(found, key=lambda column: column.index)
+
+
+def _within(sample: Sample, nest: Nest, numeric: list[Column]) -> list[Candidate]:
     """A list as a whole, or the best fields of a record. Neither outranks plain columns that name classes."""
-    numeric = [column for column in free if column in nest.columns]
-    is_called = bool(words_in(nest.name) & (SCORE_WORDS | PREDICTION_WORDS))
-    if nest.fields:
-        proposals = _proposals(sample, numeric)[:1]
-    else:
-        grounds = Grounds.FRACTIONS if sample.sum_to_one(numeric) else Grounds.NESTED_FRACTIONS
-        proposals = (
-            [Candidate(list(nest.columns), Grounds.MARKED if is_called else grounds)] if numeric else []
-        )
-    for columns, grounds in proposals:
-        if not sample.has_fractions(*columns):  # tokens, ranks, votes or one-hot labels
-            grounds = Grounds.NUMBERS
-        elif nest.fields and grounds <= Grounds.FRACTIONS:
-            grounds = Grounds.MARKED if is_called and len(columns) > 1 else Grounds.NESTED_FRACTIONS
-        elif nest.fields:
-            grounds = Grounds.MARKED if len(columns) > 1 else Grounds.FRACTIONS
-        if is_called or grounds > Grounds.NUMBERS:
-            yield Candidate(columns, grounds)
+    own = [column for column in numeric if column.nest is nest]
+    if not own:
+        return []
+    is_called_so = bool(words_in(nest.name) & (SCORE_WORDS | PREDICTION_WORDS))
+    whole = Candidate([sample.columns[index] for index in nest.columns], Grounds.FRACTIONS)
+    best = _by_the_rules(sample, own)[0] if nest.fields else whole
+    is_marked = best.grounds >= Grounds.MARKED
+    if not best.has_fractions:  # tokens, ranks, votes or one-hot labels
+        return [Candidate(best.columns, Grounds.NUMBERS)] if is_called_so else []
+    if (is_called_so or is_marked) and (len(best.columns) > 1 or not nest.fields):
+        return [Candidate(best.columns, Grounds.MARKED)]
+    is_likely = is_marked or sum_to_one(best.columns)
+    return [Candidate(best.columns, Grounds.FRACTIONS if is_likely else Grounds.NESTED_FRACTIONS)]
 
 
 def _contenders(sample: Sample, found: list[Candidate]) -> list[Candidate]:
     """The candidates on the strongest grounds, less those that the others explain."""
-    best = found[0]
-    nest = sample.flat.nest_of(best.columns[0])
-    tied = [each for each in found if each.grounds == best.grounds]
+    best, *others = found
+    rivals = [each for each in others if each.grounds == best.grounds]
     if best.grounds == Grounds.NAMED:
-        return tied
+        return [best, *rivals]
+    nest = best.columns[0].nest
     if best.grounds == Grounds.MARKED and nest and not words_in(nest.name) <= PLAIN_WORDS:
-        weaker = (each for each in found if each.grounds == Grounds.FRACTIONS)
-        tied += [each for each in weaker if sample.are_probabilities(each.columns)]
-    tied = [each for each in tied if each is best or not _is_copied(sample, each.columns, best.columns)]
-
-    def says_probability(each: Candidate) -> bool:
-        is_plain_sum = sample.sum_to_one(each.columns) and not sample.flat.nest_of(each.columns[0])
-        return is_plain_sum or bool(sample.words(each.columns[0]) & PROBABILITY_WORDS)
-
+        rivals += [
+            each for each in others if each.grounds == Grounds.FRACTIONS and are_probabilities(each.columns)
+        ]
+    tied = [best, *(each for each in rivals if not _is_copied(each.columns, best.columns))]
     # Probabilities often come beside the logits that they were made from.
-    valid = [each for each in tied if sample.are_probabilities(each.columns)]
+    valid = [each for each in tied if are_probabilities(each.columns)]
     if sample.logits:
         return [each for each in tied if each not in valid] or tied
-    if any(map(says_probability, valid)):
-        return [each for each in tied if each in valid or says_probability(each)]
+    if any(map(_claims_probabilities, valid)):
+        return [each for each in tied if each in valid or _claims_probabilities(each)]
     return tied
 
 
-def _is_copied(sample: Sample, columns: list[int], source: list[int]) -> bool:
+def _claims_probabilities(candidate: Candidate) -> bool:
+    first = candidate.columns[0]
+    return first.is_called_probability or (not first.nest and sum_to_one(candidate.columns))
+
+
+def _is_copied(columns: list[Column], source: list[Column]) -> bool:
     """Whether each column repeats one of the source's, or its top score, but for rounding."""
-    originals = sample.matrix(source)
-    originals = np.column_stack([originals, originals.max(axis=1)])
-    gaps = (np.abs(originals - sample.numbers(column)[:, None]).max(axis=0).min() for column in columns)
-    return all(gap < 1e-3 for gap in gaps)
+    originals = np.column_stack([matrix(source), matrix(source).max(axis=1)])
+    return all(np.abs(originals - column.numbers[:, None]).max(axis=0).min() < 1e-3 for column in columns)
 
 
 def _refuse_unread(sample: Sample, best: Candidate | None) -> None:
     """What is named like scores and was not understood blocks the guess, unless names settle it."""
-    is_called = best is not None and bool(sample.words(best.columns[0]) & SCORE_WORDS)
-    if best and best.grounds == Grounds.NAMED and is_called:
+    has_called = best is not None and best.columns[0].is_called_score
+    if best and has_called and best.grounds == Grounds.NAMED:
         return
     for column in sample.free:
-        if not sample.words(column) & SCORE_WORDS or sample.is_numeric(column):
+        if not column.is_called_score or column.is_numeric:
             continue
-        cells = [cell for cell in dict.fromkeys(sample.folded(column)) if cell]
-        seems_numeric = any(re.search(r"\d[.,]\d|[\[{]", cell) for cell in cells[:100])
-        if seems_numeric or (sample.words(column) <= PLAIN_WORDS and not is_called):
-            what = f"has cells such as {cells[0][:40]!r}" if cells else "is empty"
-            n_read = np.count_nonzero(~np.isnan(sample.numbers(column)))
-            raise InputError(
-                f"{sample.table.name}: the column {sample.header(column)!r} is named like scores, but "
-                + ("most of its cells are missing or no numbers" if n_read else what)
-                + "; save a number for each class in every row"
-                + (
-                    f", or pass {sample.option(best.columns)}"
-                    if best and best.grounds > Grounds.NUMBERS
-                    else ""
-                )
-            )
+        cells = [cell for cell in dict.fromkeys(column.names) if cell][:100]
+        seems_numeric = any(re.search(r"\d[.,]\d|[\[{]", cell) for cell in cells)
+        if not (seems_numeric or (column.words <= PLAIN_WORDS and not has_called)):
+            continue
+        what = f"has cells such as {cells[0][:40]!r}" if cells else "is empty"
+        if not np.isnan(column.numbers).all():
+            what = "most of its cells are missing or no numbers"
+        advice = "save a number for each class in every row"
+        if best and best.grounds > Grounds.NUMBERS:
+            advice += f", or pass {scores_option(best.columns)}"
+        raise sample.error(f"the column {column.header!r} is named like scores, but {what}; {advice}")
 
 
-def _headers(sample: Sample, columns: list[int]) -> dict[int, str]:
-    return {column: sample.header(column) for column in columns if not sample.flat.is_nameless(column)}
+def _either(sample: Sample, first: list[Column], second: list[Column]) -> InputError:
+    options = f"{scores_option(first)} or {scores_option(second)}"
+    return sample.error(f"the scores could be {quoted(first)} or {quoted(second)}; pass {options}")
 
 
-def _run(sample: Sample, numeric: list[int]) -> list[int]:
-    return numbered_run(_headers(sample, numeric))
+def _by_index(columns: list[Column]) -> dict[int, str]:
+    return {column.index: column.header for column in columns if not column.is_nameless}
 
 
-def families(sample: Sample, columns: Sequence[int]) -> list[list[int]]:
+def in_numbered_run(columns: list[Column]) -> list[Column]:
+    """Those that form the only run such as s1, s2, s3, in the order of their numbers."""
+    return [columns[0].sample.columns[index] for index in numbered_run(_by_index(columns))]
+
+
+def families(columns: list[Column]) -> list[list[Column]]:
     """Columns grouped by the first word of their names."""
-    groups: dict[str, list[int]] = defaultdict(list)
+    groups: dict[str, list[Column]] = defaultdict(list)
     for column in columns:
-        groups[re.split(r"[\W\d]", name_key(sample.header(column)))[0]].append(column)
+        groups[re.split(r"[\W\d]", name_key(column.header))[0]].append(column)
     return list(groups.values())

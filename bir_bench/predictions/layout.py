@@ -6,32 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bir_bench.messages import InputError, listing, notice
-from bir_bench.predictions.guess import PREDICTION_WORDS, Candidate, Grounds, families
+from bir_bench.predictions.guess import PREDICTION_WORDS, Candidate, Grounds, families, in_numbered_run
 from bir_bench.predictions.request import as_option
-from bir_bench.predictions.scan import Sample
-from recalibrators.validation import (
-    CLEAR,
-    NEGATIVE_POSITIVE,
-    SCORE_WORDS,
-    Columns,
-    Reading,
-    Unsettled,
-    classes_of,
-    columns_named,
-    columns_of,
-    doubts,
-    is_numeral,
-    named_classes,
-    natural_order,
-    numbered_run,
-)
+from bir_bench.predictions.scan import Column, Sample, headers, quoted, sum_to_one
+from recalibrators import validation
+from recalibrators.validation import NEGATIVE_POSITIVE, SCORE_WORDS, Reading, is_numeral, natural_order
 
 CONFIDENCE_WORDS = SCORE_WORDS | {"confidence", "conf"}
 TOP_CLASS_WORDS = PREDICTION_WORDS | {"top", "guess"}
-EVERY_SCORE = "Save a score for each class (in PyCaret, raw_score=True)"
+EVERY_SCORE = "needs every class's score. Save a score for each class (in PyCaret, raw_score=True)"
 
 #: Gives all rows of some columns, taken as some classes.
-Reader = Callable[[list[int], list[str]], Reading]
+Reader = Callable[[list[Column], list[str]], Reading]
 
 
 class Layout(NamedTuple):
@@ -40,14 +26,14 @@ class Layout(NamedTuple):
     The classes follow from the order of the columns, unless they were found `by_name`.
     """
 
-    columns: list[int]
+    columns: list[Column]
     classes: list[str]
     by_name: bool = False
     caveat: str = ""
 
-    def announce(self, sample: Sample) -> None:
+    def announce(self) -> None:
         """Say which columns are taken as which classes."""
-        names = [*map(sample.header, self.columns)]
+        names = [column.header for column in self.columns]
         if len(names) == 1:
             notice(f"Taking column {names[0]!r} as class {self.classes[1]!r}, against {self.classes[0]!r}.")
         else:
@@ -60,211 +46,193 @@ class Layout(NamedTuple):
 def layout_for_labels(sample: Sample, scores: Candidate, read: Reader) -> Layout:
     """The layout where only the labels that occur are known."""
     _require_a_column_a_label(sample, scores)
-    columns, headers = scores.columns, _headers(sample, scores.columns)
-    known = Columns(
-        len(columns), headers, sample.labels, lambda order: read(columns, order).skill(), bool(sample.listed)
-    )
+    columns = scores.columns
+
+    def skill(classes: list[str]) -> float:
+        return read(columns, classes).skill()
+
+    known = validation.Columns(len(columns), headers(columns), sample.labels, skill, bool(sample.listed))
     try:
-        classes, by_name, caveat = classes_of(known)
-    except Unsettled as doubt:
-        advice = "--classes in the columns' order, and --scores if some are not scores"
-        if len(columns) == 1:
-            advice = "--classes OTHER,SCORED"
-        if order := _supported_order(read, columns, sample.labels):
-            advice += f". The rows suggest {as_option('--classes', order)}"
-        raise InputError(f"{sample.table.name}: {doubt.cause}; pass {advice}") from None
+        classes, by_name, caveat = validation.classes_of(known)
+    except validation.Unsettled as doubt:
+        order = (
+            "in the columns' order, and --scores if some are not scores" if columns[1:] else "OTHER,SCORED"
+        )
+        suggested = _suggestion(_supported_order(read, columns, sample.labels))
+        raise sample.error(f"{doubt.cause}; pass --classes {order}{suggested}") from None
     if not by_name:
         _require_an_order(sample, columns, classes, read)
     if caveat:
         caveat += f"; {as_option('--classes', classes)} confirms that"
-    if len(headers) < 2:
+    if len(known.headers) < 2:
         return Layout(columns, classes, by_name, caveat)
     # Sorting the classes makes the order of a file's columns change nothing.
-    places = sorted(range(len(classes)), key=lambda place: natural_order(classes[place]))
-    return Layout([columns[place] for place in places], [classes[place] for place in places], by_name, caveat)
-
-
-def _headers(sample: Sample, columns: list[int]) -> list[str]:
-    return [] if sample.flat.is_nameless(columns[0]) else [*map(sample.header, columns)]
+    column_of = dict(zip(classes, columns, strict=True))
+    classes = sorted(classes, key=natural_order)
+    return Layout([column_of[name] for name in classes], classes, by_name, caveat)
 
 
 def _require_a_column_a_label(sample: Sample, scores: Candidate) -> None:
-    columns, labels, name = scores.columns, sample.labels, sample.table.name
+    columns, labels = scores.columns, sample.labels
     # A stray label beside a usual pair is refused later, with its line.
     has_usual_pair = {label.casefold() for label in labels[:2]} in map(set, NEGATIVE_POSITIVE)
     if len(columns) == 1 and len(labels) > 2 and not has_usual_pair:
         raise InputError(
-            f"{name} has one score column, {sample.quoted(columns)}, but the labels {listing(labels)}; "
+            f"{sample.table.name} has one score column, {quoted(columns)}, but the labels {listing(labels)}; "
             "name a column for each class with --scores"
         )
-    if sample.flat.is_nameless(columns[0]) and len(labels) > len(columns) > 1:
+    if columns[0].is_nameless and len(labels) > len(columns) > 1:
         raise InputError(
-            f"{name} has {len(columns):,} score columns, but there are {len(labels):,} different labels. "
-            f"The rarest are {listing(map(repr, reversed(labels)), 5)}"
+            f"{sample.table.name} has {len(columns):,} score columns, but there are {len(labels):,} "
+            f"different labels. The rarest are {listing(map(repr, reversed(labels)), 5)}"
         )
     # As in `a, b, loss` for two labels: logits have no sum that would show the odd one out.
     has_spare_logits = sample.logits and len(columns) > len(labels) and scores.grounds < Grounds.NAMED
-    if has_spare_logits and len(families(sample, columns)) > 1:
-        raise InputError(f"which of the columns {sample.quoted(columns)} are scores? Name them with --scores")
+    if has_spare_logits and len(families(columns)) > 1:
+        raise sample.error(f"which of the columns {quoted(columns)} are scores? Name them with --scores")
 
 
-def _require_an_order(sample: Sample, columns: list[int], classes: list[str], read: Reader) -> None:
+def _require_an_order(sample: Sample, columns: list[Column], classes: list[str], read: Reader) -> None:
     """Labels cannot count names that each row lists in an order of its own. With two, the rows can tell."""
-    nest = sample.flat.nest_of(columns[0])
-    if not nest or not nest.shuffled or sample.listed or numbered_run(dict(enumerate(nest.fields))):
+    nest = columns[0].nest
+    if not nest or not nest.shuffled or sample.listed or in_numbered_run(columns):
         return
     order = _supported_order(read, columns, classes)
     if order == classes and len(classes) == 2:
         return
-    advice = "pass --classes with those names in the order of the labels' numbers"
-    if order:
-        names = [
-            nest.fields[nest.columns.index(columns[order.index(name)])]
-            for name in sorted(order, key=natural_order)
-        ]
-        advice += f". The rows suggest {as_option('--classes', names)}"
-    raise InputError(
-        f"{sample.table.name}: {nest.name!r} has {listing(nest.fields)} in no fixed order; {advice}"
+    names = [column.header.removeprefix(f"{nest.name}.") for column in columns]
+    by_number = [names[order.index(number)] for number in sorted(order, key=natural_order)]
+    raise sample.error(
+        f"{nest.name!r} has {listing(names)} in no fixed order; "
+        f"pass --classes with those names in the order of the labels' numbers{_suggestion(by_number)}"
     )
 
 
-def _supported_order(read: Reader, columns: list[int], classes: list[str]) -> list[str] | None:
+def _supported_order(read: Reader, columns: list[Column], classes: list[str]) -> list[str]:
     """The class of each column, if the rows clearly support an order."""
     if len(classes) != max(len(columns), 2):
-        return None
-    for doubt in doubts(read(columns, classes)):
-        if doubt.columns is not None:
-            classes = [classes[place] for place in np.argsort(doubt.columns)]
-    return classes if read(columns, classes).skill() >= CLEAR else None
+        return []
+    for doubt in validation.doubts(read(columns, classes)):
+        classes = doubt.reordered(classes)
+    return classes if read(columns, classes).skill() >= validation.CLEAR else []
+
+
+def _suggestion(classes: list[str]) -> str:
+    return f". The rows suggest {as_option('--classes', classes)}" if classes else ""
 
 
 def layout_for_classes(
-    sample: Sample, columns: list[int], may_count: bool = True, fitted_on: Sequence[str] = ()
+    sample: Sample, columns: list[Column], may_count: bool = True, fitted_on: Sequence[str] = ()
 ) -> Layout:
     """The layout for the sample's ordered `classes`: by header, as they are called or were `fitted_on`.
 
     Otherwise the columns count in order, if the user listed them, or if they `may_count`.
     """
-    classes, headers = sample.classes, _headers(sample, columns)
-    named = named_classes(headers, classes)
-    if len(columns) == len(classes) and (
-        order := columns_named(headers, classes) or columns_named(headers, fitted_on)
-    ):
+    classes, names = sample.classes, headers(columns)
+    order = validation.columns_named(names, classes) or validation.columns_named(names, fitted_on)
+    if len(order) == len(columns) == len(classes):
         return Layout([columns[place] for place in order], classes, by_name=True)
-    if len(headers) == 1 and len(classes) == 2 and named and not is_numeral(named[0]):
-        try:
-            columns_of(headers, classes)
-        except Unsettled as doubt:
-            raise InputError(f"{sample.table.name}: {doubt.cause}") from None
-        return Layout(columns, classes, by_name=True)
     # A number in a header may only count the columns.
-    is_misplaced = any(classes[place : place + 1] != [name] for place, name in named.items())
-    contradicts = is_misplaced and len(columns) > 1 and not all(map(is_numeral, classes))
-    if max(len(columns), 2) != len(classes) or not (sample.listed or (may_count and not contradicts)):
-        raise InputError(
-            f"cannot match the columns {sample.quoted(columns)} of {sample.table.name} to the {len(classes)} "
-            f"classes {listing(classes)}; name them in that order with --scores"
+    named = {} if all(map(is_numeral, classes)) else validation.named_classes(names, classes)
+    if len(columns) == 1 and len(classes) == 2 and named:
+        if named[0] == classes[0]:
+            raise sample.error(
+                f"the one score column names {classes[0]!r}, but must be that of {classes[1]!r}"
+            )
+        return Layout(columns, classes, by_name=True)
+    is_in_order = may_count and all(classes[place : place + 1] == [name] for place, name in named.items())
+    if max(len(columns), 2) != len(classes) or not (sample.listed or is_in_order):
+        raise sample.error(
+            f"cannot match the columns {quoted(columns)} to the {len(classes)} classes {listing(classes)}; "
+            "name them in that order with --scores"
         )
-    run = [] if sample.listed else numbered_run(dict(zip(columns, headers, strict=False)))
+    run = [] if sample.listed else in_numbered_run(columns)
     return Layout(run if len(run) == len(columns) else columns, classes)
 
 
 class TopClass(NamedTuple):
     """A file that holds only the predicted class and its score: `true_label, pred_label, confidence`."""
 
-    predicted: int
-    score: int
+    predicted: Column
+    score: Column
 
-    def described(self, sample: Sample) -> str:
-        """For a message."""
-        score, predicted = map(sample.header, (self.score, self.predicted))
-        return f"{score!r} seems to be the score of whichever class {predicted!r} predicts"
+    def __str__(self) -> str:
+        return f"{quoted([self.score])} seems to score whichever class {quoted([self.predicted])} predicts"
 
-    def refusal(self, sample: Sample) -> InputError:
+    def refusal(self) -> InputError:
         """What every command but `evaluate` says."""
-        return InputError(
-            f"{sample.table.name}: {self.described(sample)}. Only evaluate can use that; this command needs "
-            f"every class's score. {EVERY_SCORE}"
-        )
+        return self.score.sample.error(f"{self}. Only evaluate can use that; this command {EVERY_SCORE}")
 
 
 def find_top_class(sample: Sample, scores: Candidate) -> TopClass | None:
     """The two columns, if that is all that the file says."""
-    if (column := _lone_score(sample, scores)) is None:
+    if (score := _lone_score(sample, scores)) is None:
         return None
     classes = [label.casefold() for label in sample.labels or sample.classes]
-    others = [other for other in sample.cells if other not in (column, sample.label)]
-    called = [other for other in others if _is_called_prediction(sample, other)]
+    others = [column for column in sample.columns if column is not score and column.index != sample.label]
+    called = [*filter(_is_called_prediction, others)]
     acting = [
-        c for c in others if c not in called and c not in sample.taken and _acts_as_prediction(sample, c)
+        c for c in others if c.index not in sample.taken and not c.is_nameless and _acts_as_prediction(c)
     ]
     if len(classes) > 2:
+        could_be = (called or acting) if _may_be_confidence(score, scores.grounds, classes) else []
         # A class that is predicted may never be true.
-        could_be = (called or acting) if _may_be_confidence(sample, column, scores) else []
-        matches = [other for other in could_be if np.isin(sample.folded(other), classes).mean() > 0.5]
+        matches = [column for column in could_be if np.isin(column.names, classes).mean() > 0.5]
     else:
-        matches = [other for other in called if _is_high_for_either(sample, column, other, classes)]
-        for other in () if matches else acting:
-            if _is_high_for_either(sample, column, other, classes):
-                raise InputError(
-                    f"{sample.table.name}: {TopClass(other, column).described(sample)}. "
-                    f"This needs every class's score. {EVERY_SCORE}. "
-                    "evaluate also takes the top class alone, if that column is called pred"
-                )
+        matches = [column for column in called if _is_high_for_either(score, column, classes)]
+        suspects = [column for column in acting if _is_high_for_either(score, column, classes)]
+        if suspects and not matches:
+            raise sample.error(
+                f"{TopClass(suspects[0], score)}. This {EVERY_SCORE}. "
+                "evaluate also takes the top class alone, if that column is called pred"
+            )
     if len(matches) > 1:
-        raise InputError(
-            f"{sample.table.name} has one score column, but any of {sample.quoted(matches)} could be the "
-            "class that it scores; keep one of them"
+        raise sample.error(
+            f"any of {quoted(matches)} could be the class that {quoted([score])} scores; keep one"
         )
-    return TopClass(matches[0], column) if matches else None
+    return TopClass(matches[0], score) if matches else None
 
 
-def _is_called_prediction(sample: Sample, column: int) -> bool:
-    """Beside the true labels, another column called `Label` holds the predicted ones, as in PyCaret 2."""
-    if sample.header(column).casefold().rpartition(".")[2] == "label":
-        return not np.array_equal(sample.folded(column), sample.truth)  # type: ignore[arg-type]
-    return bool(sample.words(column) & TOP_CLASS_WORDS)
-
-
-def _lone_score(sample: Sample, scores: Candidate) -> int | None:
+def _lone_score(sample: Sample, scores: Candidate) -> Column | None:
     """The only score column. Beside features, as PyCaret leaves them, it is the only one called so."""
     columns = scores.columns
-    if len(columns) > 1 and scores.grounds < Grounds.MARKED and not sample.sum_to_one(columns):
-        columns = [c for c in sample.free if sample.words(c) & CONFIDENCE_WORDS and sample.has_fractions(c)]
-    is_lone = len(columns) == 1 and not sample.logits and not sample.flat.is_nameless(columns[0])
-    return columns[0] if is_lone else None
+    if len(columns) > 1 and scores.grounds < Grounds.MARKED and not sum_to_one(columns):
+        columns = [
+            column for column in sample.free if column.words & CONFIDENCE_WORDS and column.has_fractions
+        ]
+    return columns[0] if len(columns) == 1 and not sample.logits and not columns[0].is_nameless else None
 
 
-def _may_be_confidence(sample: Sample, column: int, scores: Candidate) -> bool:
-    """A top class has at least an even share, though of more classes than may occur. `p_cat` is cat's."""
-    labels = sample.labels or sample.classes
-    has_even_share = (sample.numbers(column) >= 1 / len(labels) - 0.005).all() and sample.has_fractions(
-        column
-    )
-    is_called_so = scores.grounds == Grounds.GIVEN or sample.words(column) & CONFIDENCE_WORDS
-    return bool(has_even_share or (is_called_so and not named_classes([sample.header(column)], labels)))
+def _is_called_prediction(column: Column) -> bool:
+    """Beside the true labels, another column called `Label` holds the predicted ones, as in PyCaret 2."""
+    if column.header.casefold().rpartition(".")[2] == "label":
+        return not (column.names == column.sample.truth).all()
+    return bool(column.words & TOP_CLASS_WORDS)
 
 
-def _is_high_for_either(sample: Sample, column: int, other: int, classes: list[str]) -> bool:
-    """Of two classes: the score is at least a half whichever is predicted, and no threshold parts them.
-
-    Where only one class is ever predicted, that could be a positive class's score, unless the class is not.
-    """
-    scores, predicted = sample.numbers(column), sample.folded(other)
-    sides = [scores[predicted == name] for name in set(predicted)]
-    if not set(predicted) <= set(classes) or any((side >= 0.5).mean() < 0.9 for side in sides):
-        return False
-    if len(sides) == 1:
-        return predicted[0] in (
-            negative for negative, _ in NEGATIVE_POSITIVE if negative != "1" or "2" in classes
-        )
-    return bool(max(side.min() for side in sides) <= min(side.max() for side in sides))
-
-
-def _acts_as_prediction(sample: Sample, column: int) -> bool:
+def _acts_as_prediction(column: Column) -> bool:
     """Whether a column agrees with the labels clearly more often than chance, and is no copy of them."""
-    if sample.truth is None or sample.has_fractions(column):
+    truth = column.sample.truth
+    if truth is None or column.has_fractions:
         return False
-    predicted, truth = sample.folded(column), sample.truth
+    predicted = column.names
     chance = sum((predicted == name).mean() * (truth == name).mean() for name in set(predicted) & set(truth))
     return bool(chance + 1.5 / np.sqrt(len(truth)) < (predicted == truth).mean() < 1)
+
+
+def _may_be_confidence(score: Column, grounds: Grounds, classes: list[str]) -> bool:
+    """A top class has at least an even share, though of more classes than may occur. `p_cat` is cat's."""
+    has_even_share = (score.numbers >= 1 / len(classes) - 0.005).all() and score.has_fractions
+    is_called_so = grounds == Grounds.GIVEN or score.words & CONFIDENCE_WORDS
+    return bool(has_even_share or (is_called_so and not validation.named_classes([score.header], classes)))
+
+
+def _is_high_for_either(score: Column, predicted: Column, classes: list[str]) -> bool:
+    """Of two classes: the score is at least a half whichever is predicted, and no threshold parts them."""
+    seen = set(predicted.names)
+    sides = [score.numbers[predicted.names == name] for name in seen]
+    if not seen <= set(classes) or any((side >= 0.5).mean() < 0.9 for side in sides):
+        return False
+    if len(seen) == 1:  # if that is the positive class, the score is simply its own
+        return any({negative} == seen and positive in classes for negative, positive in NEGATIVE_POSITIVE)
+    return bool(max(side.min() for side in sides) <= min(side.max() for side in sides))

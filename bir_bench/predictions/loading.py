@@ -1,9 +1,7 @@
 """Reading a file of scores and true labels into arrays: scan it, guess its layout, prove the guess."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,18 +24,10 @@ from bir_bench.predictions.layout import (
     layout_for_classes,
     layout_for_labels,
 )
-from bir_bench.predictions.proof import prove, prove_against_rivals, rescaled, valid_scores
+from bir_bench.predictions.proof import prove, prove_against_rivals, valid_scores
 from bir_bench.predictions.request import Request, split_names
-from bir_bench.predictions.scan import Sample, Scan
-from recalibrators.validation import (
-    MIN_ROWS,
-    DataError,
-    Reading,
-    RowError,
-    as_counts,
-    check_weights,
-    natural_order,
-)
+from bir_bench.predictions.scan import Column, Sample, Scan, are_probabilities, indices
+from recalibrators import validation
 
 WRONG_RIGHT = ["wrong", "right"]
 
@@ -66,7 +56,7 @@ class Predictions:
     @property
     def counts(self) -> np.ndarray | None:
         """The weights, as the library counts them."""
-        return None if self.weights is None else as_counts(self.weights)
+        return None if self.weights is None else validation.as_counts(self.weights)
 
     def as_arguments(self) -> dict[str, Any]:
         """For the library's `evaluate`, `compare` and `plot_reliability`."""
@@ -96,44 +86,55 @@ def read_predictions(table: Table, request: Request, top_class_suffices: bool = 
     table.check_size()
     if isinstance(table, ArffTable) and (table.weights != 1).any():
         notice(f"{table.name}: the file's instance weights are not used; --weight takes a column.")
-    flat = FlatTable(table)
-    label = label_column(flat.table, request)
+    start = _first_rows(FlatTable(table), request)
     weight, group, by = (
-        flat.table.find(n) if n else None for n in (request.weight, request.group, request.by)
+        start.table.find(name) if name else None for name in (request.weight, request.group, request.by)
     )
-    first_rows = table.head.iloc[:FIRST_ROWS]
-    start = Sample(flat, first_rows, request, label, (label, weight, group, by), _stated_classes(request))
-    uses = [("label", label), ("weight", weight), ("group", group), ("subgroup", None if by == group else by)]
-    _refuse_double_use(flat.table, [*uses, *(("score", column) for column in start.listed)])
-    table.require_rows()
-
-    named = {column for column in (label, group, by) if column is not None}
-    scan = Scan(flat, named, _likely_scores(start) + ([] if weight is None else [weight]))
-    if label is None:
+    named = {column for column in (start.label, group, by) if column is not None}
+    scan = Scan(start.flat, named, _likely_scores(start) + ([] if weight is None else [weight]))
+    if start.label is None:
         labels = labels_apart(table, request, len(scan.lines), start.classes)
     else:
-        labels = labels_beside(scan.names(label, "label"), flat.table, label, scan.lines, start.classes)
+        labels = labels_beside(
+            scan.names(start.label, "label"), start.table, start.label, scan.lines, start.classes
+        )
+    truth = labels.names[np.searchsorted(scan.lines, scan.sample.index)]
     sample = replace(
         start,
         rows=scan.sample,
         classes=start.classes or labels.classes,
-        labels=labels.distinct(flat.table.columns),
-        truth=np.array([name.casefold() for name in labels.names[scan.sample_rows]], dtype=object),
+        labels=labels.distinct(start.table.columns),
+        truth=np.array([name.casefold() for name in truth], dtype=object),
     )
-
     guess = guess_scores(sample)
-    if top := find_top_class(sample, guess):
-        if not top_class_suffices:
-            raise top.refusal(sample)
-        found = _top_class_alone(sample, scan, labels, top)
-    else:
-        found = _every_class(sample, scan, labels, guess)
+    top = find_top_class(sample, guess)
+    if top and not top_class_suffices:
+        raise top.refusal()
     return replace(
-        found,
+        _top_class_alone(sample, scan, labels, top) if top else _every_class(sample, scan, labels, guess),
         weights=None if weight is None else _weights(scan, weight),
         groups=None if group is None else scan.names(group, "group").codes,
         subgroups=None if by is None else scan.names(by, "subgroup"),
     )
+
+
+def _first_rows(flat: FlatTable, request: Request) -> Sample:
+    """The top of the table, with the columns that the options name. None may have two uses."""
+    uses = {"label": label_column(flat.table, request)}
+    for use, name in {"weight": request.weight, "group": request.group, "subgroup": request.by}.items():
+        uses[use] = flat.table.find(name) if name else None
+    if uses["subgroup"] == uses["group"]:
+        del uses["subgroup"]
+    rows = flat.raw.head.iloc[:FIRST_ROWS]
+    start = Sample(flat, rows, request, uses["label"], uses.values(), _stated_classes(request))
+    first_use: dict[int, str] = {}
+    for use, column in [*uses.items(), *(("score", column.index) for column in start.listed)]:
+        if column is not None and first_use.setdefault(column, use) != use:
+            raise InputError(
+                f"{flat.table.columns[column]!r} cannot be both the {first_use[column]} and a {use}"
+            )
+    flat.raw.require_rows()
+    return start
 
 
 def _stated_classes(request: Request) -> list[str]:
@@ -143,43 +144,40 @@ def _stated_classes(request: Request) -> list[str]:
     return classes
 
 
-def _refuse_double_use(table: Table, uses: Sequence[tuple[str, int | None]]) -> None:
-    first_use: dict[int, str] = {}
-    for use, column in uses:
-        if column is not None and first_use.setdefault(column, use) != use:
-            raise InputError(f"{table.columns[column]!r} cannot be both the {first_use[column]} and a {use}")
-
-
 def _likely_scores(start: Sample) -> list[int]:
     """What the first rows suggest. That only saves reading the table twice, and decides nothing."""
     labels = [] if start.label is None else list(read_names(start.cells[start.label]).categories)
     with suppress(InputError):
-        return guess_scores(replace(start, labels=labels)).columns
+        return indices(guess_scores(replace(start, labels=labels)).columns)
     return []
 
 
 def _every_class(sample: Sample, scan: Scan, labels: Labels, guess: Candidate) -> Predictions:
-    read = partial(_reading, sample, scan, labels)
+    request = sample.request
+
+    def read(columns: list[Column], classes: list[str]) -> validation.Reading:
+        places = labels.places(classes)
+        values = request.scaled(scan.numbers(indices(columns)))
+        return validation.Reading(values[places >= 0], request.kind, places[places >= 0])
+
     try:
         layout = _layout(sample, guess, read)
     except InputError:
-        if not sample.logits and not sample.are_probabilities(
-            guess.columns
-        ):  # then that is the likelier cause
-            _scores(sample, scan, guess.columns, _values(sample, scan, guess.columns))
+        if not sample.logits and not are_probabilities(guess.columns):  # then that is the likelier cause
+            _scores(scan, guess.columns)
         raise
-    layout.announce(sample)
-    indices = labels.indices(layout.classes, are_stated=bool(sample.request.classes))
-    reading = Reading(_values(sample, scan, layout.columns), sample.request.kind, indices)
-    scores = _scores(sample, scan, layout.columns, reading.table)
-    prove(sample, guess, layout, reading)
+    layout.announce()
+    places = labels.indices(layout.classes, are_stated=bool(request.classes))
+    values, scores = _scores(scan, layout.columns)
+    reading = validation.Reading(values, request.kind, places)
+    prove(sample, guess.grounds, layout, reading)
     prove_against_rivals(sample, layout, reading, read)
-    if len(indices) >= MIN_ROWS and (scores.argmax(axis=1) == indices).all():
+    if len(places) >= validation.MIN_ROWS and (scores.argmax(axis=1) == places).all():
         notice(
             "Warning: every label is its row's top class. Are these the true labels, or the predicted ones?"
         )
-    headers = [*map(sample.header, layout.columns)]
-    return Predictions(scores, indices, layout.classes, headers, layout.columns, sample.request.kind)
+    names = [column.header for column in layout.columns]
+    return Predictions(scores, places, layout.classes, names, indices(layout.columns), request.kind)
 
 
 def _layout(sample: Sample, guess: Candidate, read: Reader) -> Layout:
@@ -195,50 +193,33 @@ def _layout(sample: Sample, guess: Candidate, read: Reader) -> Layout:
 
 def _top_class_alone(sample: Sample, scan: Scan, labels: Labels, top: TopClass) -> Predictions:
     """A row is right if its predicted class is its label. The classes are those that occur as either."""
-    notice(
-        f"Only the top class is known: {top.described(sample)}. "
-        "The other metrics, the verdict and recalibrating need every class's score."
-    )
-    predicted = Scan(sample.flat, [top.predicted]).names(top.predicted, "predicted class")
-    both = union_categoricals([labels.names, predicted])
+    notice(f"Only the top class is known: {top}. The verdict and most metrics need every class's score.")
+    column = top.predicted.index
+    both = union_categoricals([labels.names, Scan(sample.flat, [column]).names(column, "predicted class")])
     usual = commonest_spellings(both)
     codes, classes = pd.factorize(np.array([usual[name] for name in both.categories], dtype=object))
-    true, chosen = codes[both.codes].reshape(2, -1)
-    return Predictions(
-        _scores(sample, scan, [top.score], _values(sample, scan, [top.score])),
-        (true == chosen).astype(np.intp),
-        WRONG_RIGHT,
-        [sample.header(top.score)],
-        [top.score],
-        sample.request.kind,
-        top_class_of=sorted(classes, key=natural_order),
-    )
+    true, predicted = codes[both.codes].reshape(2, -1)
+    hits, scores = (true == predicted).astype(np.intp), _scores(scan, [top.score])[1]
+    found = Predictions(scores, hits, WRONG_RIGHT, [top.score.header], [top.score.index], "probabilities")
+    return replace(found, top_class_of=sorted(classes, key=validation.natural_order))
 
 
-def _values(sample: Sample, scan: Scan, columns: list[int]) -> np.ndarray:
-    return rescaled(scan.numbers(columns)) if sample.request.rescale else scan.numbers(columns)
-
-
-def _reading(sample: Sample, scan: Scan, labels: Labels, columns: list[int], classes: list[str]) -> Reading:
-    """All rows whose label is one of the classes."""
-    places = labels.places(classes)
-    return Reading(_values(sample, scan, columns)[places >= 0], sample.request.kind, places[places >= 0])
-
-
-def _scores(sample: Sample, scan: Scan, columns: list[int], values: np.ndarray) -> np.ndarray:
+def _scores(scan: Scan, columns: list[Column]) -> tuple[np.ndarray, np.ndarray]:
+    """The columns' values in all rows, and those as valid scores with a column for each class."""
+    values = columns[0].sample.request.scaled(scan.numbers(indices(columns)))
     scores, size = np.empty((len(values), max(len(columns), 2))), block_rows(len(columns))
     for start in range(0, len(values), size):
         rows = slice(start, start + size)
-        scores[rows] = valid_scores(sample, columns, values[rows], scan.lines[rows])
-    return scores
+        scores[rows] = valid_scores(columns, values[rows], scan.lines[rows])
+    return values, scores
 
 
 def _weights(scan: Scan, column: int) -> np.ndarray:
     table, values = scan.flat.table, scan.numbers([column])[:, 0]
     try:
-        return check_weights(values, len(values), "weight")
-    except RowError as error:
+        return validation.check_weights(values, len(values), "weight")
+    except validation.RowError as error:
         cause = "the weight is missing" if np.isnan(values[error.row]) else error.cause
         raise table.fault(scan.lines[error.row], column, cause) from None
-    except DataError as error:
+    except validation.DataError as error:
         raise InputError(f"{table.name}: {error.cause}") from None

@@ -14,22 +14,17 @@ from bir_bench.messages import InputError, notice, one_line
 from bir_bench.predictions.guess import PREDICTION_WORDS, Candidate, Grounds, candidates
 from bir_bench.predictions.layout import Layout, Reader, layout_for_labels
 from bir_bench.predictions.request import as_option
-from bir_bench.predictions.scan import Sample
-from recalibrators.validation import (
-    CLEAR,
-    PROBABILITY_WORDS,
-    SCORE_WORDS,
-    DataError,
-    Doubt,
-    Fault,
-    Fix,
-    Reading,
-    RowError,
-    already_checked,
-    clean_scores,
-    doubts,
-    score_table,
+from bir_bench.predictions.scan import (
+    Column,
+    Sample,
+    are_probabilities,
+    headers,
+    matrix,
+    quoted,
+    scores_option,
 )
+from recalibrators import validation
+from recalibrators.validation import CLEAR, DataError, Doubt, Fix, Reading
 
 #: The command line's words for each of the library's fixes.
 ADVICE = {
@@ -47,7 +42,7 @@ ADVICE_AFTER_FIT = ADVICE | {
     Fix.LOGITS: "if these are logits or margins, fit again with --logits",
     Fix.NOT_LOGITS: "this calibrator was fitted with --logits",
 }
-#: So many other readings are tried on all rows, where the scores are no better than chance.
+#: So many other readings are tried on all rows.
 MOST_RIVALS = 3
 
 
@@ -61,7 +56,7 @@ def calling_the_library() -> Iterator[None]:
             notice(f"Warning: {text.rstrip('.')}.")
             shown.add(text)
 
-    with warnings.catch_warnings(action="always"), already_checked():
+    with warnings.catch_warnings(action="always"), validation.already_checked():
         for for_programmers in (DeprecationWarning, FutureWarning, ResourceWarning):
             warnings.simplefilter("ignore", for_programmers)
         warnings.showwarning = show  # type: ignore[assignment]
@@ -72,116 +67,108 @@ def calling_the_library() -> Iterator[None]:
 
 
 def _worded(fault: Exception) -> str:
-    return (
-        f"{fault.cause}; {ADVICE[fault.fix]}" if isinstance(fault, Fault) and fault.fix else one_line(fault)
-    )
+    if isinstance(fault, validation.Fault) and fault.fix:
+        return f"{fault.cause}; {ADVICE[fault.fix]}"
+    return one_line(fault)
 
 
-def rescaled(values: np.ndarray) -> np.ndarray:
-    """What --rescale does: a lone column is divided by 100, and several by each row's sum."""
-    if values.shape[1] == 1:
-        return values / 100
-    totals = values.sum(axis=1, keepdims=True)
-    return values / np.where((totals > 0) & (totals < np.inf), totals, 1)
-
-
-def valid_scores(sample: Sample, columns: list[int], values: np.ndarray, lines: Any) -> np.ndarray:
+def valid_scores(columns: list[Column], values: np.ndarray, lines: Any) -> np.ndarray:
     """The scores on those lines, checked by the library's rules. A fault is named by its line and column."""
+    sample = columns[0].sample
     try:
-        return clean_scores(score_table(values), sample.request.kind)
-    except RowError as error:
-        column = None if error.column is None else columns[min(error.column, len(columns) - 1)]
+        return validation.clean_scores(validation.score_table(values), sample.request.kind)
+    except validation.RowError as error:
+        column = None if error.column is None else columns[min(error.column, len(columns) - 1)].index
         advice = f"; {_advice(sample, columns, error.fix)}" if error.fix else ""
         raise sample.table.fault(lines[error.row], column, error.cause + advice) from None
     except DataError as error:
-        raise InputError(f"{sample.table.name}: {error.cause}") from None
+        raise sample.error(error.cause) from None
 
 
-def _advice(sample: Sample, columns: list[int], fix: Fix) -> str:
-    """The library judges by the values alone. The labels and the other columns may show a likelier cause."""
+def _advice(sample: Sample, columns: list[Column], fix: Fix) -> str:
+    """The library judges by the values alone. The labels may show a likelier cause."""
     if sample.truth is None:
         return ADVICE_AFTER_FIT[fix]
     if sample.request.rescale:
-        return "drop --rescale, and " + ADVICE[Fix.LOGITS]
-    informative = [*filter(sample.informs, columns[:20])]
-    called = [column for column in columns if sample.words(column) & SCORE_WORDS]
-    if len(columns) > 1 and len(sample.classes or sample.labels) <= 2:
-        alone = [column for column in informative or columns if sample.are_probabilities([column])]
-        is_pair = len(columns) == len(informative) == 2 and np.cov(sample.matrix(columns).T)[0, 1] < 0
-        if (alone and not is_pair and fix != Fix.PERCENT) or fix == Fix.ONE_COLUMN:
-            choice = sample.option((alone or informative or columns)[:1]) + ("" if alone else " --rescale")
-            return f"{sample.quoted(columns)} are not one model's scores: name one column, as with {choice}"
-    if not sample.listed and 0 < len(informative) < len(columns) <= 20 and len(called) < len(columns):
-        return f"not all of {sample.quoted(columns)} seem to be scores: name those with --scores"
+        return f"drop --rescale, and {ADVICE[Fix.LOGITS]}"
+    informative = [column for column in columns[:20] if column.informs]
+    if len(columns) > 1 and len(sample.known_classes) <= 2 and fix != Fix.PERCENT:
+        alone = [column for column in informative or columns if column.is_share]
+        are_opposites = len(columns) == len(informative) == 2 and np.cov(matrix(columns).T)[0, 1] < 0
+        if fix == Fix.ONE_COLUMN or (alone and not are_opposites):
+            option = scores_option(alone[:1]) if alone else f"{scores_option(columns[:1])} --rescale"
+            return f"{quoted(columns)} are not one model's scores: name one column, as with {option}"
+    is_unsure = not sample.listed and not all(column.is_called_score for column in columns)
+    if is_unsure and 0 < len(informative) < len(columns) <= 20:
+        return f"not all of {quoted(columns)} seem to be scores: name those with --scores"
     return ADVICE[Fix.NORMALISE if fix == Fix.ONE_COLUMN else fix]
 
 
-def prove(sample: Sample, scores: Candidate, layout: Layout, reading: Reading) -> None:
-    """Run the library's checks. `scores` is the guess behind the layout, and `reading` holds its rows."""
-    # Numbers from 1 may be ranks.
-    names_settle_order = layout.by_name and layout.classes[:2] != ["1", "2"]
-    for doubt in doubts(reading, names_settle_order):
-        option = _settling_option(sample, scores, layout, doubt)
+def prove(sample: Sample, grounds: Grounds, layout: Layout, reading: Reading) -> None:
+    """Run the library's checks on a layout whose columns were chosen on these grounds."""
+    may_be_ranks = layout.classes[:2] == ["1", "2"]
+    for doubt in validation.doubts(reading, layout.by_name and not may_be_ranks):
         advice = (ADVICE_AFTER_FIT if sample.truth is None else ADVICE)[doubt.fix]
-        if not option:
+        if not (option := _overruling_option(sample, grounds, layout, doubt)):
             notice(f"Warning: {sample.table.name}: {doubt.cause}; {advice}.")
             continue
         if doubt.columns is not None:
-            order = [layout.classes[place] for place in np.argsort(doubt.columns)]
-            advice = f"pass {_as_options(sample, layout._replace(classes=order))} for that order"
-        raise InputError(
-            f"{sample.table.name}: in {sample.quoted(layout.columns)}, {doubt.cause}; {advice}. "
-            f"To read the file as it is, pass {option}"
+            advice = f"pass {_as_options(layout.columns, doubt.reordered(layout.classes))} for that order"
+        raise sample.error(
+            f"in {quoted(layout.columns)}, {doubt.cause}; {advice}. To read the file as it is, pass {option}"
         )
 
 
-def _settling_option(sample: Sample, scores: Candidate, layout: Layout, doubt: Doubt) -> str:
+def _overruling_option(sample: Sample, grounds: Grounds, layout: Layout, doubt: Doubt) -> str:
     """The option that would overrule a doubt, or nothing if the user or the headers have done so."""
     if doubt.fix == Fix.NOT_LOGITS or sample.request.scores:
         return ""
-    if doubt.is_of_order:
-        if sample.truth is None:
-            return "" if scores.grounds == Grounds.GIVEN else sample.option(layout.columns)
-        is_stated = bool(sample.request.classes) or (layout.by_name and doubt.columns is not None)
-        return "" if is_stated else _as_options(sample, layout)
-    # A tree's probabilities are all 0 or 1.
-    words = sample.words(layout.columns[0])
-    are_called_so = words & PROBABILITY_WORDS or (words & SCORE_WORDS and len(layout.columns) > 1)
-    has_rival = any(
-        sample.has_fractions(*each.columns) for each in candidates(sample) if each.grounds >= Grounds.MARKED
-    )
-    is_settled = scores.grounds == Grounds.GIVEN or (are_called_so and not has_rival)
-    return "" if is_settled else sample.option(layout.columns)
+    if doubt.is_of_order and sample.truth is not None:
+        is_stated = sample.request.classes or (layout.by_name and doubt.columns is not None)
+        return "" if is_stated else _as_options(layout.columns, layout.classes)
+    if grounds == Grounds.GIVEN or (not doubt.is_of_order and _may_be_a_trees(sample, layout.columns)):
+        return ""
+    return scores_option(layout.columns)
 
 
-def _as_options(sample: Sample, layout: Layout) -> str:
-    classes = as_option("--classes", layout.classes)
-    if len(layout.columns) == 1 or sample.flat.is_nameless(layout.columns[0]):
-        return classes
-    return f"{as_option('--scores', [*map(sample.header, layout.columns)])} {classes}"
+def _may_be_a_trees(sample: Sample, columns: list[Column]) -> bool:
+    """Probabilities can be all 0 or 1. They must be called so, and have no finer rival."""
+    are_called_so = columns[0].is_called_probability or (columns[0].is_called_score and len(columns) > 1)
+    marked = (each for each in candidates(sample) if each.grounds >= Grounds.MARKED)
+    return are_called_so and not any(each.has_fractions for each in marked)
+
+
+def _as_options(columns: list[Column], classes: list[str]) -> str:
+    option = as_option("--classes", classes)
+    return f"{as_option('--scores', headers(columns))} {option}" if len(headers(columns)) > 1 else option
 
 
 def prove_against_rivals(sample: Sample, layout: Layout, reading: Reading, read: Reader) -> None:
     """Refuse scores where others are clearly better: if they are no better than chance, or include those."""
-    rivals = _rivals(sample, layout)
-    if not rivals:
+    if not (rivals := _rivals(sample, layout)):
         return
     if (skill := reading.skill()) >= CLEAR:
         rivals = [each for each in rivals if set(each.columns) < set(layout.columns)]
-    for rival in sorted(rivals, key=lambda each: not sample.informs(*each.columns))[:MOST_RIVALS]:
-        with suppress(InputError):
-            columns, classes, *_ = layout_for_labels(sample, rival, read)
-            if read(columns, classes).skill() > max(skill, 1) + CLEAR:
-                break
-    else:
+    for rival in sorted(rivals, key=lambda each: not each.informs)[:MOST_RIVALS]:
+        if _skill(sample, rival, read) <= max(skill, 1) + CLEAR:
+            continue
+        cause = f"{quoted(rival.columns)} foretells the labels clearly better than {quoted(layout.columns)}"
+        if skill < CLEAR:
+            cause += ", which is no better than chance"
+        if not sample.request.scores:
+            raise sample.error(
+                f"{cause}; pass {scores_option(rival.columns)} or {scores_option(layout.columns)}"
+            )
+        notice(f"Warning: {sample.table.name}: {cause}.")
         return
-    ours, theirs = sample.quoted(layout.columns), sample.quoted(rival.columns)
-    cause = f"{sample.table.name}: {theirs} foretells the labels clearly better than {ours}"
-    if skill < CLEAR:
-        cause += ", which is no better than chance"
-    if not sample.request.scores:
-        raise InputError(f"{cause}; pass {sample.option(rival.columns)} or {sample.option(layout.columns)}")
-    notice(f"Warning: {cause}.")
+
+
+def _skill(sample: Sample, candidate: Candidate, read: Reader) -> float:
+    try:
+        layout = layout_for_labels(sample, candidate, read)
+        return read(layout.columns, layout.classes).skill()
+    except InputError:
+        return 0.0
 
 
 def _rivals(sample: Sample, layout: Layout) -> list[Candidate]:
@@ -190,19 +177,18 @@ def _rivals(sample: Sample, layout: Layout) -> list[Candidate]:
     with suppress(InputError):
         found = candidates(sample)
     if len(layout.classes) == 2:
-        found += [Candidate([c], Grounds.FRACTIONS) for c in sample.free if not sample.flat.is_nameless(c)]
-
-    def could_be_scores(columns: list[int]) -> bool:
-        is_called_so = sample.words(columns[0]) & (SCORE_WORDS | PREDICTION_WORDS)
-        is_of_the_kind = sample.logits or sample.are_probabilities(columns)
-        return is_of_the_kind and bool(is_called_so or sample.has_fractions(*columns))
-
+        found += [Candidate([column], Grounds.FRACTIONS) for column in sample.free if not column.is_nameless]
     # Without a sum to hold them together, two unnamed logits may be one logit and something else.
     may_split = sample.logits and not layout.by_name
-    return [
-        each
-        for each in found
-        if each.columns != layout.columns
-        and (may_split or set(each.columns).isdisjoint(layout.columns))
-        and could_be_scores(each.columns)
-    ]
+    ours = set(layout.columns)
+
+    def is_rival(each: Candidate) -> bool:
+        is_another = ours.isdisjoint(each.columns) or (may_split and set(each.columns) < ours)
+        is_called_so = each.columns[0].is_called_score or bool(each.columns[0].words & PREDICTION_WORDS)
+        return (
+            is_another
+            and (is_called_so or each.has_fractions)
+            and (sample.logits or are_probabilities(each.columns))
+        )
+
+    return [*filter(is_rival, found)]

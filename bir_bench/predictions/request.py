@@ -1,6 +1,7 @@
 """What the user says about a file of predictions. The options, configs and result files all follow this."""
 
 import csv
+import math
 import os
 import re
 import shlex
@@ -43,6 +44,16 @@ class Request:
     def kind(self) -> str:
         """The `input_kind` of the scores."""
         return "logits" if self.logits else "probabilities"
+
+    def scaled(self, scores: Any) -> Any:
+        """With --rescale, a lone column is divided by 100, and several by each row's sum."""
+        if not self.rescale:
+            return scores
+        if scores.shape[1] == 1:
+            return scores / 100
+        totals = scores.sum(axis=1, keepdims=True)
+        totals[~((totals > 0) & (totals < math.inf))] = 1  # such a row is left for the checks to refuse
+        return scores / totals
 
     def options(self) -> dict[str, Any]:
         """The options that were given, of those that `fit` takes."""

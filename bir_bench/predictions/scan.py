@@ -1,6 +1,6 @@
 """One pass over a table, and the sample of its rows that a guess is made from."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,7 +15,7 @@ from bir_bench.files.nested import FlatTable
 from bir_bench.files.table import read_ahead, spread_rows
 from bir_bench.messages import InputError, listing
 from bir_bench.predictions.request import Request, as_option, split_names
-from recalibrators.validation import name_key, words_in
+from recalibrators.validation import PROBABILITY_WORDS, SCORE_WORDS, name_key, words_in
 
 #: The chance that a column of noise seems to say something about the labels.
 BY_CHANCE = 0.001
@@ -46,11 +46,6 @@ class Scan:
             self._kept, self._values = [], bytearray()
         return block
 
-    @property
-    def sample_rows(self) -> np.ndarray:
-        """The sample's places among all rows."""
-        return np.searchsorted(self.lines, self.sample.index)
-
     def names(self, column: int, use: str) -> pd.Categorical:
         """A column in which no name may be missing."""
         names = union_categoricals(self._names[column])
@@ -65,11 +60,9 @@ class Scan:
             self.flat.raw.check_size(len(columns))
             return np.vstack([self.flat.numbers(block, columns) for block in self.flat.raw.blocks()])
         kept = np.frombuffer(self._values).reshape(len(self.lines), -1)
-        return (
-            kept[:, : len(columns)]
-            if columns == self._kept[: len(columns)]
-            else kept[:, [place[column] for column in columns]]
-        )
+        if columns == self._kept[: len(columns)]:
+            return kept[:, : len(columns)]
+        return kept[:, [place[column] for column in columns]]
 
 
 @dataclass
@@ -91,8 +84,10 @@ class Sample:
     truth: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        self.table, self.logits = self.flat.table, self.request.logits
-        self._numbers: dict[int, np.ndarray] = {}
+        self.table = self.flat.table
+        self.logits = self.request.logits
+        self.known_classes = self.classes or self.labels
+        self.columns = [Column(self, index) for index in range(len(self.table.columns))]
 
     @cached_property
     def cells(self) -> pd.DataFrame:
@@ -100,106 +95,134 @@ class Sample:
         return self.flat.unpacked(self.rows, [nest.columns[0] for nest in self.flat.nests], strict=False)
 
     @cached_property
-    def whole_choice(self) -> list[int]:
+    def chosen_whole(self) -> list["Column"]:
         """The columns of the array, list or record that --scores names as a whole."""
         typed = [name_key(name) for name in self.request.scores]
         if typed == [name_key(self.table.first_array)] and not self.table.matches(typed[0]):
-            return list(self.table.array)
-        nest = next((nest for nest in self.flat.nests if typed == [name_key(nest.name)]), None)
-        return (
-            [column for column in nest.columns if not nest.fields or self.is_numeric(column)] if nest else []
-        )
+            return self.columns[: len(self.table.array)]
+        within = [column for column in self.columns if column.nest and typed == [name_key(column.nest.name)]]
+        return [column for column in within if column.is_nameless or column.is_numeric]
 
     @cached_property
-    def listed(self) -> list[int]:
+    def listed(self) -> list["Column"]:
         """The columns that --scores names one by one, in its order."""
-        typed = () if self.whole_choice else self.request.scores
-        names = [
-            name for text in typed for name in ([text] if self.table.matches(text) else split_names([text]))
-        ]
-        columns = [self.table.find(name) for name in names]
+        names = []
+        for typed in () if self.chosen_whole else self.request.scores:
+            names += [typed] if self.table.matches(typed) else split_names([typed])
+        columns = [self.columns[self.table.find(name)] for name in names]
         if len(set(columns)) < len(columns):
             raise InputError("--scores names a column twice")
         return columns
 
     @cached_property
-    def free(self) -> list[int]:
+    def free(self) -> list["Column"]:
         """The columns that have no other use, and are neither row numbers nor the holders of nests."""
-        places = [place for nest in self.flat.nests for place in (nest.place, nest.names_at) if place]
-        unused = {*self.taken, *(place[0] for place in places)}
-        unused.update(c for nest in self.flat.nests if nest.place[0] in self.taken for c in nest.columns)
-        return [column for column in self.cells if column not in unused and not self.table.is_index(column)]
+        unused = set(self.taken)
+        for nest in self.flat.nests:
+            unused.update(place[0] for place in (nest.place, nest.names_at) if place)
+            if nest.place[0] in self.taken:
+                unused.update(nest.columns)
+        return [c for c in self.columns if c.index not in unused and not self.table.is_index(c.index)]
 
-    def numbers(self, column: int) -> np.ndarray:
-        """A column, with NaN where a cell is no number."""
-        if column not in self._numbers:
-            self._numbers[column] = self.flat.reader.read_some(self.cells[column], column)
-        return self._numbers[column]
+    def error(self, cause: str) -> InputError:
+        """A refusal of the whole file."""
+        return InputError(f"{self.table.name}: {cause}")
 
-    def matrix(self, columns: Iterable[int]) -> np.ndarray:
-        """Several columns, side by side."""
-        return np.column_stack([*map(self.numbers, columns)])
 
-    def folded(self, column: int) -> np.ndarray:
-        """A column of names, in small letters."""
+class Column:
+    """What a sample shows of one column."""
+
+    def __init__(self, sample: Sample, index: int) -> None:
+        self.sample, self.index = sample, index
+        self.header = sample.table.columns[index].strip()
+        self.nest = sample.flat.nest_of(index)
+        #: Whether it has only its place, as in a bare array, a list or a file with no header.
+        self.is_nameless = not self.nest.fields if self.nest else sample.table.nameless
+
+    @cached_property
+    def words(self) -> set[str]:
+        return words_in(self.header)
+
+    @property
+    def is_called_score(self) -> bool:
+        return bool(self.words & SCORE_WORDS)
+
+    @property
+    def is_called_probability(self) -> bool:
+        return bool(self.words & PROBABILITY_WORDS)
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """With NaN where a cell is no number."""
+        return self.sample.flat.reader.read_some(self.sample.cells[self.index], self.index)
+
+    @cached_property
+    def names(self) -> np.ndarray:
+        """The cells as names, in small letters."""
         with suppress(OverflowError, ValueError):  # a date that Python cannot hold
-            names = read_names(self.cells[column])
+            names = read_names(self.sample.cells[self.index])
             return np.array([name.casefold() for name in names.categories], dtype=object)[names.codes]
-        return np.full(len(self.rows), "", dtype=object)
+        return np.full(len(self.sample.rows), "", dtype=object)
 
-    def is_numeric(self, column: int) -> bool:
-        """Whether most cells are numbers."""
-        return bool(np.isnan(self.numbers(column)).mean() <= 0.5)
+    @cached_property
+    def is_numeric(self) -> bool:
+        return bool(np.isnan(self.numbers).mean() <= 0.5)
 
-    def has_fractions(self, *columns: int) -> bool:
-        """Whether there is more than whole numbers, which ids, counts and flags are."""
-        return any((np.abs(self.numbers(column)) % 1 > 0).any() for column in columns)
+    @cached_property
+    def has_fractions(self) -> bool:
+        """Ids, counts and flags have none."""
+        return bool((np.abs(self.numbers) % 1 > 0).any())
 
-    def is_share(self, column: int) -> bool:
-        """Whether a column lies within 0 to 1."""
-        return not ((self.numbers(column) < 0) | (self.numbers(column) > 1)).any()
+    @cached_property
+    def is_share(self) -> bool:
+        return not ((self.numbers < 0) | (self.numbers > 1)).any()
 
-    def sum_to_one(self, columns: Sequence[int]) -> bool:
-        """Whether these are several columns that do, in most rows."""
-        return len(columns) > 1 and bool((np.abs(self.matrix(columns).sum(axis=1) - 1) < 0.01).mean() >= 0.5)
-
-    def are_probabilities(self, columns: Sequence[int]) -> bool:
-        """Whether they could be: a lone column of two classes, or several that sum to 1."""
-        return all(map(self.is_share, columns)) and (len(columns) == 1 or self.sum_to_one(columns))
-
-    def informs(self, *columns: int) -> bool:
-        """Whether one of the first few of these columns clearly differs between the labels."""
-        if self.truth is None or len(labels := set(self.truth)) < 2:
+    @cached_property
+    def informs(self) -> bool:
+        """Whether it clearly differs between the labels."""
+        truth, values = self.sample.truth, np.nan_to_num(self.numbers)
+        if truth is None or len(set(truth)) < 2 or values.min() == values.max():
             return False
-        for values in map(np.nan_to_num, map(self.numbers, columns[:3])):
-            if (
-                np.ptp(values)
-                and kruskal(*(values[self.truth == label] for label in labels)).pvalue < BY_CHANCE
-            ):
-                return True
-        return False
+        return bool(kruskal(*(values[truth == label] for label in set(truth))).pvalue < BY_CHANCE)
 
-    def header(self, column: int) -> str:
-        """A column's name."""
-        return self.table.columns[column].strip()
 
-    def words(self, column: int) -> set[str]:
-        """The words in its name."""
-        return words_in(self.header(column))
+def indices(columns: Sequence[Column]) -> list[int]:
+    """Their places in the table."""
+    return [column.index for column in columns]
 
-    def _names(self, columns: Sequence[int]) -> list[str]:
-        """The names that --scores takes for these columns."""
-        nest = self.flat.nest_of(columns[0])
-        if nest and len(columns) > 1 and set(columns) == set(nest.columns):
-            return [nest.name]
-        if set(columns) == set(self.table.array):
-            return [self.table.first_array]
-        return [*map(self.header, columns)]
 
-    def quoted(self, columns: Sequence[int]) -> str:
-        """These columns, for a message."""
-        return listing(map(repr, self._names(columns)))
+def headers(columns: Sequence[Column]) -> list[str]:
+    """Their names, if they have any."""
+    return [column.header for column in columns if not column.is_nameless]
 
-    def option(self, columns: Sequence[int]) -> str:
-        """The option that names them."""
-        return as_option("--scores", self._names(columns))
+
+def matrix(columns: Sequence[Column]) -> np.ndarray:
+    """Their numbers, side by side."""
+    return np.column_stack([column.numbers for column in columns])
+
+
+def sum_to_one(columns: Sequence[Column]) -> bool:
+    """Whether these are several columns that do, in most rows."""
+    return len(columns) > 1 and bool((np.abs(matrix(columns).sum(axis=1) - 1) < 0.01).mean() >= 0.5)
+
+
+def are_probabilities(columns: Sequence[Column]) -> bool:
+    """Whether they could be: a lone column of two classes, or several that sum to 1."""
+    return all(column.is_share for column in columns) and (len(columns) == 1 or sum_to_one(columns))
+
+
+def quoted(columns: Sequence[Column]) -> str:
+    """Their names, for a message."""
+    return listing(map(repr, _shortest_names(columns)))
+
+
+def scores_option(columns: Sequence[Column]) -> str:
+    """The option that names them."""
+    return as_option("--scores", _shortest_names(columns))
+
+
+def _shortest_names(columns: Sequence[Column]) -> list[str]:
+    nest, table = columns[0].nest, columns[0].sample.table
+    if nest and len(columns) == len(nest.columns) > 1:
+        return [nest.name]
+    return [table.first_array] if len(columns) == len(table.array) else [column.header for column in columns]

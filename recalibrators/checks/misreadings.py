@@ -38,6 +38,10 @@ class Doubt(NamedTuple):
     is_of_order: bool = False
     columns: Array | None = None
 
+    def reordered(self, classes: list[str]) -> list[str]:
+        """The class of each column, in that better order."""
+        return classes if self.columns is None else [classes[place] for place in np.argsort(self.columns)]
+
 
 @dataclass(frozen=True)
 class Reading:

@@ -218,7 +218,10 @@ def test_apply_goes_by_the_headers_of_a_frame(cli, refused):
     frame.set_axis(["high", "low", "medium"], axis=1).to_csv("in", index=False)
     assert "cannot match" in refused("apply model.json in")
     frame.set_axis(["a", "b", "c"], axis=1).to_csv("in", index=False)
-    assert "Warning: the calibrator was fitted on low, mid, high" in cli("apply model.json in").stderr
+    assert (
+        "Warning: the calibrator was fitted on 'low', 'mid', 'high', not on"
+        in cli("apply model.json in").stderr
+    )
 
 
 def test_apply_takes_the_one_score_under_a_new_name_but_not_one_of_two(cli, refused):
@@ -227,9 +230,11 @@ def test_apply_takes_the_one_score_under_a_new_name_but_not_one_of_two(cli, refu
     write(id=range(N), churn=P)
     assert "fitted on 'prob', not on 'churn'" in cli("apply model.json in --output out.csv").stderr
     assert_allclose(pd.read_csv("out.csv")["churn"], rc.load("model.json").predict_proba(P)[:, 1])
-    for columns in (dict(churn=P, age=NOISE[0]), dict(p_no=1 - P), dict(id=range(N))):
+    for columns in (dict(churn=P, age=NOISE[0]), dict(prob_negative=1 - P), dict(id=range(N))):
         write(**columns)
         assert "--scores" in refused("apply model.json in")
+    write(p_no=1 - P)
+    assert "names 'no', but must be that of 'yes'" in refused("apply model.json in")
 
 
 def test_apply_refuses_sorted_scores_that_have_lost_their_names(cli, refused):

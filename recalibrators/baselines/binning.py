@@ -6,7 +6,7 @@ import numpy as np
 
 from recalibrators.base import Calibrator
 from recalibrators.checks.errors import check_choice, check_number
-from recalibrators.checks.scores import FLOAT32_ERROR, are_discrete
+from recalibrators.checks.scores import FLOAT32_ERROR, are_votes
 from recalibrators.compute import Array
 from recalibrators.simplex import normalise
 
@@ -40,8 +40,8 @@ class HistogramBinning(Calibrator):
         else:
             low, high = np.zeros(d), np.ones(d)
         self.edges_ = np.linspace(low, high, self.n_bins + 1, axis=1)[:, 1:-1].copy()
-        if are_discrete(scores):  # so that a score on an edge keeps its bin as float32
-            self.edges_ -= FLOAT32_ERROR * np.abs(scores).max()
+        if are_votes(scores, self.input_kind):  # so that a score on an edge keeps its bin as float32
+            self.edges_ -= FLOAT32_ERROR
         self.values_ = np.empty((d, self.n_bins))
         for c in range(d):
             bins = self._bins(scores, c)

@@ -13,7 +13,7 @@ import numpy as np
 
 from recalibrators.base import Calibrator
 from recalibrators.checks.errors import UnsuitableError, check_choice, check_number
-from recalibrators.checks.scores import FLOAT32_ERROR, are_discrete
+from recalibrators.checks.scores import FLOAT32_ERROR, are_votes
 from recalibrators.compute import Array, kernel, map_blocks, row_blocks
 
 SMOOTHING = 0.05
@@ -247,9 +247,8 @@ class RecursivePartitioning(Calibrator):
         if (leaf < 0).all():
             leaf[0], self.values_ = 0, partition.frequencies[None]
         self.grid_, self.leaf_, self.n_splits_ = grid[leaf >= 0], leaf[leaf >= 0], len(partition.accepted)
-        if are_discrete(
-            scores
-        ):  # so that no score lies midway between two points, where rounding would decide
+        if are_votes(scores, self.input_kind):
+            # No score then lies midway between two points, where rounding would decide.
             self.grid_ = self.grid_ + 100 * FLOAT32_ERROR * np.log(np.arange(d) + np.pi)
 
     def _check_state(self) -> None:

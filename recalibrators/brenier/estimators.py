@@ -18,7 +18,7 @@ from recalibrators.brenier.start import pooled_start, spread_start
 from recalibrators.brenier.transport import central_offset
 from recalibrators.checks.errors import UnsuitableError, check_choice, check_number, warn
 from recalibrators.checks.rows import check_weights
-from recalibrators.checks.scores import FLOAT32_ERROR, are_discrete
+from recalibrators.checks.scores import FLOAT32_ERROR, are_votes
 from recalibrators.compute import Array
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import one_hot
@@ -144,9 +144,9 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
             warn(f"n_bins gives {k} cells, too few to predict all {d} classes")
         if self.potential == "semi_discrete":
             self.offset_ = semi_discrete_offset(sample, self.support_, self.offset_, rng)
-        if are_discrete(scores):
+        if are_votes(scores, self.input_kind):
             # The same cells in larger units, so that a row on a border still ties as float32.
-            factor = max(FLOAT32_ERROR * float(np.abs(scores).max()) / self.scale_ / TIE, 1)
+            factor = FLOAT32_ERROR / self.scale_ / TIE
             self.scale_, self.offset_ = self.scale_ * factor, self.offset_ / factor
 
     def _solve(self, sample: Sample, k: int, rng: np.random.Generator) -> descent.Fit:

@@ -19,7 +19,7 @@ LARGEST_LOGIT = 1e30
 LOWEST_PROBABILITY, HIGHEST_PROBABILITY = -1e-6, 1 + 1e-4
 #: A row whose sum is this near 1 is left as it is.
 EXACT_SUM = 1e-12
-#: Rounding to float32 and back moves a score of size 1, or a weighted sum of such scores, by less than this.
+#: Rounding to float32 and back moves a probability, or a weighted sum of them, by less than this.
 FLOAT32_ERROR = 3e-7
 #: If a smaller share of the rows than this is at fault, those rows are wrong and not the kind of scores.
 STRAY_SHARE = 0.05
@@ -85,11 +85,13 @@ def class_count(table: Array) -> int:
     return max(table.shape[1], 2)
 
 
-def are_discrete(scores: Array) -> bool:
-    """Whether scores take few values, as a forest's votes do. Many rows may then lie exactly on a border.
+def are_votes(scores: Array, input_kind: str) -> bool:
+    """Whether these are probabilities of few values, as a forest's are. Many may then lie right on a border.
 
     Scores that crowd toward 0 do not count: there the tiniest differences still mean something.
     """
+    if input_kind != "probabilities":
+        return False
     values = scores[:: 1 + scores.size // 100_000].ravel()
     are_crowded = np.mean((values > 0) & (values < 1e-6)) > 0.01
     return not are_crowded and 2 * len(np.unique(values.round(6))) <= len(values)

@@ -17,6 +17,7 @@ from bir_bench.messages import InputError, one_line
 
 #: An array is read whole.
 MAX_ARRAY_BYTES = 500_000_000
+ONE_A_ROW = 'each row must be an object, such as {"scores": [...]}'
 
 Objects = Iterator[tuple[int, dict[str, Any]]]
 
@@ -50,10 +51,10 @@ def open_json_array(name: str, path: Path, dialect: Dialect) -> Table:
     try:
         rows = _checked(json.loads(text), text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{name} is not one whole JSON array: {one_line(error)}") from None
+        raise InputError(f"{name} is not one whole JSON array ({one_line(error)}); {ONE_A_ROW}") from None
     for number, row in enumerate(rows, 1):
         if not isinstance(row, dict):
-            raise InputError(f"{name}, row {number}: not a JSON object")
+            raise InputError(f"{name}, row {number}: not a JSON object; {ONE_A_ROW}")
     return _table(name, path, "json", enumerate(rows, 1), lambda: enumerate(rows, 1), len(rows), dialect)
 
 

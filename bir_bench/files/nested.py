@@ -1,15 +1,15 @@
 """Cells that hold several values, spread over plain columns and put back in the same shape.
 
-A list of numbers, or Spark's vector, gives `probs[:, 0]`, `probs[:, 1]` and so on. A mapping, a list of
-pairs, or a list of numbers beside a list of their names gives `probs.cat`, `probs.dog`. Any of these may lie
-within a record, and a whole cell may be written as text.
+A list of numbers, or Spark's vector, gives `probs[:, 0]`, `probs[:, 1]` and so on. A mapping or a list of
+pairs gives `probs.cat`, `probs.dog`. A list of numbers beside a list of names gives both. Any of these may
+lie within a record, and a whole cell may be written as text.
 """
 
 import ast
 import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
@@ -22,15 +22,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bir_bench.files.cells import Numbers, as_name, parse_number
-from bir_bench.files.table import MAX_COLUMNS, Table, spread_rows
+from bir_bench.files.table import MAX_COLUMNS, Table
 from bir_bench.files.values import arrow_column
-from recalibrators.validation import natural_order
+from recalibrators.validation import SCORE_WORDS, natural_order, words_in
 
 #: The rows that show a column's shape, and how deep records are searched.
 FIRST_ROWS, MAX_DEPTH = 200, 4
 OPENINGS = ("[", "{", "(", "DenseVector(")
 #: What Python prints around a number or a list: `np.float32(0.5)`, `DenseVector([0.5, 0.5])`.
 WRAPPED = re.compile(r"(?:np\.(?:float\d+|int\d+|str_)|DenseVector)\(([^()]*)\)")
+#: What a list of names may be called, unless it is called a ranking; and what one name may be called.
+NAMES_WORDS = {"labels", "classes", "names", "categories", "keys", "choices", "candidates"}
+RANKING_WORDS = {"top", "best", "rank", "ranked", "sorted", "pred", "predicted"}
+NAME_WORDS = {"label", "class", "name", "category", "key"}
 
 #: A column, and the keys that lead from its cell to a value within.
 Place = tuple[Any, ...]
@@ -72,8 +76,6 @@ class FlatTable:
 
     def __init__(self, raw: Table) -> None:
         self.raw, self.nests = raw, list(_find_nests(raw, raw.head.iloc[:FIRST_ROWS]))
-        if any(nest.names_at for nest in self.nests):  # atop a sorted file, a ranking passes for names
-            self.nests = list(_find_nests(raw, spread_rows(raw.blocks(), raw.most_rows)))
         headers = [header for nest in self.nests for header in nest.headers]
         self.table = replace(raw, columns=raw.columns + headers) if headers else raw
         self.reader = Numbers(self.table, raw.head)
@@ -152,28 +154,39 @@ def _find_nests(table: Table, rows: pd.DataFrame) -> Iterator[Nest]:
                         found[place][row] = value
     start = len(table.columns)
     for place, values in found.items():
-        keys = [key for key in place[1:] if isinstance(key, str)]
-        name = ".".join([table.columns[place[0]].strip(), *keys])
+        name = _name_of(table, place)
         lengths = Counter(filter(None, map(len, map(numbers_in, values.values()))))
-        names_at = next((other for other in found if lengths and _are_names(other, place, found)), None)
-        if lengths and not names_at:
-            fields, shuffled, width = (), False, lengths.most_common(1)[0][0]
-        else:
-            names = found[names_at] if names_at else {}
-            fields, shuffled = _usual_fields(
-                [_entries(value, names.get(row)) for row, value in values.items()]
-            )
-            width = len(fields)
-        if width:
-            yield Nest(name, place, range(start, start + width), fields, names_at, shuffled)
+        if lengths:
+            width = lengths.most_common(1)[0][0]
+            yield Nest(name, place, range(start, start + width))
             start += width
+        names_at = next(
+            (other for other in found if lengths and _are_names(table, other, place, found)), None
+        )
+        if lengths and not names_at:
+            continue
+        names = found[names_at] if names_at else {}
+        entries = [_entries(value, names.get(row)) for row, value in values.items()]
+        # Numbers that are sorted were not in that order for their names' sake, though a few rows may agree.
+        fields, shuffled = _usual_fields(entries, is_sorted=bool(names_at) and _fall(values.values()))
+        if fields:
+            yield Nest(name, place, range(start, start + len(fields)), fields, names_at, shuffled)
+            start += len(fields)
 
 
-def _usual_fields(rows: list[dict[str, Any]]) -> tuple[Any, bool]:
+def _name_of(table: Table, place: Place) -> str:
+    return ".".join([table.columns[place[0]].strip(), *(key for key in place[1:] if isinstance(key, str))])
+
+
+def _fall(lists: Iterable[Any]) -> bool:
+    return all((np.diff(np.array(numbers_in(value), dtype=float)) <= 0).all() for value in lists)
+
+
+def _usual_fields(rows: list[dict[str, Any]], is_sorted: bool) -> tuple[Any, bool]:
     """The names that most rows have, and whether their order differs between rows. If so, they are sorted."""
     counts = Counter(field for row in rows for field in row)
     fields = [field for field, count in counts.items() if 2 * count >= len(rows)]
-    shuffled = any(list(row) != fields for row in rows if len(row) == len(fields))
+    shuffled = is_sorted or any(list(row) != fields for row in rows if len(row) == len(fields))
     return tuple(sorted(fields, key=natural_order) if shuffled else fields), shuffled
 
 
@@ -190,26 +203,27 @@ def _containers(value: Any, place: Place) -> Iterator[tuple[Place, Any]]:
             yield from _containers(inner, (*place, key))
 
 
-def _are_names(other: Place, place: Place, found: Found) -> bool:
-    """Whether the lists at `other` name the numbers beside them: the same names in each row, in any order."""
+def _are_names(table: Table, other: Place, place: Place, found: Found) -> bool:
+    """Whether the lists at `other` name the numbers beside them. Nearly all rows must have the same names.
+
+    They must be called names, or else follow numbers that are sorted. Whole numbers in changing order beside
+    unsorted ones are ranks, or one-hot labels.
+    """
     if other == place or other[:-1] != place[:-1]:
         return False
-    names = [found[other].get(row, []) for row in found[place]]
-    numbers = [numbers_in(value) for value in found[place].values()]
-    for own_names, own_numbers in zip(names, numbers, strict=True):
-        if not isinstance(own_names, list) or {*map(type, own_names)} not in ({str}, {int}):
-            return False
-        if set(own_names) != set(names[0]) or not len(set(own_names)) == len(own_numbers) > 1:
-            return False
-    values = np.array(numbers, dtype=float)
-    if (np.diff(values) <= 0).all() or all(own == names[0] for own in names):
-        return True
-    # Beside numbers in a fixed order, a ranking starts with the largest one's name, and ranks point to it.
-    tops = values.argmax(axis=1)
-    is_ranking = pd.crosstab(tops, np.array([own[0] for own in names])).max(axis=1).sum() > 0.8 * len(tops)
-    rank_of_top = Counter(own[top] for own, top in zip(names, tops, strict=True))
-    are_ranks = isinstance(names[0][0], int) and max(rank_of_top.values()) > 0.8 * len(tops)
-    return not (is_ranking or are_ranks)
+    orders = []
+    for row, value in found[place].items():
+        names = found[other].get(row)
+        are_plain = isinstance(names, list) and {*map(type, names)} in ({str}, {int})
+        if are_plain and len(set(names or ())) == len(numbers_in(value)) > 1:
+            orders.append(tuple(names or ()))
+    if max(Counter(map(frozenset, orders)).values(), default=0) < 0.9 * len(found[place]):
+        return False
+    words, varies = words_in(_name_of(table, other).rpartition(".")[2]), len(set(orders)) > 1
+    if _fall(found[place].values()):
+        return bool(words & NAMES_WORDS) or (varies and isinstance(orders[0][0], str))
+    may_be_ranks = words & RANKING_WORDS or (varies and isinstance(orders[0][0], int))
+    return bool(words & NAMES_WORDS) and not may_be_ranks
 
 
 def _values_at(block: pd.DataFrame, place: Place) -> list[Any]:
@@ -232,6 +246,7 @@ def parsed(text: str) -> Any:
     if not text.lstrip().startswith(OPENINGS):
         return text
     bare = WRAPPED.sub(r"\1", text.strip())
+    bare = re.sub(r"'\s+'", "', '", bare) if bare.startswith("['") else bare  # NumPy prints no commas
     with suppress(ValueError, RecursionError):
         return json.loads(bare)
     with suppress(ValueError):
@@ -273,16 +288,21 @@ def numbers_in(value: Any) -> list[float | None]:
 
 def _pair_keys(pair: Any) -> tuple[Any, Any] | None:
     """Where `{"label": "cat", "score": 0.7}` or `("cat", 0.7)` has its name and its number."""
-    if isinstance(pair, list | tuple):
-        return (0, 1) if len(pair) == 2 and isinstance(pair[0], str | int) else None
-    if not isinstance(pair, dict):
-        return None
-    texts = [key for key, value in pair.items() if isinstance(value, str)]
-    fractions = [key for key, value in pair.items() if isinstance(value, float)]
-    wholes = [key for key, value in pair.items() if type(value) is int]
-    # JSON may write 1.0 as 1.
-    names, numbers = texts or wholes[:1], fractions or wholes[-1:]
-    return (names[0], numbers[0]) if len(names) == len(numbers) == 1 and names != numbers else None
+    if isinstance(pair, dict):
+        return _name_and_number(tuple(pair))
+    return (
+        (0, 1)
+        if isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], str | int)
+        else None
+    )
+
+
+@lru_cache
+def _name_and_number(keys: tuple[str, ...]) -> tuple[str, str] | None:
+    numbers = [key for key in keys if words_in(key) & (SCORE_WORDS | {"confidence", "value"})]
+    others = [key for key in keys if key not in numbers]
+    names = [key for key in others if words_in(key) & NAME_WORDS] or others
+    return (names[0], numbers[0]) if names and numbers else None
 
 
 def _entries(value: Any, names: Any) -> dict[str, Any]:

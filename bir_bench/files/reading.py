@@ -23,7 +23,7 @@ SIGNATURES = {b"PAR1": "parquet", b"\x93NUM": "npy", b"\x89HDF": "hdf5", b"\xd0\
 #: How the kinds of text start that are not delimited.
 OPENINGS = {
     "arff": re.compile(rb"(\s*+%[^\r\n]*+)*+\s*@(relation|attribute)\s", re.IGNORECASE),
-    "json": re.compile(rb'\s*\[\s*\{\s*"'),
+    "json": re.compile(rb'\s*(\[\s*){1,2}\{\s*"'),
     "jsonl": re.compile(rb'(\s*+(#|//|```)[^\r\n]*+)*+\s*(\[\s*)?\{\s*"[^"\r\n]*"\s*:'),
 }
 #: A gzip file may unpack to so many bytes, or to so many times its own size if that is more.

@@ -59,7 +59,10 @@ def apply_to_file(
     with open_table(request.file, request.dialect, fitted.headers, [*arrays, "scores"], "optional") as table:
         table.require_rows()
         flat = FlatTable(table)
-        label = next(iter(flat.table.matches(label_name)), None)
+        if metadata.get("rescale") is True and all(map(flat.table.matches, fitted.headers)):
+            request = replace(request, rescale=True)
+        lists_of_names = [nest.names_at for nest in flat.nests]
+        label = next((c for c in flat.table.matches(label_name) if (c,) not in lists_of_names), None)
         start = Sample(flat, table.head.iloc[:FIRST_ROWS], request, label, [label], classes)
         layout = _proven_layout(start, fitted)
         columns = indices(layout.columns)
@@ -84,7 +87,7 @@ def _proven_layout(start: Sample, fitted: Fitted) -> Layout:
     with suppress(InputError):
         layout = _layout(start, _scores(start, fitted), fitted)
         reading = validation.Reading(matrix(layout.columns), start.request.kind)
-        if layout.by_name and len(layout.columns) > 1 and not validation.doubts(reading, by_name=True):
+        if layout.by_name and len(layout.columns) > 1 and not validation.doubts(reading, layout.classes):
             layout.announce()
             return layout
     sample = replace(start, rows=spread_rows(start.flat.raw.blocks(), start.table.most_rows))
@@ -142,14 +145,25 @@ def _may_count(sample: Sample, scores: Candidate, fitted: Fitted) -> bool:
     first, *more = columns = scores.columns
     if first.is_nameless or sample.table.array:
         return True
-    # In a handful of rows, any fraction would pass for the one score.
-    is_plausible = (
-        first.words & PLAIN_WORDS or len(sample.free) == 1 or len(sample.rows) >= validation.MIN_ROWS
-    )
-    if not more and fitted.n_columns == 1 and scores.grounds >= Grounds.FRACTIONS and is_plausible:
+    if not more and fitted.n_columns == 1 and _may_be_renamed(first, fitted):
         return True
     # Otherwise the classes must be mere numbers, and no old header may have come back.
     words = [name for name in fitted.headers if not validation.is_numeral(name)]
     are_all_new = not validation.named_classes(headers(columns), words)
     are_unnamed = bool(in_numbered_run(columns)) or not fitted.was_a_file
     return all(map(str.isdigit, sample.classes)) and are_all_new and are_unnamed
+
+
+def _may_be_renamed(column: Column, fitted: Fitted) -> bool:
+    """Whether a lone column can only be the score: it is called so, or has nothing but ids beside it."""
+    sample = column.sample
+    is_other_class = sample.classes != sorted(sample.classes, key=validation.natural_order)
+    if not column.has_fractions or (
+        is_other_class and validation.named_classes(fitted.headers, sample.classes)
+    ):
+        return False
+    others = [other for other in sample.free if other is not column and other.is_numeric]
+    are_ids = all(
+        len(np.unique(other.numbers)) == len(sample.rows) >= validation.MIN_ROWS for other in others
+    )
+    return bool(column.words & (PLAIN_WORDS | {"risk"})) or are_ids

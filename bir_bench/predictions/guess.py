@@ -24,11 +24,21 @@ from bir_bench.predictions.scan import (
     scores_option,
     sum_to_one,
 )
-from recalibrators.validation import SCORE_WORDS, best_patterns, is_numeral, name_key, numbered_run, words_in
+from recalibrators.validation import (
+    PROBABILITY_WORDS,
+    SCORE_WORDS,
+    best_patterns,
+    is_numeral,
+    name_key,
+    numbered_run,
+    words_in,
+)
 
 PREDICTION_WORDS = {"pred", "preds", "predict", "predicted", "prediction", "predictions", "hat", "yhat"}
 #: A name of these words alone says "the scores", where `old_scores` or `credit_score` may mean others.
 PLAIN_WORDS = SCORE_WORDS | PREDICTION_WORDS | {"y", "class", "model", "output", "raw"}
+NUMBERS_WITHIN = re.compile(r"\d[.,]\d|^[\[{].*\d")
+RANGE_OR_DATE = re.compile(r"\(.*\]|\[.*\)|\d+\.\d+\.\d+.*")
 
 Proposals = Iterator[list[Column]]
 
@@ -73,6 +83,8 @@ def guess_scores(sample: Sample) -> Candidate:
     # A column that says nothing about the labels is no rival to one that does.
     if rivals and best.grounds < Grounds.NAMED and best.informs:
         rivals = [rival for rival in rivals if rival.informs]
+    elif best.grounds == Grounds.FRACTIONS and (informative := [each for each in rivals if each.informs]):
+        best, *rivals = informative
     if rivals:
         raise _either(sample, best.columns, rivals[0].columns)
     return best
@@ -82,15 +94,28 @@ def candidates(sample: Sample) -> list[Candidate]:
     """Every proposal, the strongest first. Among marked ones, several columns come before one."""
     numeric = [column for column in sample.free if column.is_numeric]
     plain = _by_the_rules(sample, [column for column in numeric if not column.nest])
-    nested = [each for nest in sample.flat.nests for each in _within(sample, nest, numeric)]
+    nested = [each for nest in sample.nests for each in _within(sample, nest, numeric)]
     # Too few columns for the classes, as with a loss or the top score, give way to a nest with enough.
     n_classes = len(sample.known_classes)
     found = plain + nested
     if any(len(columns) >= n_classes > 2 and grounds >= Grounds.FRACTIONS for columns, grounds in nested):
         found = [each for each in found if len(each.columns) >= n_classes or each.grounds == Grounds.NAMED]
+    # Features and one-hot labels are named after classes too. They give way to valid scores.
+    if any(each.grounds == Grounds.MARKED and _could_be_scores(sample, each) for each in found):
+        found = [
+            each
+            for each in found
+            if each.grounds < Grounds.NAMED
+            or each.columns[0].is_called_score
+            or _could_be_scores(sample, each)
+        ]
     return sorted(
         found, key=lambda each: (-each.grounds, each.grounds == Grounds.MARKED and not each.columns[1:])
     )
+
+
+def _could_be_scores(sample: Sample, candidate: Candidate) -> bool:
+    return candidate.has_fractions and (sample.logits or are_probabilities(candidate.columns))
 
 
 def _by_the_rules(sample: Sample, numeric: list[Column]) -> list[Candidate]:
@@ -157,15 +182,19 @@ def _summing_to_one(sample: Sample, numeric: list[Column]) -> Proposals:
 
 def _called_scores(sample: Sample, numeric: list[Column]) -> Proposals:
     """`amount, prob`: a word for a score heads a column for each class, or one for two classes."""
+    called = [column for column in numeric if column.is_called_score and column.has_fractions]
+    other_kind = PROBABILITY_WORDS if sample.logits else {"logit", "logits", "margin"}
+    called = [column for column in called if not column.words & other_kind] or called
     plainly = [column for column in numeric if column.words <= PLAIN_WORDS]
-    columns = (
-        [column for column in numeric if column.is_called_score and column.has_fractions]
-        or [column for column in plainly if column.is_called_probability]
-        or [column for column in plainly if column.words & PREDICTION_WORDS and column.has_fractions]
-    )
+    proposals = [called or [column for column in plainly if column.is_called_probability]]
+    if set(proposals[0]).isdisjoint(plainly):
+        proposals.append(
+            [column for column in plainly if column.words & PREDICTION_WORDS and column.has_fractions]
+        )
     n_classes = len(sample.known_classes)
-    if len(columns) >= n_classes or (len(columns), n_classes) == (1, 2):
-        yield columns
+    yield from (
+        columns for columns in proposals if len(columns) >= n_classes or (len(columns), n_classes) == (1, 2)
+    )
 
 
 def _fractions(sample: Sample, numeric: list[Column]) -> Proposals:
@@ -223,12 +252,12 @@ def _within(sample: Sample, nest: Nest, numeric: list[Column]) -> list[Candidate
     is_called_so = bool(words_in(nest.name) & (SCORE_WORDS | PREDICTION_WORDS))
     whole = Candidate([sample.columns[index] for index in nest.columns], Grounds.FRACTIONS)
     best = _by_the_rules(sample, own)[0] if nest.fields else whole
-    is_marked = best.grounds >= Grounds.MARKED
     if not best.has_fractions:  # tokens, ranks, votes or one-hot labels
         return [Candidate(best.columns, Grounds.NUMBERS)] if is_called_so else []
-    if (is_called_so or is_marked) and (len(best.columns) > 1 or not nest.fields):
+    is_called_so = is_called_so or best.columns[0].is_called_score
+    if is_called_so and (len(best.columns) > 1 or not nest.fields):
         return [Candidate(best.columns, Grounds.MARKED)]
-    is_likely = is_marked or sum_to_one(best.columns)
+    is_likely = is_called_so or sum_to_one(best.columns) or (sample.logits and best.grounds == Grounds.NAMED)
     return [Candidate(best.columns, Grounds.FRACTIONS if is_likely else Grounds.NESTED_FRACTIONS)]
 
 
@@ -236,14 +265,14 @@ def _contenders(sample: Sample, found: list[Candidate]) -> list[Candidate]:
     """The candidates on the strongest grounds, less those that the others explain."""
     best, *others = found
     rivals = [each for each in others if each.grounds == best.grounds]
-    if best.grounds == Grounds.NAMED:
-        return [best, *rivals]
     nest = best.columns[0].nest
     if best.grounds == Grounds.MARKED and nest and not words_in(nest.name) <= PLAIN_WORDS:
         rivals += [
             each for each in others if each.grounds == Grounds.FRACTIONS and are_probabilities(each.columns)
         ]
-    tied = [best, *(each for each in rivals if not _is_copied(each.columns, best.columns))]
+    if best.grounds < Grounds.NAMED:
+        rivals = [each for each in rivals if not _is_copied(each.columns, best.columns)]
+    tied = [best, *rivals]
     # Probabilities often come beside the logits that they were made from.
     valid = [each for each in tied if are_probabilities(each.columns)]
     if sample.logits:
@@ -266,15 +295,25 @@ def _is_copied(columns: list[Column], source: list[Column]) -> bool:
 
 def _refuse_unread(sample: Sample, best: Candidate | None) -> None:
     """What is named like scores and was not understood blocks the guess, unless names settle it."""
-    has_called = best is not None and best.columns[0].is_called_score
-    if best and has_called and best.grounds == Grounds.NAMED:
+    first = best.columns[0] if best else None
+    if best and first and best.grounds == Grounds.NAMED and first.is_called_score:
         return
+    is_sure = (
+        best and first and best.grounds >= Grounds.MARKED and (first.words <= PLAIN_WORDS or best.columns[1:])
+    )
     for column in sample.free:
-        if not column.is_called_score or column.is_numeric:
+        if (
+            not column.words & (SCORE_WORDS | PREDICTION_WORDS | {"confidence", "output"})
+            or column.is_numeric
+        ):
             continue
         cells = [cell for cell in dict.fromkeys(column.names) if cell][:100]
-        seems_numeric = any(re.search(r"\d[.,]\d|[\[{]", cell) for cell in cells)
-        if not (seems_numeric or (column.words <= PLAIN_WORDS and not has_called)):
+        seems_numeric = any(
+            NUMBERS_WITHIN.search(cell) and not RANGE_OR_DATE.fullmatch(cell) for cell in cells
+        )
+        is_plainly_called = column.is_called_score and column.words <= PLAIN_WORDS
+        # Any two of these are enough.
+        if seems_numeric + is_plainly_called + (not is_sure) < 2:
             continue
         what = f"has cells such as {cells[0][:40]!r}" if cells else "is empty"
         if not np.isnan(column.numbers).all():

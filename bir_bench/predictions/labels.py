@@ -80,6 +80,13 @@ def label_column(scores: Table, request: Request) -> int | None:
             f"{scores.name} has no header; add one that names its labels, or name their file with --labels"
         )
     key = _key(scores, request.label)
+    if scores.format == "jsonl" and len(rows := next(scores.blocks())) == 1:
+        cells = [rows.iloc[0, column] for column in scores.matches(key) if column in rows]
+        if not cells or isinstance(cells[0], list | dict):
+            raise InputError(
+                f"{scores.name} is one JSON object, with no single label under {key!r}; "
+                "save an object for each row, as pandas does with orient='records'"
+            )
     return None if key in scores.left_out else scores.find(key)
 
 

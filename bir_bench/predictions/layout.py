@@ -93,18 +93,21 @@ def _require_a_column_a_label(sample: Sample, scores: Candidate) -> None:
 
 
 def _require_an_order(sample: Sample, columns: list[Column], classes: list[str], read: Reader) -> None:
-    """Labels cannot count names that each row lists in an order of its own. With two, the rows can tell."""
+    """A record's names have no order for labels to count, unless the rows clearly bear one out.
+
+    For names in changing order, only the order of two can be that clear.
+    """
     nest = columns[0].nest
-    if not nest or not nest.shuffled or sample.listed or in_numbered_run(columns):
+    if not nest or not nest.fields or len(columns) == 1 or sample.listed or in_numbered_run(columns):
         return
     order = _supported_order(read, columns, classes)
-    if order == classes and len(classes) == 2:
+    if order == classes and (len(classes) == 2 or not nest.shuffled):
         return
     names = [column.header.removeprefix(f"{nest.name}.") for column in columns]
     by_number = [names[order.index(number)] for number in sorted(order, key=natural_order)]
     raise sample.error(
         f"{nest.name!r} has {listing(names)} in no fixed order; "
-        f"pass --classes with those names in the order of the labels' numbers{_suggestion(by_number)}"
+        f"give those names, in the order of the labels' numbers, as --classes{_suggestion(by_number)}"
     )
 
 
@@ -181,6 +184,11 @@ def find_top_class(sample: Sample, scores: Candidate) -> TopClass | None:
     else:
         matches = [column for column in called if _is_high_for_either(score, column, classes)]
         suspects = [column for column in acting if _is_high_for_either(score, column, classes)]
+        if strangers := [column for column in called if _is_other_coding(score, column, classes)]:
+            raise sample.error(
+                f"{TopClass(strangers[0], score)}, but does not spell the classes as the labels do "
+                f"({listing(classes)}); spell them alike, or save a score for each class"
+            )
         if suspects and not matches:
             raise sample.error(
                 f"{TopClass(suspects[0], score)}. This {EVERY_SCORE}. "
@@ -236,3 +244,12 @@ def _is_high_for_either(score: Column, predicted: Column, classes: list[str]) ->
     if len(seen) == 1:  # if that is the positive class, the score is simply its own
         return any({negative} == seen and positive in classes for negative, positive in NEGATIVE_POSITIVE)
     return bool(max(side.min() for side in sides) <= min(side.max() for side in sides))
+
+
+def _is_other_coding(score: Column, predicted: Column, classes: list[str]) -> bool:
+    """Such as `LABEL_0` and `LABEL_1` for 0 and 1, beside a score that is never below a half."""
+    seen = set(predicted.names) - {""}
+    is_enough = len(score.numbers) >= validation.MIN_ROWS and not score.sample.request.classes
+    return (
+        is_enough and 0 < len(seen) <= 2 and seen.isdisjoint(classes) and bool((score.numbers >= 0.5).all())
+    )

@@ -80,6 +80,8 @@ def valid_scores(columns: list[Column], values: np.ndarray, lines: Any) -> np.nd
     except validation.RowError as error:
         column = None if error.column is None else columns[min(error.column, len(columns) - 1)].index
         advice = f"; {_advice(sample, columns, error.fix)}" if error.fix else ""
+        if columns[0].nest and columns[0].nest.shuffled and np.isnan(values[error.row]).any():
+            advice = "; every row needs every class, not only its top few"
         raise sample.table.fault(lines[error.row], column, error.cause + advice) from None
     except DataError as error:
         raise sample.error(error.cause) from None
@@ -97,7 +99,7 @@ def _advice(sample: Sample, columns: list[Column], fix: Fix) -> str:
         are_opposites = len(columns) == len(informative) == 2 and np.cov(matrix(columns).T)[0, 1] < 0
         if fix == Fix.ONE_COLUMN or (alone and not are_opposites):
             option = scores_option(alone[:1]) if alone else f"{scores_option(columns[:1])} --rescale"
-            return f"{quoted(columns)} are not one model's scores: name one column, as with {option}"
+            return f"these are not one model's scores: name one of {quoted(columns)}, as with {option}"
     is_unsure = not sample.listed and not all(column.is_called_score for column in columns)
     if is_unsure and 0 < len(informative) < len(columns) <= 20:
         return f"not all of {quoted(columns)} seem to be scores: name those with --scores"
@@ -106,8 +108,14 @@ def _advice(sample: Sample, columns: list[Column], fix: Fix) -> str:
 
 def prove(sample: Sample, grounds: Grounds, layout: Layout, reading: Reading) -> None:
     """Run the library's checks on a layout whose columns were chosen on these grounds."""
-    may_be_ranks = layout.classes[:2] == ["1", "2"]
-    for doubt in validation.doubts(reading, layout.by_name and not may_be_ranks):
+    if (
+        sample.request.rescale
+        and len(layout.columns) == 1
+        and layout.columns[0].is_share
+        and len(sample.rows) >= validation.MIN_ROWS
+    ):
+        notice(f"Warning: --rescale takes {quoted(layout.columns)} for percentages, though none is above 1.")
+    for doubt in validation.doubts(reading, layout.classes if layout.by_name else ()):
         advice = (ADVICE_AFTER_FIT if sample.truth is None else ADVICE)[doubt.fix]
         if not (option := _overruling_option(sample, grounds, layout, doubt)):
             notice(f"Warning: {sample.table.name}: {doubt.cause}; {advice}.")
@@ -150,17 +158,25 @@ def prove_against_rivals(sample: Sample, layout: Layout, reading: Reading, read:
     if (skill := reading.skill()) >= CLEAR:
         rivals = [each for each in rivals if set(each.columns) < set(layout.columns)]
     for rival in sorted(rivals, key=lambda each: not each.informs)[:MOST_RIVALS]:
-        if _skill(sample, rival, read) <= max(skill, 1) + CLEAR:
+        is_better = _is_percent(rival) and rival.informs and skill < CLEAR - 1
+        if not (is_better or _skill(sample, rival, read) > max(skill, 1) + CLEAR):
             continue
+        option = scores_option(rival.columns) + (" --rescale" if _is_percent(rival) else "")
         cause = f"{quoted(rival.columns)} foretells the labels clearly better than {quoted(layout.columns)}"
         if skill < CLEAR:
             cause += ", which is no better than chance"
         if not sample.request.scores:
-            raise sample.error(
-                f"{cause}; pass {scores_option(rival.columns)} or {scores_option(layout.columns)}"
-            )
+            raise sample.error(f"{cause}; pass {option} or {scores_option(layout.columns)}")
         notice(f"Warning: {sample.table.name}: {cause}.")
         return
+
+
+def _is_percent(candidate: Candidate) -> bool:
+    column, *more = candidate.columns
+    is_called_so = bool(column.words & {"pct", "percent", "percentage"})
+    return (
+        is_called_so and not (more or column.is_share or column.sample.logits) and column.numbers.max() <= 100
+    )
 
 
 def _skill(sample: Sample, candidate: Candidate, read: Reader) -> float:
@@ -191,4 +207,4 @@ def _rivals(sample: Sample, layout: Layout) -> list[Candidate]:
             and (sample.logits or are_probabilities(each.columns))
         )
 
-    return [*filter(is_rival, found)]
+    return [each for each in found if is_rival(each) or (_is_percent(each) and ours.isdisjoint(each.columns))]

@@ -11,11 +11,11 @@ from pandas.api.types import union_categoricals
 from scipy.stats import kruskal
 
 from bir_bench.files.cells import read_names
-from bir_bench.files.nested import FlatTable
+from bir_bench.files.nested import FlatTable, Nest, Place
 from bir_bench.files.table import read_ahead, spread_rows
 from bir_bench.messages import InputError, listing
 from bir_bench.predictions.request import Request, as_option, split_names
-from recalibrators.validation import PROBABILITY_WORDS, SCORE_WORDS, name_key, words_in
+from recalibrators.validation import PROBABILITY_WORDS, SCORE_WORDS, name_key, named_classes, words_in
 
 #: The chance that a column of noise seems to say something about the labels.
 BY_CHANCE = 0.001
@@ -95,12 +95,31 @@ class Sample:
         return self.flat.unpacked(self.rows, [nest.columns[0] for nest in self.flat.nests], strict=False)
 
     @cached_property
+    def nests(self) -> list[Nest]:
+        """One reading of each nest. A list goes by the names beside it if they are classes, or it is sorted."""
+        found: dict[Place, Nest] = {}
+        for nest in self.flat.nests:
+            if nest.names_at:
+                by_place = matrix([self.columns[index] for index in found[nest.place].columns])
+                is_sorted = (
+                    not (np.diff(by_place) > 0).any() and len(set(map(str, nest.names(self.rows)))) > 1
+                )
+                if nest.names_at[0] in self.taken or not (
+                    is_sorted or named_classes(nest.fields, self.known_classes)
+                ):
+                    continue
+            found[nest.place] = nest
+        return list(found.values())
+
+    @cached_property
     def chosen_whole(self) -> list["Column"]:
         """The columns of the array, list or record that --scores names as a whole."""
         typed = [name_key(name) for name in self.request.scores]
         if typed == [name_key(self.table.first_array)] and not self.table.matches(typed[0]):
             return self.columns[: len(self.table.array)]
-        within = [column for column in self.columns if column.nest and typed == [name_key(column.nest.name)]]
+        within = [
+            self.columns[i] for nest in self.nests if typed == [name_key(nest.name)] for i in nest.columns
+        ]
         return [column for column in within if column.is_nameless or column.is_numeric]
 
     @cached_property
@@ -120,7 +139,7 @@ class Sample:
         unused = set(self.taken)
         for nest in self.flat.nests:
             unused.update(place[0] for place in (nest.place, nest.names_at) if place)
-            if nest.place[0] in self.taken:
+            if nest.place[0] in self.taken or nest not in self.nests:
                 unused.update(nest.columns)
         return [c for c in self.columns if c.index not in unused and not self.table.is_index(c.index)]
 

@@ -19,7 +19,10 @@ Headers = Sequence[Any] | None
 
 def headers_of(scores: Any) -> list[Any] | None:
     """A data frame's column names, or a series' name, if they are distinct texts or numbers."""
-    names = list(scores.columns) if hasattr(scores, "columns") else [getattr(scores, "name", None)]
+    fields = getattr(getattr(scores, "dtype", None), "names", None) or getattr(scores, "column_names", None)
+    if not isinstance(fields, list | tuple):  # neither NumPy's records nor Arrow's table
+        fields = scores.columns if hasattr(scores, "columns") else [getattr(scores, "name", None)]
+    names = list(fields)
     usable = all(isinstance(name, str | Real | np.bool_ | tuple) and name != "" for name in names)
     return names if usable and len(set(map(str, names))) == len(names) else None
 

@@ -4,7 +4,7 @@
 command refuses a reading that it had only guessed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import rankdata
 
 from recalibrators.checks.errors import DataError, Fix
+from recalibrators.checks.headers import is_numeral
 from recalibrators.checks.scores import FEW_ROWS, clean_scores, sum_tolerance
 from recalibrators.compute import Array, row_blocks
 from recalibrators.simplex import softmax
@@ -91,11 +92,12 @@ class Reading:
         return float(total * np.sqrt(n_seen - 1) / n_seen)
 
 
-def doubts(reading: Reading, by_name: bool = False) -> list[Doubt]:
-    """What speaks against a reading. Columns that were matched `by_name` cannot be sorted ones.
+def doubts(reading: Reading, named: Sequence[str] = ()) -> list[Doubt]:
+    """What speaks against a reading. Of the doubts about the order, only the first is kept.
 
-    Of the doubts about the order, only the first is kept.
+    Columns whose headers have `named` their classes cannot be sorted ones, unless those are mere numbers.
     """
+    by_name = not all(map(is_numeral, named))
     try:
         found = [check(reading) for check in CHECKS if not (by_name and check is _sorted_in_each_row)]
     except DataError:  # raised again, with its true row, when all scores are read
@@ -141,12 +143,13 @@ def _sorted_in_each_row(reading: Reading) -> Doubt | None:
         return None
     first, second = (0, 1) if falls else (d - 1, d - 2)
     near_ties = np.count_nonzero(probabilities[:, second] > NEARLY * probabilities[:, first])
-    seems_sorted = near_ties >= NEAR_TIES and not is_lone
+    is_folded = near_ties >= NEAR_TIES and not is_lone
+    seems_sorted = is_folded or is_lone
     if len(labels):
         share = (labels == first).mean()
         error = np.sqrt((share * (1 - share) + 1 / n) / n)
         is_overstated = probabilities[:, first].mean() - share > CLEAR * error
-        seems_sorted = is_overstated and (seems_sorted or reading.skill() < CLEAR)
+        seems_sorted = is_overstated and (is_folded or reading.skill() < CLEAR)
     if not seems_sorted:
         return None
     cause = (

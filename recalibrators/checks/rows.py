@@ -60,8 +60,9 @@ class Rows:
         rows = cls(table, input_kind, labels, names, weights, check_groups(groups, len(table)))
         if _nested.get():
             return rows
-        by_name = columns_named(chosen_headers(headers), [class_name(name) for name in names.tolist()])
-        for doubt in doubts(Reading(table, input_kind, labels), bool(by_name)):
+        called = [class_name(name) for name in names.tolist()]
+        by_name = columns_named(chosen_headers(headers), called)
+        for doubt in doubts(Reading(table, input_kind, labels), called if by_name else ()):
             warn(doubt.cause, doubt.fix)
         return rows if sample_weight is None else replace(rows, weights=as_counts(weights))
 

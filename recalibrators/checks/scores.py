@@ -59,6 +59,8 @@ def score_table(scores: ArrayLike) -> Array:
         table = np.asarray(scores)
     except ValueError as error:
         raise DataError("scores must be a table whose rows have equal lengths") from error
+    if table.dtype.names:
+        table = np.column_stack([table[name] for name in table.dtype.names])
     if table.dtype.kind == "c":
         raise DataError("Complex data not supported: scores must be real numbers")
     if table.ndim not in (1, 2):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
@@ -168,3 +169,10 @@ def test_the_library_warns_where_a_command_would_refuse():
         rc.metrics.brier(labels, np.eye(3)[scores.argmax(axis=1)])
     with pytest.warns(rc.DataWarning, match="the label 255 as a class"):
         rc.metrics.brier(np.array([0, 1, 255])[labels], scores)
+
+
+def test_arrows_tables_and_numpys_records_have_headers():
+    scores, labels = calibrated(60)
+    frame, names = pd.DataFrame(scores, columns=["eel", "dog", "cat"]), np.array(["eel", "dog", "cat"])
+    for table in (pa.table(frame), frame.to_records(index=False)):
+        assert rc.metrics.brier(names[labels], table) == rc.metrics.brier(labels, scores)

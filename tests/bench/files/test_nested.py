@@ -201,3 +201,25 @@ def test_a_ranking_is_no_list_of_names_in_a_sorted_file_either():
     frame = pd.DataFrame({"best": np.argsort(-scores).tolist(), "probs": scores.tolist(), "y": labels})
     json_lines("in", frame.iloc[rows])
     assert_allclose(load_predictions(Request("in", "y")).scores, scores[rows])
+
+
+def test_one_row_beside_a_ranking_goes_by_place(cli):
+    rc.save(fitted := rc.make("dir").fit(SCORES, LABELS), "model.json")
+    Path("in").write_text('{"top_k": [2, 0, 1], "probs": [0.3, 0.1, 0.6]}')
+    assert_allclose(
+        [json.loads(cli("apply model.json in").stdout)["probs"]], fitted.predict_proba([[0.3, 0.1, 0.6]])
+    )
+
+
+def test_one_odd_row_is_named_and_the_others_keep_their_names(refused):
+    frame = pd.DataFrame(map(zero_shot, SCORES.tolist())).assign(gold=np.array(NAMES)[LABELS])
+    frame.loc[7, "labels"] = None
+    json_lines("in", frame)
+    assert "line 8, column 'scores.cat': the score is missing" in refused("evaluate in --label gold")
+
+
+def test_pairs_of_truth_values_and_quoted_numbers():
+    scores, labels = calibrated(50, 2)
+    pairs = [[{"label": True, "prob": str(b)}, {"label": False, "prob": str(a)}] for a, b in scores.tolist()]
+    json_lines("in", pd.DataFrame({"predicted_y_probs": pairs, "y": labels == 1}))
+    assert_allclose(load_predictions(Request("in", "y")).scores, scores)

@@ -45,6 +45,19 @@ READ = {
     "a score beside numbered features": dict(x1=NOISE[0], x2=NOISE[1], prob=P),
     "a prediction beside a feature": dict(age=90 * NOISE[0], y_pred=P),
     "two shares beside a flag that is never set": dict(alert=[0] * N, a=1 - P, b=P),
+    "a list beside one-hot labels": dict(target=np.eye(2, dtype=int)[Y2].tolist(), probs=P2.tolist()),
+    "a list beside others of its length": dict(
+        size=[[640, 480]] * N, tags=[["eu", "x"]] * N, probs=P2.tolist()
+    ),
+    "a list beside choices": dict(
+        choices=np.where(NOISE[:2].T[:, :1] < 0.5, ["a", "b"], ["b", "a"]).tolist(), probs=P2.tolist()
+    ),
+    "a score beside its bins and a date": dict(prob=P, prob_bin=pd.cut(P, 4), score_date="12.03.2024"),
+    "a score beside a prior": dict(prob=P, prior=[{"0": 0.6, "1": 0.4}] * N),
+    "a score beside features named like classes": dict(feature_0=NOISE[0], feature_1=NOISE[1], prob=P),
+    "a list beside one-hot columns": dict(true_0=1 - Y2, true_1=Y2, probs=P2.tolist()),
+    "a probability beside its logit": dict(prob=P, logit=np.log(P / (1 - P))),
+    "columns beside their logits": dict(logit_0=np.log(1 - P), logit_1=np.log(P), prob_0=1 - P, prob_1=P),
     "a name that settles it": dict(p_1=P, old_scores=[[0.75, 0.25]] * N, p_0=1 - P),
     "a list beside its top score": dict(probs=P2.tolist(), score=P2.max(axis=1)),
     "a list beside its own column": dict(probs=P2.tolist(), p=P.round(4)),
@@ -99,7 +112,15 @@ REFUSED = {
     "the other class's score": (dict(prob=1 - P), "another order", LOSS2),
     "swapped columns": (dict(a=P, b=1 - P), "another order", LOSS2),
     "predicted classes": (dict(prediction=1 * (P > 0.5)), "every score is 0 or 1", None),
-    "one-hot labels": (dict(true_0=1 - Y2, true_1=Y2, probs=P2.tolist()), "every score is 0 or 1", None),
+    "one-hot labels": (dict(true_0=1 - Y2, true_1=Y2), "every score is 0 or 1", None),
+    "whole percentages": (dict(u=NOISE[0], risk_pct=(100 * P).round()), "no better than chance", None),
+    "a prediction and another score": (dict(credit_score=P**2, pred=P), "could be", None),
+    "printed tensors": (dict(u=NOISE[0], y_pred=[f"tensor({p:.4f})" for p in P]), "named like scores", None),
+    "names in the wrong order": (
+        dict(probs=[{"spam": b, "ham": a} for a, b in P2.tolist()]),
+        "no fixed order",
+        LOSS2,
+    ),
     "the top score alone": (dict(confidence=P2.max(axis=1)), "never below a half", None),
     "two sorted scores": (dict(scores=(-np.sort(-P2)).tolist()), "fall from left to right", None),
     "unreadable scores": (dict(probs=[f"<{a} {b}>" for a, b in P2], age=NOISE[0]), "named like scores", None),
@@ -125,7 +146,9 @@ def test_a_refusal_names_the_cause_and_options_that_work(cli, refused, name):
 
 
 @pytest.mark.parametrize("scores", [SORTED, SORTED[:, ::-1], np.log(SORTED)], ids=["down", "up", "logits"])
-@pytest.mark.parametrize("headers", [None, ["top1", "top2", "top3"], ["a", "b", "c"]])
+@pytest.mark.parametrize(
+    "headers", [None, ["top1", "top2", "top3"], ["a", "b", "c"], ["prob_0", "prob_1", "prob_2"]]
+)
 def test_sorted_scores_are_refused_unless_the_user_names_them(cli, refused, scores, headers):
     write(**(dict(zip(headers, scores.T, strict=True)) if headers else {"scores": scores.tolist()}), y=Y3)
     line = "in --label y" + " --logits" * int(scores.min() < 0)
@@ -148,8 +171,7 @@ def test_a_sigmoid_for_each_class_is_rescaled_on_request(cli, refused):
     write(**dict(zip(NAMES, sigmoids.T, strict=True)), y=NAMES[Y3])
     assert options_in(refused("evaluate in --label y")) == [["--rescale"]]
     cli("fit in --label y --rescale --method ts --output model.json")
-    assert "--rescale" in refused("apply model.json in")
-    cli("apply model.json in --rescale --output out.csv")
+    cli("apply model.json in --output out.csv")
     p = sigmoids / sigmoids.sum(axis=1, keepdims=True)
     assert_allclose(pd.read_csv("out.csv")[NAMES], rc.make("ts").fit(p, Y3).predict_proba(p))
 
@@ -230,7 +252,13 @@ def test_apply_takes_the_one_score_under_a_new_name_but_not_one_of_two(cli, refu
     write(id=range(N), churn=P)
     assert "fitted on 'prob', not on 'churn'" in cli("apply model.json in --output out.csv").stderr
     assert_allclose(pd.read_csv("out.csv")["churn"], rc.load("model.json").predict_proba(P)[:, 1])
-    for columns in (dict(churn=P, age=NOISE[0]), dict(prob_negative=1 - P), dict(id=range(N))):
+    for columns in (
+        dict(churn=P, age=NOISE[0]),
+        dict(bmi=NOISE[0], risk_pct=Y2 * 9),
+        dict(score=P2.max(axis=1)),
+        dict(prob_negative=1 - P),
+        dict(id=range(N)),
+    ):
         write(**columns)
         assert "--scores" in refused("apply model.json in")
     write(p_no=1 - P)
@@ -305,3 +333,19 @@ def test_every_container_gives_the_same_numbers_or_a_refusal(seed):
 def test_a_logit_and_a_feature_are_not_two_logits(refused):
     write(age=9 * NOISE[0], risk=np.log(P / (1 - P)), y=Y2)
     assert options_in(refused("evaluate in --label y --logits"))[0] == ["--scores", "risk"]
+
+
+def test_rescaling_what_is_no_percentage_gets_a_warning(cli):
+    write(prob=P, y=Y2)
+    assert "though none is above 1" in evaluated(cli, "in --label y --rescale")[1]
+
+
+def test_a_top_class_in_another_spelling_is_no_positive_score(refused):
+    write(label="LABEL_0", score=P2.max(axis=1), y=Y2)
+    assert "does not spell the classes as the labels do" in refused("evaluate in --label y")
+
+
+@pytest.mark.parametrize("orient", ["columns", "split", "index"])
+def test_json_that_is_not_by_rows_is_named_as_such(refused, orient):
+    pd.DataFrame({"prob": P, "y": Y2}).to_json("in", orient=orient)
+    assert "orient='records'" in refused("evaluate in --label y")

@@ -96,7 +96,7 @@ class Sample:
 
     @cached_property
     def nests(self) -> list[Nest]:
-        """One reading of each nest. A list goes by the names beside it if they are classes, or it is sorted."""
+        """One reading of each nest. A list goes by names beside it if they are classes, or it is sorted."""
         found: dict[Place, Nest] = {}
         for nest in self.flat.nests:
             if nest.names_at:

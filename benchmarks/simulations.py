@@ -39,15 +39,34 @@ def weighted(rng: Generator, n: int, d: int) -> Arguments:
     return stretched(rng, n, d) | {"sample_weight": rng.lognormal(3, 1.5, n)}
 
 
-def rare_positives(rng: Generator, n: int, shift: float = 0.0) -> Arguments:
+def rare_positives(rng: Generator, n: int, shift: float = 0.0, mean: float = -5.6) -> Arguments:
     """About 1% positives. Without a shift of the logits, they are calibrated."""
-    logits = rng.normal(-5.6, 1.5, n)
+    logits = rng.normal(mean, 1.5, n)
     return {"y": (rng.random(n) < expit(logits)).astype(int), "p": expit(logits + shift), "classes": [0, 1]}
 
 
-def thinned_negatives(rng: Generator, n: int) -> Arguments:
+def wrong_odds(rng: Generator, n: int, times: float) -> Arguments:
+    """About 2% positives, whose predicted odds are so many times the true ones."""
+    return rare_positives(rng, n, np.log(times), mean=-4.9)
+
+
+def one_rare_class(rng: Generator, n: int, times: float = 1.0) -> Arguments:
+    """Seven classes. The last has about 2% of the rows, and so many times its true odds."""
+    is_rare = np.arange(7) == 6
+    logits = 2 * rng.standard_normal((n, 7)) - 3 * is_rare
+    labels = labels_from(softmax(logits, axis=1), rng)
+    return {"y": labels, "p": softmax(logits + np.log(times) * is_rare, axis=1), "classes": range(7)}
+
+
+def rare_subjects(rng: Generator, n: int, times: float = 1.0) -> Arguments:
+    """`wrong_odds` for subjects that have five equal rows each."""
+    subjects, groups = wrong_odds(rng, n // 5, times), np.arange(n) // 5
+    return subjects | {"y": subjects["y"][groups], "p": subjects["p"][groups], "groups": groups}
+
+
+def thinned_negatives(rng: Generator, n: int, shift: float = 0.0) -> Arguments:
     """Rare positives, where one negative in 20 is kept and stands for the others."""
-    whole = rare_positives(rng, 17 * n)
+    whole = rare_positives(rng, 17 * n, shift)
     kept = (whole["y"] == 1) | (rng.random(17 * n) < 1 / 20)
     return {"y": whole["y"][kept], "p": whole["p"][kept], "sample_weight": 20 - 19 * whole["y"][kept]}
 

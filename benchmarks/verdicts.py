@@ -7,6 +7,7 @@ import os
 import time
 import timeit
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -24,9 +25,13 @@ Line = list[str]
 
 
 def alarms(simulation: Simulation, runs: int = RUNS) -> str:
-    """How many seeded runs say "miscalibrated"."""
-    count = sum(rc.evaluate(**simulation(np.random.default_rng(seed))).miscalibrated for seed in range(runs))
-    return f"{count} of {runs}"
+    """How many seeded runs say "miscalibrated" or "slightly off"."""
+    return f"{sum(found.miscalibrated for found in evaluations(simulation, runs))} of {runs}"
+
+
+def evaluations(simulation: Simulation, runs: int = RUNS) -> list[rc.Evaluation]:
+    """One for each seed."""
+    return [rc.evaluate(**simulation(np.random.default_rng(seed))) for seed in range(runs)]
 
 
 def false_alarms() -> Iterator[Line]:
@@ -39,6 +44,8 @@ def false_alarms() -> Iterator[Line]:
         "3 classes, log-normal weights": partial(sim.weighted, d=3),
         "1% positives": sim.rare_positives,
         "1% positives, negatives thinned and weighted": sim.thinned_negatives,
+        "2% positives, 5 rows a subject": sim.rare_subjects,
+        "7 classes, one of them rare": sim.one_rare_class,
         "10 classes, exact zeros": partial(sim.exact_zeros, d=10),
     }
     for name, simulation in cases.items():
@@ -47,15 +54,41 @@ def false_alarms() -> Iterator[Line]:
 
 
 def true_alarms() -> Iterator[Line]:
-    """On miscalibrated ones."""
-    sharp = partial(sim.stretched, n=2000, d=10, by=1.5)
-    yield ["Logits stretched by 1.5, 10 classes, 2,000 rows", alarms(sharp), "at least 95%"]
-    others: dict[str, Simulation] = {
-        "The same, and 3 rows give the true class 0": lambda rng: sim.with_catastrophes(sharp(rng), 3),
-        "Logits stretched by 1.5, 10 classes, 200 rows": partial(sharp, n=200),
-        "A curve that winds up to 0.1 from the diagonal, 3,000 rows": partial(sim.bent, n=3000),
+    """On miscalibrated ones, with the other verdicts that were given."""
+    sharp, odds = partial(sim.stretched, n=2000, d=10, by=1.5), partial(sim.wrong_odds, n=5000)
+    cases: dict[str, dict[str, Simulation]] = {
+        "at least 95%": {"Logits stretched by 1.5, 10 classes, 2,000 rows": sharp},
+        "at least 85%": {
+            "Logits stretched by 1.5, 10 classes, 200 rows": partial(sharp, n=200),
+            "2% positives, odds 1.5 times too low, 5,000 rows": partial(odds, times=1 / 1.5),
+            "2% positives, odds 1.5 times too high, 5,000 rows": partial(odds, times=1.5),
+            "2% positives, odds 2 times too low, 2,000 rows": partial(odds, n=2000, times=1 / 2),
+            "One rare class of 7, odds 3 times too low, 3,000 rows": partial(
+                sim.one_rare_class, n=3000, times=1 / 3
+            ),
+        },
+        "": {
+            "2% positives, odds 1.5 times too low, 5,000 subjects of 5 rows": partial(
+                sim.rare_subjects, n=25_000, times=1 / 1.5
+            ),
+            "1% positives, odds 1.5 times too low, thinned to 1,000 weighted rows": partial(
+                sim.thinned_negatives, n=1000, shift=-np.log(1.5)
+            ),
+            "1% positives, odds 2 times too low, 500 rows": partial(
+                sim.rare_positives, n=500, shift=-np.log(2)
+            ),
+            "Logits stretched by 1.5, 10 classes, 2,000 rows, of which 3 give the true class 0": lambda rng: (
+                sim.with_catastrophes(sharp(rng), 3)
+            ),
+            "Logits stretched by 1.05, 10 classes, 20,000 rows": partial(sharp, n=20_000, by=1.05),
+            "A curve that winds up to 0.1 from the diagonal, 3,000 rows": partial(sim.bent, n=3000),
+        },
     }
-    yield from ([name, alarms(simulation), ""] for name, simulation in others.items())
+    for target, simulations in cases.items():
+        for name, simulation in simulations.items():
+            said = Counter(found.verdict for found in evaluations(simulation))
+            words = ", ".join(f"{count} {verdict}" for verdict, count in said.most_common())
+            yield [name, f"{said['miscalibrated'] + said['slightly off']} of {RUNS} ({words})", target]
 
 
 def real_predictions() -> Iterator[tuple[str, sim.Arguments]]:
@@ -91,6 +124,18 @@ def coverage() -> Iterator[Line]:
         yield [f"Intervals that cover the truth: {d} classes, 1,000 rows", ", ".join(shares), "92% to 98%"]
 
 
+def rare_coverage() -> Iterator[Line]:
+    """Of the intervals with about 100 positives. The truth is again the value on two million rows."""
+    odds = partial(sim.wrong_odds, times=1 / 1.5)
+    truth = rc.evaluate(**odds(np.random.default_rng(COVERAGE_RUNS), 2_000_000)).figures()
+    runs = [found.figures() for found in evaluations(partial(odds, n=5000), COVERAGE_RUNS)]
+    shares = (
+        f"`{name}` {np.mean([run[name].low <= truth[name].value <= run[name].high for run in runs]):.1%}"
+        for name in ("slope", "intercept", "auc", "average_precision")
+    )
+    yield ["Intervals that cover the truth: 2% positives, 5,000 rows", ", ".join(shares), ""]
+
+
 def speed() -> Iterator[Line]:
     """In processor time, the least of three runs."""
     for n, d, target in ((1_000_000, 10, "at most 6×"), (10_000, 1000, "")):
@@ -106,7 +151,7 @@ def speed() -> Iterator[Line]:
 if __name__ == "__main__":
     lines = []
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        for part in (false_alarms, true_alarms, real_alarms, coverage, speed):
+        for part in (false_alarms, true_alarms, real_alarms, coverage, rare_coverage, speed):
             for line in part():
                 print(*line, sep=" | ", flush=True)
                 lines.append(line)

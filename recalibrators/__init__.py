@@ -1,9 +1,10 @@
 """Multiclass probability calibration in the style of scikit-learn, around Brenier isotonic regression."""
 
 from recalibrators import metrics
+from recalibrators.assessment.change import Change, before_after
 from recalibrators.assessment.comparison import Comparison, compare
 from recalibrators.assessment.evaluation import evaluate, evaluate_top_class
-from recalibrators.assessment.plots import plot_reliability
+from recalibrators.assessment.reliability import plot_reliability, reliability
 from recalibrators.assessment.verdict import Evaluation, TopClassEvaluation
 from recalibrators.base import Calibrator
 from recalibrators.baselines.binning import HistogramBinning
@@ -43,6 +44,7 @@ __all__ = [
     "CalibratedClassifier",
     "CalibratedLeastSquares",
     "Calibrator",
+    "Change",
     "ClassPrior",
     "Comparison",
     "DataError",
@@ -66,6 +68,7 @@ __all__ = [
     "UnsuitableError",
     "__version__",
     "available",
+    "before_after",
     "compare",
     "evaluate",
     "evaluate_top_class",
@@ -75,5 +78,6 @@ __all__ = [
     "make_single_index",
     "metrics",
     "plot_reliability",
+    "reliability",
     "save",
 ]

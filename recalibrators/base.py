@@ -35,6 +35,8 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     _state: ClassVar[dict[str, str]] = {}
 
     _headers: list[str] | None = None
+    #: The fingerprint of the rows of the fit, if it is known.
+    _rows_seen: list[int] | None = None
     #: During `_fit`, each row's group as a number, for a method that cuts the rows into folds.
     _groups: Array | None = None
     # With metadata routing, groups meant for a search's splitter come here only on request.
@@ -72,6 +74,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
             X, y, input_kind=self.input_kind, classes=classes, sample_weight=sample_weight, groups=groups
         )
         n_inputs, headers, rows = rows.table.shape[1], headers_of(X), rows.cleaned()
+        rows.warn_of_few_cases()
         self.__dict__.pop("classes_", None)  # a fit that fails must not leave half of the previous one usable
         self._groups = rows.groups
         try:
@@ -80,6 +83,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         finally:
             del self._groups
         self.classes_, self.n_features_in_ = rows.classes, n_inputs
+        self._rows_seen = rows.fingerprint()
         self._headers = [str(header) for header in headers] if headers else None
         return self
 

@@ -67,7 +67,8 @@ def load_with_metadata(path: Location) -> tuple[Any, dict[str, Any]]:
 
 def dumps(calibrator: Calibrator, metadata: Mapping[str, Any] | None = None) -> bytes:
     """The content of the file."""
-    body = {"calibrator": _describe(calibrator), "metadata": dict(metadata or {})}
+    description = _describe(calibrator) | {"rows_seen": calibrator._rows_seen}
+    body = {"calibrator": description, "metadata": dict(metadata or {})}
     content = json.dumps({"format": FORMAT, "version": VERSION, "sha256": checksum(body), **body}).encode()
     if len(content) >= MAX_BYTES:
         raise UnsuitableError(f"the calibrator takes {len(content):,} bytes; the limit is {MAX_BYTES:,}")
@@ -160,6 +161,9 @@ def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
     calibrator._headers = headers = description["headers"]
     if headers is not None and not _are_distinct_texts(headers, description["n_inputs"]):
         raise ValueError("headers must name each score column once")
+    calibrator._rows_seen = hashes = description.get("rows_seen")
+    if hashes is not None and not (isinstance(hashes, list) and {*map(type, hashes)} == {int}):
+        raise ValueError("rows_seen must be a list of integers")
     calibrator._check_state()
     return calibrator
 

@@ -19,7 +19,7 @@ from recalibrators.checks.matching import (
     NEGATIVE_POSITIVE, Columns, Unsettled, classes_of, columns_named, columns_of, named_classes,
 )
 from recalibrators.checks.misreadings import CLEAR, MIN_ROWS, Doubt, Reading, doubts
-from recalibrators.checks.rows import already_checked, as_counts, check_weights
+from recalibrators.checks.rows import already_checked, as_counts, check_weights, few_cases
 from recalibrators.checks.scores import (
     INPUT_KINDS, LARGEST_LOGIT, MAX_CLASSES, MAX_ENTRIES, class_count, clean_scores, score_table,
 )

@@ -21,7 +21,8 @@ EXAMPLES = {
     "timing": ["--trials 3"],
     "evaluate": [
         "predictions.csv --label label --plot reliability.png",
-        "predictions.csv --label label --fail-above gain=0.01",
+        "predictions.csv --label label --fail-if-miscalibrated",
+        "new.csv --model model.json --plot before-after.png",
     ],
     "compare": ["predictions.csv --label label --method ts --method auto"],
     "fit": ["predictions.csv --label label --output model.json"],

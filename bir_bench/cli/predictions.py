@@ -52,6 +52,7 @@ def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Reques
 
 @click.command()
 @labelled_file
+@click.option("--model", metavar="FILE", help="A saved calibrator: evaluate the scores before and after it.")
 @click.option("--by", metavar="COLUMN", help="Evaluate the rows of each value of this column on their own.")
 @click.option(
     "--bins",
@@ -66,20 +67,29 @@ def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Reques
     "--equal-mass", is_flag=True, help="Give those intervals equal shares of rows, not equal widths."
 )
 @click.option(
+    "--fail-if-miscalibrated", is_flag=True, help='End with status 1 on the verdict "miscalibrated".'
+)
+@click.option(
     "--fail-above",
     multiple=True,
     metavar="METRIC=VALUE",
-    help="End with status 1 if this metric, or gain, is above the value. Repeats.",
+    help="End with status 1 if this figure is above the value. Repeats.",
 )
+@click.option("--fail-below", multiple=True, metavar="METRIC=VALUE", help="Likewise, if it is below.")
 @click.option("--plot", type=options.FILE, help="Draw reliability diagrams to this PNG, PDF or SVG file.")
+@click.option("--plot-class", metavar="CLASS", help="A class that the diagrams must show.")
 @seed
 @options.output_format
 @options.output
 def evaluate(
+    model: str | None,
     n_bins: int,
     equal_mass: bool,
+    fail_if_miscalibrated: bool,
     fail_above: tuple[str, ...],
+    fail_below: tuple[str, ...],
     plot: Path | None,
+    plot_class: str | None,
     seed: int,
     output_format: str | None,
     output: Path | None,
@@ -91,31 +101,38 @@ def evaluate(
     - is standard input.
     """
     from bir_bench.files.output import check_output, write_text
-    from bir_bench.predictions.evaluating import (
-        by_subgroup,
-        evaluations,
-        read_limit,
-        require_measured,
-        require_within,
-    )
+    from bir_bench.predictions.evaluating import Gates, Limit, by_subgroup, evaluations, with_calibrated
+    from bir_bench.predictions.fitted import Fitted
     from bir_bench.predictions.loading import load_predictions
     from bir_bench.report.assessments import render_evaluations
 
-    request, limits = _request(**about), [read_limit(text) for text in fail_above]
-    check_output(output, [request.file, request.labels])
-    check_output(plot, [request.file, request.labels])
+    request = _request(**about)
+    above, below = (
+        map(partial(Limit.read, "above"), fail_above),
+        map(partial(Limit.read, "below"), fail_below),
+    )
+    gates = Gates([*above, *below], fail_if_miscalibrated)
+    for target in (output, plot):
+        check_output(target, [request.file, request.labels, model])
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot must end in .png, .pdf or .svg; got {plot}")
-    parts = by_subgroup(load_predictions(request, top_class_suffices=True))
+    if plot_class is not None and not plot:
+        raise InputError("--plot-class needs --plot")
+    if model == "-" and "-" in (request.file, request.labels):
+        raise InputError("only one of --model, FILE and --labels can be standard input")
+    calibrator, metadata = load_model(model) if model else (None, {})
+    fitted = Fitted.of(calibrator, metadata) if model else None
+    parts = by_subgroup(load_predictions(request, top_class_suffices=not model, fitted=fitted))
     bins = "quantile" if equal_mass else "equal"
-    found = evaluations(parts, n_bins=n_bins, bins=bins, random_state=seed)
-    require_measured(limits, found)
+    found = evaluations(parts, calibrator, n_bins=n_bins, bins=bins, random_state=seed)
+    gates.require_measured(found)
     write_text(output, render_evaluations(found, request.by, options.format_for(output_format, output)))
     if plot:
         from bir_bench.report.figures import reliability_figure, save_figure
 
-        save_figure(reliability_figure(parts, seed), plot)
-    require_within(limits, found)
+        curves = with_calibrated(parts, calibrator) if model else parts
+        save_figure(reliability_figure(curves, plot_class, seed), plot)
+    gates.require_passed(found)
 
 
 @click.command()

@@ -15,6 +15,14 @@ OTHER_FILES = {
         "the output of `evaluate`",
         "For a table, run `evaluate` with --format markdown",
     ),
+    "bir-bench before and after": (
+        "the output of `evaluate --model`",
+        "For a table, run it with --format markdown",
+    ),
+    "bir-bench before and after by subgroup": (
+        "the output of `evaluate --model --by`",
+        "For tables, run it with --format markdown",
+    ),
     "bir-bench evaluation by subgroup": (
         "the output of `evaluate --by`",
         "For tables, run it with --format markdown",

@@ -4,63 +4,37 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bir_bench.files.cells import as_name
 from bir_bench.files.nested import FIRST_ROWS, FlatTable
 from bir_bench.files.reading import open_table
 from bir_bench.files.table import spread_rows
 from bir_bench.files.writing import write_table
-from bir_bench.messages import InputError, listing
-from bir_bench.predictions.guess import PLAIN_WORDS, Candidate, Grounds, guess_scores, in_numbered_run
-from bir_bench.predictions.layout import Layout, find_top_class, layout_for_classes
+from bir_bench.messages import InputError
+from bir_bench.predictions.fitted import Fitted, layout_for_fit, scores_for_fit
+from bir_bench.predictions.layout import Layout
 from bir_bench.predictions.proof import prove, valid_scores
-from bir_bench.predictions.request import Request, split_names
-from bir_bench.predictions.scan import Column, Sample, headers, indices, matrix, scores_option
+from bir_bench.predictions.request import Request
+from bir_bench.predictions.scan import Sample, indices, matrix
 from bir_bench.predictions.stale_columns import StaleColumns
 from recalibrators import validation
-
-
-class Fitted(NamedTuple):
-    """The table that a calibrator was fitted on: its `n_columns` scores' headers and places, if known."""
-
-    n_columns: int
-    headers: list[str]
-    places: list[int]
-    was_a_file: bool
-
-    @classmethod
-    def of(cls, calibrator: Any, metadata: Mapping[str, Any]) -> "Fitted":
-        """Metadata can be anything, so what does not fit is ignored."""
-        names, places = metadata.get("columns", []), metadata.get("places", [])
-        if _is_list_of(str, names) and max(len(names), 2) == len(calibrator.classes_):
-            return cls(len(names), names, places if _is_list_of(int, places) else [], was_a_file=True)
-        return cls(calibrator.n_features_in_, calibrator.headers_ or [], [], was_a_file=False)
-
-
-def _is_list_of(kind: type, value: Any) -> bool:
-    return isinstance(value, list) and {*map(type, value)} == {kind}
 
 
 def apply_to_file(
     calibrator: Any, metadata: Mapping[str, Any], request: Request, output: Path | None
 ) -> None:
     """Replace the scores, and keep every other cell. `metadata` is what `fit` saved with the calibrator."""
-    if request.logits and calibrator.input_kind != "logits":
-        raise InputError("this calibrator was fitted on probabilities; drop --logits, or fit again with it")
-    request = replace(request, logits=calibrator.input_kind == "logits")
     fitted = Fitted.of(calibrator, metadata)
-    classes = [as_name(name) for name in calibrator.classes_.tolist()]
-    label_name = str(metadata.get("label", "labels"))
-    arrays = split_names(request.scores) or [header.partition("[")[0] for header in fitted.headers[:1]]
-    with open_table(request.file, request.dialect, fitted.headers, [*arrays, "scores"], "optional") as table:
+    classes, label_name = fitted.classes, fitted.label or "labels"
+    with open_table(
+        request.file, request.dialect, fitted.headers, fitted.arrays(request), "optional"
+    ) as table:
         table.require_rows()
         flat = FlatTable(table)
-        if metadata.get("rescale") is True and all(map(flat.table.matches, fitted.headers)):
-            request = replace(request, rescale=True)
+        request = fitted.request_for(flat.table, request)
         lists_of_names = [nest.names_at for nest in flat.nests]
         label = next((c for c in flat.table.matches(label_name) if (c,) not in lists_of_names), None)
         start = Sample(flat, table.head.iloc[:FIRST_ROWS], request, label, [label], classes)
@@ -85,85 +59,14 @@ def apply_to_file(
 def _proven_layout(start: Sample, fitted: Fitted) -> Layout:
     """Headers that name several columns need only the first rows. Any other needs rows from all over."""
     with suppress(InputError):
-        layout = _layout(start, _scores(start, fitted), fitted)
+        layout = layout_for_fit(start, scores_for_fit(start, fitted), fitted)
         reading = validation.Reading(matrix(layout.columns), start.request.kind)
         if layout.by_name and len(layout.columns) > 1 and not validation.doubts(reading, layout.classes):
             layout.announce()
             return layout
     sample = replace(start, rows=spread_rows(start.flat.raw.blocks(), start.table.most_rows))
-    scores = _scores(sample, fitted)
-    layout = _layout(sample, scores, fitted)
+    scores = scores_for_fit(sample, fitted)
+    layout = layout_for_fit(sample, scores, fitted)
     layout.announce()
     prove(sample, scores.grounds, layout, validation.Reading(matrix(layout.columns), sample.request.kind))
     return layout
-
-
-def _scores(sample: Sample, fitted: Fitted) -> Candidate:
-    """The columns of the fit, if the file has them all and the user names no others. Else a guess."""
-    found = _columns_of_fit(sample, fitted)
-    chosen = sample.listed or sample.chosen_whole
-    if found and (not chosen or set(chosen) == set(found)):
-        return Candidate(found, Grounds.GIVEN)
-    return guess_scores(sample)
-
-
-def _columns_of_fit(sample: Sample, fitted: Fitted) -> list[Column]:
-    """Without a header, or in a longer list, the second column of one file need not be that of another."""
-    table = sample.table
-    if table.header == [] or not fitted.headers or not all(map(table.matches, fitted.headers)):
-        return []
-    found = [sample.columns[table.find(name)] for name in fitted.headers]
-    nest = found[0].nest
-    return [] if nest and not nest.fields and len(nest.columns) > len(found) else found
-
-
-def _layout(sample: Sample, scores: Candidate, fitted: Fitted) -> Layout:
-    if top := find_top_class(sample, scores):
-        raise top.refusal()
-    columns = scores.columns
-    if columns == _columns_of_fit(sample, fitted):
-        return Layout(columns, sample.classes, by_name=not columns[0].is_nameless)
-    layout = layout_for_classes(sample, columns, _may_count(sample, scores, fitted), fitted.headers)
-    if layout.by_name or sample.listed:
-        return layout
-    if columns[0].is_nameless and len(fitted.places) == len(columns):
-        # They are in the order of the file that was fitted on, not in that of the sorted classes.
-        return layout._replace(columns=[columns[rank] for rank in np.argsort(np.argsort(fitted.places))])
-    if len(columns) == 1 and headers(columns):
-        try:
-            validation.columns_of(headers(columns), sample.classes)
-        except validation.Unsettled as doubt:
-            raise sample.error(f"{doubt.cause}; if it is, pass {scores_option(columns)}") from None
-    if headers(columns) and fitted.headers and not validation.numbered_run(dict(enumerate(fitted.headers))):
-        old, new = (listing(map(repr, names)) for names in (fitted.headers, headers(layout.columns)))
-        return layout._replace(caveat=f"the calibrator was fitted on {old}, not on {new}")
-    return layout
-
-
-def _may_count(sample: Sample, scores: Candidate, fitted: Fitted) -> bool:
-    """Whether columns may stand for those of the fit by their order alone."""
-    first, *more = columns = scores.columns
-    if first.is_nameless or sample.table.array:
-        return True
-    if not more and fitted.n_columns == 1 and _may_be_renamed(first, fitted):
-        return True
-    # Otherwise the classes must be mere numbers, and no old header may have come back.
-    words = [name for name in fitted.headers if not validation.is_numeral(name)]
-    are_all_new = not validation.named_classes(headers(columns), words)
-    are_unnamed = bool(in_numbered_run(columns)) or not fitted.was_a_file
-    return all(map(str.isdigit, sample.classes)) and are_all_new and are_unnamed
-
-
-def _may_be_renamed(column: Column, fitted: Fitted) -> bool:
-    """Whether a lone column can only be the score: it is called so, or has nothing but ids beside it."""
-    sample = column.sample
-    is_other_class = sample.classes != sorted(sample.classes, key=validation.natural_order)
-    if not column.has_fractions or (
-        is_other_class and validation.named_classes(fitted.headers, sample.classes)
-    ):
-        return False
-    others = [other for other in sample.free if other is not column and other.is_numeric]
-    are_ids = all(
-        len(np.unique(other.numbers)) == len(sample.rows) >= validation.MIN_ROWS for other in others
-    )
-    return bool(column.words & (PLAIN_WORDS | {"risk"})) or are_ids

@@ -13,6 +13,7 @@ from bir_bench.predictions.request import Request, shell_line
 from recalibrators import Comparison, make, persistence
 from recalibrators.fitting import Problem, attempt, with_options
 from recalibrators.registry import built_in
+from recalibrators.validation import few_cases
 
 
 def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool) -> bytes:
@@ -24,6 +25,9 @@ def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool) -> b
     found = load_predictions(request)
     are_integers = all(re.fullmatch("0|[1-9][0-9]{0,8}", name) for name in found.classes)
     classes = np.array(found.classes).astype(int if are_integers else str)
+
+    if doubt := few_cases(found.labels, found.classes):
+        notice(f"Warning: {doubt}.")
 
     def fitted() -> bytes:
         scores, labels = _as_in_the_file(found), classes[found.labels]

@@ -13,7 +13,8 @@ from bir_bench.files.cells import as_name, commonest_spellings, read_names
 from bir_bench.files.nested import FIRST_ROWS, FlatTable
 from bir_bench.files.reading import open_table
 from bir_bench.files.table import Table, block_rows
-from bir_bench.messages import InputError, notice
+from bir_bench.messages import InputError, listing, notice
+from bir_bench.predictions.fitted import Fitted, layout_for_fit, scores_for_fit
 from bir_bench.predictions.guess import Candidate, guess_scores
 from bir_bench.predictions.labels import Labels, label_column, labels_apart, labels_beside
 from bir_bench.predictions.layout import (
@@ -71,22 +72,32 @@ class Predictions:
         }
 
 
-def load_predictions(request: Request, top_class_suffices: bool = False) -> Predictions:
-    """Read the whole file, and say which columns are taken as which classes."""
+def load_predictions(
+    request: Request, top_class_suffices: bool = False, fitted: Fitted | None = None
+) -> Predictions:
+    """Read the whole file, and say which columns are taken as which classes: those of `fitted`, if given."""
     if request.file == request.labels == "-":
         raise InputError("only one of FILE and --labels can be standard input")
     expected = [request.label] if request.label and not request.labels else []
-    arrays, header = [*split_names(request.scores), "scores"], "required" if expected else "optional"
+    arrays = fitted.arrays(request) if fitted else [*split_names(request.scores), "scores"]
+    header = "required" if expected else "optional"
     with open_table(request.file, request.dialect, expected, arrays, header) as table:
-        return read_predictions(table, request, top_class_suffices)
+        return read_predictions(table, request, top_class_suffices, fitted)
 
 
-def read_predictions(table: Table, request: Request, top_class_suffices: bool = False) -> Predictions:
+def read_predictions(
+    table: Table, request: Request, top_class_suffices: bool = False, fitted: Fitted | None = None
+) -> Predictions:
     """The predictions in a table that is open."""
     table.check_size()
     if isinstance(table, ArffTable) and (table.weights != 1).any():
         notice(f"{table.name}: the file's instance weights are not used; --weight takes a column.")
-    start = _first_rows(FlatTable(table), request)
+    flat = FlatTable(table)
+    if fitted:
+        request = fitted.request_for(flat.table, request)
+        if fitted.label and not (request.label or request.labels) and flat.table.matches(fitted.label):
+            request = replace(request, label=fitted.label)
+    start = _first_rows(flat, request, _stated_classes(request, fitted))
     weight, group, by = (
         start.table.find(name) if name else None for name in (request.weight, request.group, request.by)
     )
@@ -106,19 +117,21 @@ def read_predictions(table: Table, request: Request, top_class_suffices: bool = 
         labels=labels.distinct(start.table.columns),
         truth=np.array([name.casefold() for name in truth], dtype=object),
     )
-    guess = guess_scores(sample)
+    guess = scores_for_fit(sample, fitted) if fitted else guess_scores(sample)
     top = find_top_class(sample, guess)
     if top and not top_class_suffices:
         raise top.refusal()
     return replace(
-        _top_class_alone(sample, scan, labels, top) if top else _every_class(sample, scan, labels, guess),
+        _top_class_alone(sample, scan, labels, top)
+        if top
+        else _every_class(sample, scan, labels, guess, fitted),
         weights=None if weight is None else _weights(scan, weight),
         groups=None if group is None else scan.names(group, "group").codes,
         subgroups=None if by is None else scan.names(by, "subgroup"),
     )
 
 
-def _first_rows(flat: FlatTable, request: Request) -> Sample:
+def _first_rows(flat: FlatTable, request: Request, classes: list[str]) -> Sample:
     """The top of the table, with the columns that the options name. None may have two uses."""
     uses = {"label": label_column(flat.table, request)}
     for use, name in {"weight": request.weight, "group": request.group, "subgroup": request.by}.items():
@@ -126,7 +139,7 @@ def _first_rows(flat: FlatTable, request: Request) -> Sample:
     if uses["subgroup"] == uses["group"]:
         del uses["subgroup"]
     rows = flat.raw.head.iloc[:FIRST_ROWS]
-    start = Sample(flat, rows, request, uses["label"], uses.values(), _stated_classes(request))
+    start = Sample(flat, rows, request, uses["label"], uses.values(), classes)
     first_use: dict[int, str] = {}
     for use, column in [*uses.items(), *(("score", column.index) for column in start.listed)]:
         if column is not None and first_use.setdefault(column, use) != use:
@@ -137,11 +150,13 @@ def _first_rows(flat: FlatTable, request: Request) -> Sample:
     return start
 
 
-def _stated_classes(request: Request) -> list[str]:
+def _stated_classes(request: Request, fitted: Fitted | None) -> list[str]:
     classes = [as_name(name) for name in split_names(request.classes)]
     if classes and (len(set(classes) - {""}) != len(classes) or len(classes) < 2):
         raise InputError("--classes needs two or more different names, such as --classes cat,dog")
-    return classes
+    if fitted and classes and classes != fitted.classes:
+        raise InputError(f"--classes must be the model's, in its order: {listing(fitted.classes)}")
+    return fitted.classes if fitted else classes
 
 
 def _likely_scores(start: Sample) -> list[int]:
@@ -152,7 +167,9 @@ def _likely_scores(start: Sample) -> list[int]:
     return []
 
 
-def _every_class(sample: Sample, scan: Scan, labels: Labels, guess: Candidate) -> Predictions:
+def _every_class(
+    sample: Sample, scan: Scan, labels: Labels, guess: Candidate, fitted: Fitted | None
+) -> Predictions:
     request = sample.request
 
     def read(columns: list[Column], classes: list[str]) -> validation.Reading:
@@ -161,7 +178,7 @@ def _every_class(sample: Sample, scan: Scan, labels: Labels, guess: Candidate) -
         return validation.Reading(values[places >= 0], request.kind, places[places >= 0])
 
     try:
-        layout = _layout(sample, guess, read)
+        layout = layout_for_fit(sample, guess, fitted) if fitted else _layout(sample, guess, read)
     except InputError:
         if not sample.logits and not are_probabilities(guess.columns):  # then that is the likelier cause
             _scores(scan, guess.columns)

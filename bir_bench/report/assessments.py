@@ -5,31 +5,40 @@ from collections.abc import Mapping
 from typing import Any
 
 from bir_bench.report.formats import DRAWERS, as_csv
-from recalibrators import Comparison, Evaluation, TopClassEvaluation
+from recalibrators import Change, Comparison, Evaluation, TopClassEvaluation
 from recalibrators.display import Document
 
-JSON_VERSION = 1
 COMPARE = "bir-bench compare"
 
 
 def render_evaluations(
-    found: Mapping[str, Evaluation | TopClassEvaluation], by: str | None, output_format: str
+    found: Mapping[str, Evaluation | TopClassEvaluation | Change], by: str | None, output_format: str
 ) -> str:
     """In one of the command line's formats. Without a column `by`, there is one evaluation."""
-    if not by:
-        (whole,) = found.values()
-        if output_format == "csv":
-            return _csv(whole.to_dict()["metrics"])
-        if output_format == "json":
-            return _json("evaluation", whole.to_dict())
-        return _draw(whole.documents(COMPARE), output_format)
-    subgroups = [{"subgroup": name, **each.to_dict()} for name, each in found.items()]
-    if output_format == "csv":
-        return _csv([{"subgroup": each["subgroup"], **row} for each in subgroups for row in each["metrics"]])
+    first = next(iter(found.values()))
     if output_format == "json":
-        return _json("evaluation by subgroup", {"by": by, "subgroups": subgroups})
+        return _json(_by_subgroup(found, by) if by else first.to_dict())
+    if output_format == "csv":
+        rows = {name: _metrics(each.to_dict()) for name, each in found.items()}
+        return _csv([({"subgroup": name} if by else {}) | row for name in rows for row in rows[name]])
+    if not by:
+        return _draw(first.documents(COMPARE), output_format)
     documents = [part for name, each in found.items() for part in each.documents(COMPARE, f"{by} = {name}")]
-    return _draw([*documents, Document([], [Evaluation.SHARED_NOTE])], output_format)
+    return _draw([*documents, Document([], first.shared_notes())], output_format)
+
+
+def _by_subgroup(found: Mapping[str, Any], by: str) -> dict[str, Any]:
+    """The format and its version stand once, at the top."""
+    subgroups = [{"subgroup": name, **each.to_dict()} for name, each in found.items()]
+    for each in subgroups:
+        kind, version = each.pop("format"), each.pop("version")
+    return {"format": f"{kind} by subgroup", "version": version, "by": by, "subgroups": subgroups}
+
+
+def _metrics(content: dict[str, Any]) -> list[dict[str, Any]]:
+    if "metrics" in content:
+        return content["metrics"]
+    return [{"scores": when} | row for when in ("before", "after") for row in content[when]["metrics"]]
 
 
 def render_comparison(found: Comparison, output_format: str) -> str:
@@ -37,7 +46,7 @@ def render_comparison(found: Comparison, output_format: str) -> str:
     if output_format == "csv":
         return _csv(found.to_dict()["methods"])
     if output_format == "json":
-        return _json("comparison", found.to_dict())
+        return _json(found.to_dict())
     return DRAWERS[output_format](found.table())
 
 
@@ -45,8 +54,8 @@ def _csv(rows: list[dict[str, Any]]) -> str:
     return as_csv([list(rows[0]), *(list(row.values()) for row in rows)])
 
 
-def _json(kind: str, content: Mapping[str, Any]) -> str:
-    return json.dumps({"format": f"bir-bench {kind}", "version": JSON_VERSION, **content}, indent=1) + "\n"
+def _json(content: Mapping[str, Any]) -> str:
+    return json.dumps(content, indent=1) + "\n"
 
 
 def _draw(documents: list[Document], output_format: str) -> str:

@@ -16,11 +16,11 @@ from bir_bench.experiments.results import Results
 from bir_bench.files.output import open_output
 from bir_bench.messages import notice
 from bir_bench.predictions.loading import Predictions
+from bir_bench.predictions.proof import calling_the_library
 from bir_bench.report.names import method_names, score_name
 from bir_bench.stats.standings import Ranking, rankings
 from recalibrators import plot_reliability
 from recalibrators.display import COLOURS
-from recalibrators.validation import already_checked
 
 Arguments = ParamSpec("Arguments")
 Drawn = TypeVar("Drawn")
@@ -138,15 +138,15 @@ def _draw_diagram(panel: Axes, ranking: Ranking, names: Mapping[str, str]) -> fl
 
 
 @styled
-def reliability_figure(parts: Mapping[str, Predictions], seed: int) -> Figure:
+def reliability_figure(parts: Mapping[str, Predictions], plot_class: str | None, seed: int) -> Figure:
     """The library's diagrams, with a curve for each subgroup."""
     largest = sorted(parts, key=lambda name: -len(parts[name].labels))[: len(COLOURS)]
     if len(largest) < len(parts):
         notice(f"The diagrams show the {len(largest)} largest of the {len(parts):,} subgroups.")
     sets = {name: part.as_arguments() for name, part in parts.items() if name in largest}
     arguments = {key: {name: each[key] for name, each in sets.items()} for key in sets[largest[0]]}
-    with already_checked():
-        figure = plot_reliability(**arguments, ax=Figure(), random_state=seed)
+    with calling_the_library():
+        figure = plot_reliability(**arguments, ax=Figure(), plot_class=plot_class, random_state=seed)
     if parts[largest[0]].top_class_of:
         figure.axes[0].set_title("Confidence (top class)", fontsize="medium")
     return figure

@@ -1,4 +1,7 @@
-"""Judging predictions and calibrators: what `evaluate` and `compare` compute."""
+"""Judging predictions and calibrators: `evaluate`, `before_after`, `compare` and reliability diagrams.
+
+`gain`, `rates` and `ranking` measure, with intervals from `uncertainty`. The rule is `verdict.Evaluation`.
+"""
 
 import sys
 

@@ -4,7 +4,7 @@ import inspect
 import time
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,13 +14,17 @@ from sklearn.base import clone
 from sklearn.neighbors import NearestNeighbors
 
 from recalibrators.assessment.gain import LOSSES
+from recalibrators.assessment.ranking import ranked_columns, ranking_scores
+from recalibrators.assessment.rates import class_rates
 from recalibrators.assessment.uncertainty import (
     LEVEL,
     MIN_ROWS,
+    Estimate,
     difference_with_interval,
     n_independent,
     random_folds,
 )
+from recalibrators.assessment.verdict import FORMAT_VERSION, plain
 from recalibrators.baselines.scaling import StructuredMatrixScaling
 from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.checks.errors import DataError, Fix, check_choice, check_number, warn
@@ -43,6 +47,9 @@ from recalibrators.registry import available, make
 N_FOLDS, MAX_ROWS = 5, 100_000
 CONTROLS = ("none", "prior")
 SCORES = (*LOSSES, "accuracy")
+SAFE_CHOICE = "auto"
+#: Ties do damage if average precision loses this share of itself, or AUC that amount.
+PRECISION_LOST, AUC_LOST = 0.05, 0.02
 SAMPLE_ROWS, MATRIX_CLASSES = 2000, 100
 
 
@@ -59,6 +66,14 @@ class Verdict(NamedTuple):
     fit_seconds: float
 
 
+class Order(NamedTuple):
+    """How well a method's held-out output ranks the rows, and whether its ties damage that."""
+
+    auc: float
+    average_precision: float
+    damage: bool = False
+
+
 @dataclass(frozen=True, repr=False)
 class Comparison(Printed):
     """What `compare` found. It prints as the command's table.
@@ -67,7 +82,10 @@ class Comparison(Printed):
     ----------
     verdicts : a `Verdict` for each method, the best first
     problems : for each method that gave none, whether it was skipped or failed, and why
-    winner : the best of the methods that are clearly better than the scores as they are, or None
+    winner : the method to use, or None if none clearly helps. Among those that are tied it is `auto`
+    tied : the best method, and those that these rows cannot tell from it
+    rankings : for each method, its held-out `auc` and `average_precision`, and whether ties `damage` them
+    has_wrong_rate : whether a class's rate is far off, which calls for a method even if the loss hides it
     metric, n_rows : the score that ranks the methods, and how many rows were used
     """
 
@@ -75,36 +93,72 @@ class Comparison(Printed):
     n_rows: int
     verdicts: list[Verdict]
     problems: dict[str, Problem]
+    tied: tuple[str, ...] = ()
+    rankings: dict[str, Order] = field(default_factory=dict)
+    has_wrong_rate: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"rankings": {}} | state)  # which older pickles lack
 
     @property
     def winner(self) -> str | None:
-        helping = (v.method for v in self.verdicts if v.high < 0 and v.method not in CONTROLS)
-        return next(helping, None)
+        better = [v for v in self.verdicts if v.difference < 0 and v.method not in CONTROLS]
+        helping = [v.method for v in better if v.high < 0 or self.has_wrong_rate]
+        if not helping:
+            return None
+        if SAFE_CHOICE in self.tied and any(v.method == SAFE_CHOICE for v in better):
+            return SAFE_CHOICE
+        harmless = (name for name in helping if name in self.tied and not self._order(name).damage)
+        return next(harmless, helping[0])
+
+    def _order(self, method: str) -> Order:
+        return self.rankings.get(method, Order(np.nan, np.nan))
 
     def table(self) -> Document:
         """The ranking, with its notes."""
         lines = []
         for v in self.verdicts:
-            texts = [f"{v.log_loss:.4f}", f" {v.brier:.4f}", f"{v.accuracy:.4f}"]
+            auc = self._order(v.method).auc
+            texts = [
+                f"{v.log_loss:.4f}",
+                f"{v.brier:.4f}",
+                f"{v.accuracy:.4f}",
+                "" if np.isnan(auc) else f"{auc:.4f}",
+            ]
             toward_zero = v.high - v.difference if v.difference < 0 else v.difference - v.low
             change = "" if v.method == "none" else f" {v.difference:+.4f} ± {toward_zero:.4f}"
-            lines.append(
-                (v.method, [*map(Entry, texts), Entry(change, v.high < 0), Entry(f"{v.fit_seconds:.3f}")])
-            )
+            seconds = Entry(f"{v.fit_seconds:.3f}")
+            lines.append((v.method, [*map(Entry, texts), Entry(change, v.high < 0), seconds]))
         title = f"{N_FOLDS}-fold cross-validation on {self.n_rows:,} rows, ranked by {self.metric}"
+        return Document(
+            [Grid(title, ["method", *SCORES, "auc", "against none", "fit (s)"], [lines])], self._notes()
+        )
+
+    def _notes(self) -> list[str]:
         notes = [
             "Marked: clearly better than none, the scores as they are. The 95% intervals hold for all "
             "methods at once; the margin shown is their side toward 0. prior ignores the scores."
         ]
-        notes += [f"{name} {problem.status}: {problem.reason}" for name, problem in self.problems.items()]
-        return Document([Grid(title, ["method", *SCORES, "against none", "fit (s)"], [lines])], notes)
+        if self.winner and len(self.tied) > 1:
+            choice = f" Of those, {SAFE_CHOICE} is the safest." if self.winner == SAFE_CHOICE else ""
+            notes.append(f"Tied for the lead, as far as these rows show: {', '.join(self.tied)}.{choice}")
+        if self.winner and self.has_wrong_rate and not any(v.high < 0 for v in self.verdicts):
+            notes.append("A class's rate is clearly off, though the losses hardly show it.")
+        if damaged := [v.method for v in self.verdicts if self._order(v.method).damage]:
+            falls = ", ".join(f"{self._order(name).average_precision:.2f} by {name}" for name in damaged)
+            before = self._order("none").average_precision
+            notes.append(f"Ties damage the ranking: average precision falls from {before:.2f} to {falls}.")
+        return notes + [
+            f"{name} {problem.status}: {problem.reason}" for name, problem in self.problems.items()
+        ]
 
     @property
     def advice(self) -> str:
         """What to do next, in a sentence."""
         if self.winner is None:
             return "No method clearly helps on these rows: keep the scores as they are."
-        return f"{self.winner} helps most: fit it on all these rows."
+        lead = "helps most" if len(self.tied) < 2 else "is the one to choose"
+        return f"{self.winner} {lead}: fit it on all these rows."
 
     def documents(self) -> list[Document]:
         return [self.table(), Document([], [self.advice])]
@@ -112,11 +166,14 @@ class Comparison(Printed):
     def to_dict(self) -> dict[str, Any]:
         """What `bir-bench compare --format json` writes."""
         return {
+            "format": "bir-bench comparison",
+            "version": FORMAT_VERSION,
             "rows": self.n_rows,
             "metric": self.metric,
             "winner": self.winner,
-            "methods": [verdict._asdict() for verdict in self.verdicts],
+            "methods": [v._asdict() | plain(self._order(v.method)) for v in self.verdicts],
             "gaps": [{"method": name, **vars(problem)} for name, problem in self.problems.items()],
+            "tied": list(self.tied),
         }
 
 
@@ -188,7 +245,9 @@ def compare(
         if name not in problems
     }
     in_fold_order = rows.take(np.concatenate([np.flatnonzero(held_out) for held_out in folds]))
-    return Comparison(metric, len(rows.labels), _verdicts(results, in_fold_order, metric), problems)
+    verdicts, tied = _verdicts(results, in_fold_order, metric)
+    has_wrong_rate = any(rate.is_far_off for rate in class_rates(rows.as_probabilities()).values())
+    return Comparison(metric, len(rows.labels), verdicts, problems, tied, _orders(results), has_wrong_rate)
 
 
 def _calibrators(methods: Any, input_kind: str, random_state: int | None) -> dict[str, Any]:
@@ -207,8 +266,15 @@ def _calibrators(methods: Any, input_kind: str, random_state: int | None) -> dic
     return calibrators
 
 
-def _held_out_scores(calibrator: Any, rows: Rows, held_out: Array) -> tuple[Array, float]:
-    """Each held-out row's value of each of `SCORES`, and the seconds that the fit took."""
+class HeldOut(NamedTuple):
+    """One fold: each row's `SCORES`, the fit's seconds, and each ranked class's AUC, precision and values."""
+
+    scores: Array
+    seconds: float
+    ranking: list[tuple[float, float, int]]
+
+
+def _held_out_scores(calibrator: Any, rows: Rows, held_out: Array) -> HeldOut:
     inputs = readable(rows.table, rows.input_kind, inspect.signature(type(calibrator)).parameters)
     own = rows.take(~held_out)
     with warnings.catch_warnings(action="ignore"):
@@ -216,20 +282,53 @@ def _held_out_scores(calibrator: Any, rows: Rows, held_out: Array) -> tuple[Arra
         fitted = fit_calibrator(calibrator, inputs[~held_out], own.labels, own.weights, own.groups)
         seconds = time.perf_counter() - start
     p = require_probabilities(model_scores(fitted, inputs[held_out], inputs.shape[1]))
-    return np.array([ROW_SCORES[name](rows.labels[held_out], p) for name in SCORES]), seconds
+    labels, weights = rows.labels[held_out], rows.weights[held_out]
+    ranking = [
+        (*ranking_scores(p[:, c], labels == c, weights), len(np.unique(p[:, c])))
+        for c in ranked_columns(rows)
+        if 0 < np.count_nonzero(labels == c) < len(labels)
+    ]
+    return HeldOut(np.array([ROW_SCORES[name](labels, p) for name in SCORES]), seconds, ranking)
 
 
-def _verdicts(results: Mapping[str, list[tuple[Array, float]]], rows: Rows, metric: str) -> list[Verdict]:
-    scores = {name: np.hstack([values for values, _ in folds]) for name, folds in results.items()}
+def _verdicts(
+    results: Mapping[str, list[HeldOut]], rows: Rows, metric: str
+) -> tuple[list[Verdict], tuple[str, ...]]:
+    """The methods' verdicts, the best first, and those of them that are tied for the lead."""
+    scores = {name: np.hstack([fold.scores for fold in folds]) for name, folds in results.items()}
     # Many methods are tried, so the intervals are widened to hold for all at once (Bonferroni).
-    level, verdicts = LEVEL / max(1, len(results.keys() - CONTROLS)), []
+    level = LEVEL / max(1, len(results.keys() - CONTROLS))
+
+    def difference(name: str, other: str) -> Estimate:
+        if name == other:
+            return Estimate(0.0, 0.0, 0.0)
+        return difference_with_interval((scores[name] - scores[other])[SCORES.index(metric)], rows, level)
+
+    verdicts = []
     for name, folds in results.items():
         log_loss, brier, accuracy = np.average(scores[name], axis=1, weights=rows.weights).tolist()
-        differences = (scores[name] - scores["none"])[SCORES.index(metric)]
-        change = (0.0, 0.0, 0.0) if name == "none" else difference_with_interval(differences, rows, level)
-        seconds = float(np.median([seconds for _, seconds in folds]))
-        verdicts.append(Verdict(name, log_loss, brier, accuracy, *change, seconds))
-    return sorted(verdicts, key=lambda verdict: verdict.difference)
+        seconds = float(np.median([fold.seconds for fold in folds]))
+        verdicts.append(Verdict(name, log_loss, brier, accuracy, *difference(name, "none"), seconds))
+    verdicts.sort(key=lambda verdict: verdict.difference)
+    ranked = [verdict.method for verdict in verdicts if verdict.method not in CONTROLS]
+    return verdicts, tuple(name for name in ranked if difference(name, ranked[0]).low <= 0)
+
+
+def _orders(results: Mapping[str, list[HeldOut]]) -> dict[str, Order]:
+    """Means over the folds. Pooled rows would be ranked across different calibrators."""
+    if not any(fold.ranking for fold in results["none"]):
+        return {}
+    means = {
+        name: np.mean([each for fold in folds for each in fold.ranking], axis=0)
+        for name, folds in results.items()
+    }
+    own_auc, own_precision, own_values = means["none"]
+    orders = {}
+    for name, (auc, precision, n_values) in means.items():
+        has_lost = precision < (1 - PRECISION_LOST) * own_precision or auc < own_auc - AUC_LOST
+        has_ties = n_values < own_values / 2 and name not in CONTROLS
+        orders[name] = Order(float(auc), float(precision), bool(has_lost and has_ties))
+    return orders
 
 
 def _rows_repeat(rows: Rows, rng: np.random.Generator) -> bool:

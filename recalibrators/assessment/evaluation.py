@@ -1,12 +1,15 @@
 """How well calibrated predictions are, with the uncertainty of each figure."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recalibrators.assessment.gain import recalibrated_losses
+from recalibrators.assessment.gain import faults, recalibrated_losses
+from recalibrators.assessment.ranking import positive_column, rankings
+from recalibrators.assessment.rates import class_rates, slope_and_intercept, slope_p_value
 from recalibrators.assessment.uncertainty import (
     MIN_ROWS,
     Estimate,
@@ -25,7 +28,7 @@ from recalibrators.assessment.verdict import (
     Finding,
     Split,
     TopClassEvaluation,
-    faults,
+    worst_first,
 )
 from recalibrators.bins import N_INTERVALS, BinnedError, Bins, classwise_error, confidence_error, joint_error
 from recalibrators.checks.errors import check_choice
@@ -54,7 +57,8 @@ def evaluate(
     """Say whether predictions are calibrated, and what recalibrating them would save.
 
     The *gain* is the log loss that a quick, flexible calibrator saves on rows that it was not fitted on.
-    The model counts as miscalibrated if the gain's whole 95% interval is above 0. Bins play no part in that.
+    The model is miscalibrated if the gain is clearly above 0, or a class's rate or the slope is clearly off.
+    Bins play no part in that.
 
     Parameters
     ----------
@@ -74,33 +78,54 @@ def evaluate(
 
     Returns
     -------
-    Evaluation, with `verdict`, `miscalibrated`, `gain`, `splits` and `metrics`. It prints as tables.
+    Evaluation, with `verdict`, `rates`, `gain`, `slope`, `auc`, `metrics` and more. It prints as tables.
 
     >>> found = evaluate([0, 0, 0, 1, 1] * 40, [[0.99, 0.01]] * 200)
-    >>> found.miscalibrated, round(found.gain.value, 1), found.metrics["accuracy"].value
-    (True, 1.2, 0.6)
+    >>> found.verdict, round(found.gain.value, 1), found.metrics["accuracy"].value
+    ('miscalibrated', 1.2, 0.6)
     """
+    rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight, groups=groups)
+    return evaluate_rows(rows.as_probabilities(), n_bins, bins, random_state)
+
+
+def evaluate_rows(rows: Rows, n_bins: int, bins: str, random_state: int | None) -> Evaluation:
+    """`evaluate`, for rows that are checked and hold probabilities."""
     check_choice("bins", bins, ("equal", "quantile"))
     binning, rng = Bins(bins, n_bins), np.random.default_rng(random_state)
-    rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight, groups=groups)
-    rows = rows.as_probabilities()
     scores = {name: _row_scores(name, rows) for name in ROW_SCORES}
     remaining = recalibrated_losses(rows, rng)
-    splits = {name: _split(scores[name], losses, rows) for name, losses in remaining.items()}
-    is_off = splits["log_loss"].saved.low > 0
-    metrics, sparse_share = _binned_findings(rows, binning, rng)
-    return Evaluation(
+    confidence, top = rows.top_class()
+    binned, sparse_share = _binned_findings(rows, confidence, top, binning, rng)
+    rates, classes = class_rates(rows), rows.classes.tolist()
+    main = positive_column(rows) if len(classes) == 2 else classes.index(worst_first(rates)[0])
+    slope, intercept = slope_and_intercept(rows, main, rng)
+    auc, average_precision = rankings(rows)
+    unit = "row" if rows.groups is None else "group"
+    found = Evaluation(
         n_rows=len(rows.labels),
-        classes=rows.classes.tolist(),
-        metrics=metrics | {name: _finding(name, values, rows) for name, values in scores.items()},
-        splits=splits,
-        faults=faults(rows, scores["log_loss"] - remaining["log_loss"], rng) if is_off else [],
-        informative=_beats_frequencies((remaining if is_off else scores)["log_loss"], rows),
+        classes=classes,
+        metrics=binned | {name: _finding(name, values, rows) for name, values in scores.items()},
+        splits={name: _split(scores[name], losses, rows) for name, losses in remaining.items()},
+        faults=[],
+        informative=auc.low > 0.5,
         sparse_share=sparse_share,
-        evidence=Evidence(
-            "row" if groups is None else "group", n_independent(rows), n_effective(rows), n_outcomes(rows)
-        ),
+        evidence=Evidence(unit, n_independent(rows), n_effective(rows), n_outcomes(rows)),
+        rates=rates,
+        slope_p_value=slope_p_value(rows),
+        slope=slope,
+        intercept=intercept,
+        auc=auc,
+        average_precision=average_precision,
+        main_class=classes[main],
+        confidence=float(np.average(confidence, weights=rows.weights)),
     )
+    if found.miscalibrated:
+        has_wrong_rate = any(rate.is_off for rate in rates.values())
+        found = replace(
+            found, faults=faults(rows, scores["log_loss"] - remaining["log_loss"], has_wrong_rate, rng)
+        )
+    best_losses = (remaining if found.miscalibrated else scores)["log_loss"]
+    return found if found.informative else replace(found, informative=_beats_frequencies(best_losses, rows))
 
 
 def _row_scores(name: str, rows: Rows) -> Array:
@@ -120,7 +145,9 @@ def _beats_frequencies(log_losses: Array, rows: Rows) -> bool:
     return mean_with_interval(log_losses + np.log(frequencies[rows.labels]), rows).high < 0
 
 
-def _binned_findings(rows: Rows, bins: Bins, rng: np.random.Generator) -> tuple[dict[str, Finding], float]:
+def _binned_findings(
+    rows: Rows, confidence: Array, top: Array, bins: Bins, rng: np.random.Generator
+) -> tuple[dict[str, Finding], float]:
     """The binned errors, and the share of rows in sparse cells of `l1_ce`."""
     simulated = _simulated_labels(rows, rng)
     classwise = classwise_error(rows.table.__getitem__, len(rows.classes), rows.weights, bins)
@@ -129,8 +156,8 @@ def _binned_findings(rows: Rows, bins: Bins, rng: np.random.Generator) -> tuple[
     findings = [_binned_finding("l1_ce", joint, rows, simulated)]
     del joint  # it holds a number for each class in each of up to n cells
     findings.append(_binned_finding("classwise_ce", classwise, rows, simulated))
-    confidence = confidence_error(*rows.top_class(), rows.weights, bins)
-    findings.append(_binned_finding("confidence_ce", confidence, rows, simulated))
+    of_top = confidence_error(confidence, top, rows.weights, bins)
+    findings.append(_binned_finding("confidence_ce", of_top, rows, simulated))
     return {each.metric: each for each in findings}, sparse_share
 
 

@@ -13,13 +13,15 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_expit
 
+from recalibrators.assessment.ranking import positive_column
 from recalibrators.assessment.uncertainty import n_independent, n_outcomes, random_folds
 from recalibrators.baselines.scaling import StructuredMatrixScaling
 from recalibrators.baselines.temperature import choose_floor
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array, map_blocks, row_blocks
+from recalibrators.display import counted
 from recalibrators.fitting import fit_calibrator
-from recalibrators.metrics import ROW_SCORES, residuals
+from recalibrators.metrics import LOG_LOSS_CLIP, ROW_SCORES, residuals
 from recalibrators.simplex import SMALLEST_FLOAT, floored_log, softmax
 
 #: In log odds.
@@ -27,6 +29,9 @@ KNOTS = np.array([-35, -18, -12, -9, -7, -5.5, -4, -3, -2, -1.2, -0.4, 0.4, 1.2,
 #: The standard deviation of each term's prior.
 SPREADS = {"slope": 10.0, "bias": 5.0, "bend": 1 + np.abs(KNOTS) / 2, "own_bend": 0.5 + np.abs(KNOTS) / 8}
 MATRIX_CLASSES = 30
+#: A fault is named if it accounts for this share of the saving.
+NOTABLE = 0.1
+MOST_NAMED = 3
 
 #: A value for each term's parameters: 1, d × 1, knots, and d × knots of them.
 Terms = dict[str, Array]
@@ -214,3 +219,64 @@ def sample_to_fit(rows: Rows, allowed: Array, rng: np.random.Generator) -> Rows:
     chosen, most = np.flatnonzero(allowed), max(FIT_ENTRIES // len(rows.classes), FIT_ROWS)
     own = rows.take(chosen if len(chosen) <= most else np.sort(rng.choice(chosen, most, replace=False)))
     return replace(own, weights=own.weights / own.weights.sum() * n_outcomes(own))
+
+
+def faults(rows: Rows, savings: Array, has_wrong_rate: bool, rng: np.random.Generator) -> list[str]:
+    """In which ways a miscalibrated model is off, as phrases that follow "it is".
+
+    `rows` hold probabilities, and `savings` are held-out, in log loss.
+    """
+    ruled_out = rows.table[np.arange(len(savings)), rows.labels] <= LOG_LOSS_CLIP
+    parts, found = rows.weights * savings, []
+    # Rows whose true class was ruled out would make even a timid model look too confident.
+    if not ruled_out.all():
+        saving = parts[~ruled_out].sum() / rows.weights[~ruled_out].sum()
+        found = _systematic_faults(sample_to_fit(rows, ~ruled_out, rng), saving, has_wrong_rate)
+    if parts[ruled_out].sum() > NOTABLE * abs(parts.sum()):
+        found.append(f"certain that the true class is impossible in {counted(ruled_out.sum(), 'row')}")
+    return found or ["off in no simple way"]
+
+
+def _systematic_faults(rows: Rows, saving: float, has_wrong_rate: bool) -> list[str]:
+    """A temperature and class biases are each blamed for what the other cannot mend."""
+    fitting = Fitting(Inputs.of(rows.table, 1e-100), rows.labels, rows.weights)
+    fits = [fitting.solve(names) for names in (["slope"], ["bias"], ["slope", "bias"])]
+    by_slope, by_bias, by_both = (
+        fitting.loss(rows.table) - fitting.loss(fitting.inputs.probabilities(terms)) for terms in fits
+    )
+    # Each parameter saves a half by chance alone, on the rows that it was fitted on.
+    by_chance, total = (len(rows.classes) - 1) / 2, saving * rows.weights.sum()
+    notable = max(NOTABLE * total, 3)
+    notable_bias = max(notable, 3 * np.sqrt(by_chance)) + by_chance
+    sloped, biased = by_both - by_bias > notable, by_both - by_slope > notable_bias
+    if not (sloped or biased):  # either may stand in for the other, as with a rare class
+        sloped = by_slope > max(notable, by_bias - by_chance) and not has_wrong_rate
+        biased = not sloped and (by_bias > notable_bias or has_wrong_rate)
+    biased = biased or (has_wrong_rate and by_both - by_slope > notable)
+    terms, found = fits[2 if biased else 0], []
+    if biased:
+        unmended = fitting.inputs.probabilities(terms | {"bias": 0 * terms["bias"]})
+        found.append(_bias(unmended, rows))
+    if sloped:
+        found.append("too confident" if terms["slope"][0] < 0 else "too timid")
+    if by_slope > by_bias:
+        found.reverse()
+    if total > 2 * max(by_both - by_chance, 3):
+        found.append("off in a way that no temperature or class bias mends")
+    return found
+
+
+def _bias(q: Array, rows: Rows) -> str:
+    """Names the classes that get the most probability beyond their due, or those that stand out by lack.
+
+    Each excess is measured in its own standard errors, so that a rare class's counts too.
+    """
+    classes = rows.classes
+    excess = residuals(rows.labels, q, rows.weights).sum(axis=0) / np.sqrt(rows.weights @ (q * (1 - q)) + 1)
+    if len(classes) == 2:
+        classes, excess = classes[[positive_column(rows)]], excess[[positive_column(rows)]]
+    direction, excess = ("against", -excess) if -excess.min() > 2 * excess.max() else ("toward", excess)
+    worst = [c for c in np.argsort(-excess) if excess[c] >= excess.max() / 2]
+    names = ", ".join(repr(name) for name in classes[worst[:MOST_NAMED]].tolist())
+    more = f" and {len(worst) - MOST_NAMED} more" if len(worst) > MOST_NAMED else ""
+    return f"biased {direction} {'class' if len(worst) == 1 else 'classes'} {names}{more}"

@@ -4,7 +4,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 from scipy.optimize import brentq
 
 from recalibrators.checks.rows import Rows
@@ -25,6 +25,9 @@ class Estimate(NamedTuple):
     high: float
 
 
+NO_ESTIMATE = Estimate(np.nan, np.nan, np.nan)
+
+
 def n_independent(rows: Rows) -> int:
     """How many groups there are, or else rows."""
     return len(rows.labels) if rows.groups is None else int(np.count_nonzero(np.bincount(rows.groups)))
@@ -32,14 +35,14 @@ def n_independent(rows: Rows) -> int:
 
 def n_effective(rows: Rows) -> float:
     """How many groups, or else rows, of equal weight would say as much as these (Kish)."""
-    shares = _by_group(rows.weights / rows.weights.sum(), rows)
+    shares = by_group(rows.weights / rows.weights.sum(), rows)
     return round(float(1 / (shares @ shares)), 6)
 
 
 def n_outcomes(rows: Rows) -> float:
     """The same count for labels: a group with one label is one outcome, and any other row is its own."""
     shares, repeats = rows.weights / rows.weights.sum(), _in_group_of_one_label(rows)
-    pooled = _by_group(shares * repeats, rows)
+    pooled = by_group(shares * repeats, rows)
     return float(1 / (pooled @ pooled + shares**2 @ ~repeats))
 
 
@@ -53,7 +56,7 @@ def random_folds(rows: Rows, n_folds: int, rng: np.random.Generator) -> list[Arr
 
 def uniform_draws(rows: Rows, rng: np.random.Generator) -> Array:
     """A number in [0, 1) a row, to simulate its label. Where each group has one label, its rows share one."""
-    if rows.groups is not None and _in_group_of_one_label(rows).all():
+    if rows.groups is not None and has_one_label_a_group(rows):
         return rng.random(rows.groups.max() + 1)[rows.groups]
     return rng.random(len(rows.labels))
 
@@ -63,10 +66,14 @@ def mean_with_interval(values: Array, rows: Rows) -> Estimate:
 
     The error is the sandwich estimate: what resampling whole groups, or else whole rows, would give.
     """
-    mean, pulls = _mean_and_pulls(values, rows)
+    return from_pulls(*_mean_and_pulls(values, rows), rows)
+
+
+def from_pulls(mean: float, pulls: Array, rows: Rows) -> Estimate:
+    """An estimate ± t·(standard error), given how far each group, or else each row, pulls it."""
     if (n := len(pulls)) < 2:
         return Estimate(mean, -np.inf, np.inf)
-    margin = _quantile(rows, LEVEL) * float(np.sqrt(pulls @ pulls * n / (n - 1)))
+    margin = t_quantile(rows, LEVEL) * float(np.sqrt(pulls @ pulls * n / (n - 1)))
     return Estimate(mean, mean - margin, mean + margin)
 
 
@@ -80,8 +87,28 @@ def share_with_interval(hits: Array, rows: Rows) -> Estimate:
         return Estimate(share, 0.0, 1.0)
     variance = float(pulls @ pulls)
     trials = share * (1 - share) / variance if variance > 1e-24 else n_effective(rows)
-    low, high = wilson_interval(share, trials, _quantile(rows, LEVEL))
+    low, high = wilson_interval(share, trials, t_quantile(rows, LEVEL))
     return Estimate(share, min(low, share), max(high, share))
+
+
+def class_shares(rows: Rows) -> list[tuple[Estimate, float]]:
+    """Each class's share as `share_with_interval` gives it, and its cases as `n_effective` counts them."""
+    d, weights = len(rows.classes), rows.weights / rows.weights.sum()
+    of_class = of_group = weights
+    if rows.groups is not None:
+        pairs = np.unique(d * rows.groups + rows.labels, return_inverse=True)[1]
+        of_class, of_group = (np.bincount(key, weights)[key] for key in (pairs, rows.groups))
+    shares, squares, products = (
+        np.bincount(rows.labels, weights * each, d) for each in (1, of_class, of_group)
+    )
+    variances = squares - 2 * shares * products + shares**2 * (weights @ of_group)
+    n, t, found = n_effective(rows), t_quantile(rows, LEVEL), []
+    for share, square, variance in zip(shares.clip(0, 1).tolist(), squares, variances, strict=True):
+        trials = share * (1 - share) / variance if variance > 1e-15 else n
+        low, high = wilson_interval(share, float(trials), t) if n >= 2 else (0.0, 1.0)
+        cases = round(float(share**2 / square), 6) if square else 0.0
+        found.append((Estimate(share, min(low, share), max(high, share)), cases))
+    return found
 
 
 def difference_with_interval(differences: Array, rows: Rows, level: float = LEVEL) -> Estimate:
@@ -92,7 +119,7 @@ def difference_with_interval(differences: Array, rows: Rows, level: float = LEVE
     −ln(level)/n, the "rule of three", so neither side is shorter than that.
     """
     mean, pulls = _mean_and_pulls(differences, rows)
-    deviations, quantile = len(pulls) * pulls, _quantile(rows, level)
+    deviations, quantile = len(pulls) * pulls, t_quantile(rows, level)
     least = -np.log(level) / n_outcomes(rows)
     below, above = (float(max(_reach_below(side * deviations, quantile), least)) for side in (1, -1))
     return Estimate(mean, mean - below, mean + above)
@@ -125,15 +152,27 @@ def _reach_below(deviations: Array, quantile: float) -> float:
 def _mean_and_pulls(values: Array, rows: Rows) -> tuple[float, Array]:
     """The weighted mean, and how far each group, or else each row, pulls it."""
     mean = float(np.average(values, weights=rows.weights))
-    return mean, _by_group(rows.weights / rows.weights.sum() * (values - mean), rows)
+    return mean, by_group(rows.weights / rows.weights.sum() * (values - mean), rows)
 
 
-def _quantile(rows: Rows, level: float) -> float:
+def t_quantile(rows: Rows, level: float) -> float:
+    """How many standard errors make an interval of that level."""
     return float(stats.t.ppf(1 - level / 2, max(n_effective(rows) - 1, 1)))
 
 
-def _by_group(values: Array, rows: Rows) -> Array:
-    return values if rows.groups is None else np.bincount(rows.groups, values)[np.bincount(rows.groups) > 0]
+def by_group(values: Array, rows: Rows) -> Array:
+    """The sum over each group of a value a row, or of a row of values. Without groups, those themselves."""
+    if rows.groups is None:
+        return values
+    if values.ndim == 1:
+        return np.bincount(rows.groups, values)[np.bincount(rows.groups) > 0]
+    members = sparse.csr_array((np.ones(len(values)), (rows.groups, np.arange(len(values)))))
+    return (members @ values)[np.bincount(rows.groups) > 0]
+
+
+def has_one_label_a_group(rows: Rows) -> bool:
+    """Whether the rows of each group are repeats of one outcome."""
+    return bool(_in_group_of_one_label(rows).all())
 
 
 def _in_group_of_one_label(rows: Rows) -> Array:

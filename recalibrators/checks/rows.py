@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recalibrators.checks.errors import DataError, RowError, warn
+from recalibrators.checks.errors import DataError, RowError, listed, warn
 from recalibrators.checks.headers import class_name
 from recalibrators.checks.labels import chosen_headers, encode_labels, headers_of, label_vector
 from recalibrators.checks.matching import columns_named
-from recalibrators.checks.misreadings import Reading, doubts
+from recalibrators.checks.misreadings import MIN_ROWS, Reading, doubts
 from recalibrators.checks.scores import class_count, clean_scores, plain_values, score_table
 from recalibrators.compute import Array, row_blocks
 from recalibrators.simplex import softmax
+
+#: A fingerprint holds so many rows. A class with fewer rows than that has only a handful.
+KNOWN_ROWS, HANDFUL = 32, 10
 
 _nested: ContextVar[bool] = ContextVar("nested", default=False)
 
@@ -88,6 +91,40 @@ class Rows:
             confidence[block] = p[np.arange(len(p)), top[block]]
         return confidence, top
 
+    def fingerprint(self) -> list[int]:
+        """Hashes by which `include` knows these cleaned rows again: one of them all, then those of a few."""
+        hashes = self._hashes()
+        # Rows with rounded or repeated scores would turn up in other data too.
+        steps = self.table[:, 0] * 1e6
+        fine = hashes[np.abs(steps - steps.round()) > 1e-4]
+        least = np.partition(fine, 2 * KNOWN_ROWS)[: 2 * KNOWN_ROWS] if len(fine) > 2 * KNOWN_ROWS else fine
+        values, counts = np.unique(least, return_counts=True)
+        return [int(hashes.sum(dtype=np.uint32)), *values[counts == 1][:KNOWN_ROWS].tolist()]
+
+    def include(self, fingerprint: list[int] | None) -> bool:
+        """Whether these cleaned rows are those of a fingerprint, in any order, or hold most of those."""
+        if not fingerprint:
+            return False
+        hashes, (whole, *few) = self._hashes(), fingerprint
+        counts = np.unique(hashes[np.isin(hashes, few)], return_counts=True)[1]
+        holds_most = len(few) >= KNOWN_ROWS / 2 and np.count_nonzero(counts == 1) > 0.75 * len(few)
+        return bool(holds_most or whole == hashes.sum(dtype=np.uint32))
+
+    def _hashes(self) -> Array:
+        first = self.table[:, :3]
+        bits = (first @ np.sqrt([2, 3, 50])[: first.shape[1]]).astype(np.float32).view(np.uint32)
+        mixed = (bits + self.labels.astype(np.uint32) * np.uint32(0x85EBCA6B)) * np.uint32(0x9E3779B1)
+        return (mixed ^ (mixed >> 15)) * np.uint32(0xC2B2AE35)
+
+    def warn_of_few_cases(self) -> None:
+        """For a fit that the user asked for, on rows that are enough but for some class."""
+        if (
+            not _nested.get()
+            and len(self.labels) >= MIN_ROWS
+            and (doubt := few_cases(self.labels, self.classes))
+        ):
+            warn(doubt)
+
     def take(self, rows: Array) -> "Rows":
         """Some of the rows, by number or by mask."""
         groups = None if self.groups is None else self.groups[rows]
@@ -105,6 +142,17 @@ class Rows:
         rows = self.cleaned()
         table = softmax(rows.table) if self.input_kind == "logits" else rows.table
         return replace(rows, table=table, input_kind="probabilities")
+
+
+def few_cases(labels: Array, classes: Any) -> str:
+    """Says so if some class has only a handful of rows to fit on."""
+    counts = np.bincount(labels, minlength=len(classes))
+    few = [
+        f"{str(classes[c])!r} ({counts[c]})" for c in np.argsort(counts, kind="stable") if counts[c] < HANDFUL
+    ]
+    if not few:
+        return ""
+    return f"there is only a handful of rows of class {listed(few, 5)}, so those probabilities stay uncertain"
 
 
 def check_weights(sample_weight: ArrayLike | None, n_rows: int, noun: str = "sample_weight") -> Array:

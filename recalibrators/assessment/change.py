@@ -1,0 +1,173 @@
+"""What a fitted calibrator changes on new rows."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from recalibrators.assessment.evaluation import evaluate_rows
+from recalibrators.assessment.gain import LOSSES
+from recalibrators.assessment.ranking import positive_column
+from recalibrators.assessment.uncertainty import Estimate, difference_with_interval
+from recalibrators.assessment.verdict import FORMAT_VERSION, Evaluation, called, plain
+from recalibrators.bins import N_INTERVALS
+from recalibrators.checks.errors import warn
+from recalibrators.checks.labels import column_order, headers_of
+from recalibrators.checks.rows import Rows
+from recalibrators.checks.scores import score_table
+from recalibrators.display import Document, Entry, Grid, Printed, counted
+from recalibrators.fitting import require_probabilities
+from recalibrators.metrics import ROW_SCORES
+
+SHOWN = ("log_loss", "brier", "confidence_ce", "accuracy", "slope", "auc", "average_precision")
+
+
+@dataclass(frozen=True, repr=False)
+class Change(Printed):
+    """What `before_after` found. It prints as the command's output.
+
+    Attributes
+    ----------
+    before, after : the two `Evaluation`s
+    losses : for "log_loss" and "brier", after minus before on the same rows, as `value`, `low` and `high`
+    n_changed : the number of rows whose top class is now another
+    threshold : with two classes, the calibrated probability from which to act where one acted from 0.5
+        It is a probability of `before.main_class`. With more classes it is None.
+    n_other_decisions : the rows that it still decides otherwise, as the calibrator ties or reorders them
+    """
+
+    before: Evaluation
+    after: Evaluation
+    losses: dict[str, Estimate]
+    n_changed: int
+    threshold: float | None = None
+    n_other_decisions: int = 0
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `bir-bench evaluate --model --format json` writes."""
+        return {
+            "format": "bir-bench before and after",
+            "version": FORMAT_VERSION,
+            "before": self.before.to_dict(),
+            "after": self.after.to_dict(),
+            "change": {name: plain(change) for name, change in self.losses.items()},
+            "top_classes_changed": self.n_changed,
+            "threshold": self.threshold,
+            "other_decisions": self.n_other_decisions,
+        }
+
+    def documents(self, compare: str = "", subject: str = "") -> list[Document]:
+        """Both verdicts, the figures side by side, and what becomes of decisions."""
+        start, lines = f"{subject}: " if subject else "", []
+        for name in SHOWN:
+            before, after = (each.figures()[name].value for each in (self.before, self.after))
+            interval = "  {1:+z.4f} to {2:+z.4f}".format(*self.losses[name]) if name in self.losses else ""
+            if math.isfinite(before + after):
+                texts = f"{before:.4f}", f"{after:.4f}", f"{after - before:+z.4f}", interval
+                lines.append((name, [*map(Entry, texts)]))
+        title = f"{start}{counted(self.before.n_rows, 'row')}, {len(self.before.classes):,} classes"
+        grid = Grid(title, ["metric", "before", "after", "change", "95% interval"], [lines])
+        verdicts = [f"Before: {self.before.finding()}", f"After: {self.after.finding()}", self._effect()]
+        notes = [start + note for note in self._decisions()] + ([] if subject else self.shared_notes())
+        return [Document([], [start + verdict for verdict in verdicts]), Document([grid], notes)]
+
+    def shared_notes(self) -> list[str]:
+        """What holds for any rows of these classes."""
+        return self.before.shared_notes()[:-1]
+
+    def _effect(self) -> str:
+        value, low, high = self.losses["log_loss"]
+        share = f"{abs(value) / max(self.before.metrics['log_loss'].value, 1e-300):.1%}"
+        if high < 0:
+            return f"The calibrator clearly lowers the log loss, by {share}."
+        if low > 0:
+            return f"The calibrator clearly raises the log loss, by {share}: do not use it on such rows."
+        return "These rows show no clear change in the log loss."
+
+    def _decisions(self) -> list[str]:
+        notes = [f"The top class changed in {self.n_changed:,} of {counted(self.before.n_rows, 'row')}."]
+        if self.threshold is not None:
+            but = f", in all but {counted(self.n_other_decisions, 'row')}" if self.n_other_decisions else ""
+            notes.append(
+                f"A threshold of {self.threshold:g} on {called(self.before.main_class)} now makes the same "
+                f"decisions as 0.5 did{but}."
+            )
+        return notes
+
+
+def before_after(
+    calibrator: Any,
+    y: ArrayLike,
+    scores: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    n_bins: int = N_INTERVALS,
+    bins: str = "equal",
+    random_state: int | None = 0,
+) -> Change:
+    """Evaluate scores before and after a fitted calibrator, on rows that it was not fitted on.
+
+    Parameters
+    ----------
+    calibrator : a fitted calibrator. One of this package warns if these are the rows of its fit
+    y, scores : n true labels, and the scores as its `predict_proba` takes them
+    sample_weight, groups, n_bins, bins, random_state : as for `evaluate`
+
+    Returns
+    -------
+    Change, with the evaluations `before` and `after`, and the paired change in `losses`.
+
+    >>> from recalibrators import make
+    >>> fitted = make("ts").fit([[0.99, 0.01]] * 100, [0, 0, 0, 1, 1] * 20)
+    >>> change = before_after(fitted, [0, 0, 0, 1, 1] * 80, [[0.99, 0.01]] * 400)
+    >>> change.before.miscalibrated, change.after.miscalibrated, change.n_changed
+    (True, False, 0)
+    """
+    check_is_fitted(calibrator)
+    kind, classes = getattr(calibrator, "input_kind", "probabilities"), np.asarray(calibrator.classes_)
+    table = score_table(scores)
+    order = column_order(headers_of(scores), getattr(calibrator, "headers_", None), classes)
+    about: dict[str, Any] = {
+        "input_kind": kind,
+        "classes": classes,
+        "sample_weight": sample_weight,
+        "groups": groups,
+    }
+    rows = Rows.read(table[:, order] if order else table, y, **about).cleaned()
+    if rows.include(getattr(calibrator, "_rows_seen", None)):
+        warn("these are, or include, the rows that the calibrator was fitted on, which flatters it")
+    before = rows.as_probabilities()
+    after = replace(before, table=require_probabilities(np.asarray(calibrator.predict_proba(rows.table))))
+    losses = {}
+    for name in LOSSES:
+        old, new = (ROW_SCORES[name](each.labels, each.table) for each in (before, after))
+        losses[name] = difference_with_interval(new - old, rows)
+    change = Change(
+        evaluate_rows(before, n_bins, bins, random_state),
+        evaluate_rows(after, n_bins, bins, random_state),
+        losses,
+        int(np.count_nonzero(before.table.argmax(axis=1) != after.table.argmax(axis=1))),
+    )
+    if len(classes) > 2:
+        return change
+    column = positive_column(rows)
+    at_half = calibrator.predict_proba(np.full((1, 2), 0.0 if kind == "logits" else 0.5))[0, column]
+    threshold, n_other = _same_decisions(before.table[:, column] >= 0.5, after.table[:, column], at_half)
+    return replace(change, threshold=threshold, n_other_decisions=n_other)
+
+
+def _same_decisions(acted: np.ndarray, calibrated: np.ndarray, at_half: float) -> tuple[float, int]:
+    """A threshold of few digits, and the rows that it decides otherwise.
+
+    It is what the calibrator makes of 0.5, or just above that, since a step may reach to both sides of 0.5.
+    """
+    candidates = []
+    for digits in range(3, 7):
+        unit = 10.0 ** (math.floor(math.log10(max(at_half, 1e-300))) + 1 - digits)
+        candidates += [float(f"{at_half + shift:.{digits}g}") for shift in (0, -unit, unit)]
+    errors = [int(np.count_nonzero((calibrated >= threshold) != acted)) for threshold in candidates]
+    return candidates[int(np.argmin(errors))], min(errors)

@@ -41,6 +41,7 @@ def false_alarms() -> Iterator[Line]:
         cases |= {f"{d} classes{kind}": partial(simulation, d=d) for d in (2, 10, 100)}
     cases |= {
         "3 classes, 20 groups whose labels differ": partial(sim.sites, d=3),
+        "10 classes, 20 groups whose labels differ": partial(sim.sites, d=10),
         "3 classes, log-normal weights": partial(sim.weighted, d=3),
         "1% positives": sim.rare_positives,
         "1% positives, negatives thinned and weighted": sim.thinned_negatives,

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from recalibrators.checks.errors import DataError
+from recalibrators.checks.fingerprints import fingerprint
 from recalibrators.checks.labels import column_order, headers_of
 from recalibrators.checks.rows import Rows, already_checked
 from recalibrators.checks.scores import class_count, clean_scores, score_table
@@ -83,7 +84,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         finally:
             del self._groups
         self.classes_, self.n_features_in_ = rows.classes, n_inputs
-        self._rows_seen = rows.fingerprint()
+        self._rows_seen = fingerprint(rows.table, rows.labels)
         self._headers = [str(header) for header in headers] if headers else None
         return self
 

@@ -10,6 +10,7 @@ from typing import Any
 from recalibrators.checks.errors import (
     DataError, Fault, Fix, RowError, UnsuitableError, check_choice, check_number,
 )
+from recalibrators.checks.fingerprints import warn_if_fitted_on
 from recalibrators.checks.headers import (
     PROBABILITY_WORDS, SCORE_WORDS, best_patterns, class_name, is_numeral, name_key, natural_order,
     numbered_run, tidy, without_prefix, words_in,

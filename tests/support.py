@@ -97,3 +97,14 @@ def many_tasks(datasets=50, models=10):
     losses = np.random.default_rng(0).uniform(0.1, 0.2, (len(methods), datasets, models + 1, 6))
     losses[:, range(datasets), np.arange(datasets) % (models + 1)] = losses[5, ::3] = np.nan
     return study_of(**dict(zip(methods, losses, strict=True)))
+
+
+def assert_keeps_fields(found, sample):
+    """JSON has the sample's format and version, and at every depth its keys, first and in their order."""
+    if isinstance(sample, dict):
+        assert list(found)[: len(sample)] == list(sample)
+        assert all(found[key] == sample[key] for key in ("format", "version") if key in sample)
+        for key in sample:
+            assert_keeps_fields(found[key], sample[key])
+    elif isinstance(sample, list) and sample and found:
+        assert_keeps_fields(found[0], sample[0])

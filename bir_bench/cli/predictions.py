@@ -1,5 +1,7 @@
 """`evaluate`, `compare`, `fit`, `apply` and `export`."""
 
+import ctypes
+import platform
 import sys
 from functools import partial
 from pathlib import Path
@@ -8,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bir_bench.cli import options
-from bir_bench.messages import InputError, RunError, listing, notice
+from bir_bench.messages import InputError, RunError, listing, notice, require_known
 
 if TYPE_CHECKING:
     from bir_bench.predictions.request import Request
@@ -48,6 +50,15 @@ def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Reques
     from bir_bench.predictions.request import Request
 
     return Request(dialect=Dialect(encoding, decimal), **about)
+
+
+def _reuse_freed_memory() -> None:
+    """Tell glibc to keep what is freed: fresh pages for each pass over the rows cost a tenth of the time."""
+    trim_threshold, mmap_threshold = -1, -3  # as malloc.h numbers them
+    if platform.libc_ver()[0] == "glibc":
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(mmap_threshold, 32 << 20)
+        set_option(trim_threshold, 64 << 20)
 
 
 @click.command()
@@ -107,11 +118,9 @@ def evaluate(
     from bir_bench.report.assessments import render_evaluations
 
     request = _request(**about)
-    above, below = (
-        map(partial(Limit.read, "above"), fail_above),
-        map(partial(Limit.read, "below"), fail_below),
-    )
-    gates = Gates([*above, *below], fail_if_miscalibrated)
+    limits = [Limit.read("above", text) for text in fail_above]
+    limits += [Limit.read("below", text) for text in fail_below]
+    gates = Gates(limits, fail_if_miscalibrated)
     for target in (output, plot):
         check_output(target, [request.file, request.labels, model])
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
@@ -122,9 +131,13 @@ def evaluate(
         raise InputError("only one of --model, FILE and --labels can be standard input")
     calibrator, metadata = load_model(model) if model else (None, {})
     fitted = Fitted.of(calibrator, metadata) if model else None
-    parts = by_subgroup(load_predictions(request, top_class_suffices=not model, fitted=fitted))
+    whole = load_predictions(request, top_class_suffices=not model, fitted=fitted)
+    if plot_class is not None:
+        require_known("--plot-class", plot_class, whole.classes)
+    parts = by_subgroup(whole)
+    _reuse_freed_memory()
     bins = "quantile" if equal_mass else "equal"
-    found = evaluations(parts, calibrator, n_bins=n_bins, bins=bins, random_state=seed)
+    found = evaluations(whole, parts, calibrator, n_bins=n_bins, bins=bins, random_state=seed)
     gates.require_measured(found)
     write_text(output, render_evaluations(found, request.by, options.format_for(output_format, output)))
     if plot:

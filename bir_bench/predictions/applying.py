@@ -38,14 +38,14 @@ def apply_to_file(
         lists_of_names = [nest.names_at for nest in flat.nests]
         label = next((c for c in flat.table.matches(label_name) if (c,) not in lists_of_names), None)
         start = Sample(flat, table.head.iloc[:FIRST_ROWS], request, label, [label], classes)
-        layout = _proven_layout(start, fitted)
+        sample, layout = _proven_layout(start, fitted)
         columns = indices(layout.columns)
         stale = StaleColumns(flat, columns, classes, label_name)
 
         def blocks() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
             for block in table.blocks():
                 scores = valid_scores(
-                    layout.columns, request.scaled(flat.numbers(block, columns)), block.index
+                    layout.columns, sample.request.scaled(flat.numbers(block, columns)), block.index
                 )
                 calibrated = calibrator.predict_proba(scores)
                 stale.see(block, scores, calibrated)
@@ -56,17 +56,17 @@ def apply_to_file(
         stale.announce()
 
 
-def _proven_layout(start: Sample, fitted: Fitted) -> Layout:
+def _proven_layout(start: Sample, fitted: Fitted) -> tuple[Sample, Layout]:
     """Headers that name several columns need only the first rows. Any other needs rows from all over."""
     with suppress(InputError):
         layout = layout_for_fit(start, scores_for_fit(start, fitted), fitted)
         reading = validation.Reading(matrix(layout.columns), start.request.kind)
         if layout.by_name and len(layout.columns) > 1 and not validation.doubts(reading, layout.classes):
             layout.announce()
-            return layout
+            return start, layout
     sample = replace(start, rows=spread_rows(start.flat.raw.blocks(), start.table.most_rows))
     scores = scores_for_fit(sample, fitted)
     layout = layout_for_fit(sample, scores, fitted)
     layout.announce()
     prove(sample, scores.grounds, layout, validation.Reading(matrix(layout.columns), sample.request.kind))
-    return layout
+    return sample, layout

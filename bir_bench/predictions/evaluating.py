@@ -10,7 +10,7 @@ from bir_bench.predictions.loading import Predictions
 from bir_bench.predictions.proof import calling_the_library
 from recalibrators import Change, Evaluation, TopClassEvaluation, before_after, evaluate, evaluate_top_class
 from recalibrators.metrics import METRICS
-from recalibrators.validation import natural_order
+from recalibrators.validation import natural_order, warn_if_fitted_on
 
 MAX_SUBGROUPS = 1000
 FIGURES = (*METRICS, "gain", "slope", "intercept", "auc", "average_precision")
@@ -18,7 +18,9 @@ HIGHER_IS_BETTER = ("accuracy", "auc", "average_precision")
 Found = Evaluation | TopClassEvaluation | Change
 
 
-def evaluations(parts: Mapping[str, Predictions], calibrator: Any, **options: Any) -> dict[str, Found]:
+def evaluations(
+    whole: Predictions, parts: Mapping[str, Predictions], calibrator: Any, **options: Any
+) -> dict[str, Found]:
     """For each subgroup, as much as its predictions allow. The options are the library's."""
 
     def evaluated(part: Predictions) -> Found:
@@ -30,6 +32,7 @@ def evaluations(parts: Mapping[str, Predictions], calibrator: Any, **options: An
         return evaluate(**part.as_arguments(), **options)
 
     with calling_the_library():
+        warn_if_fitted_on(calibrator, whole.scores, whole.labels)  # a small subgroup would not show it
         return {name: evaluated(part) for name, part in parts.items()}
 
 

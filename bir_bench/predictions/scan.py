@@ -1,5 +1,6 @@
 """One pass over a table, and the sample of its rows that a guess is made from."""
 
+import weakref
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -149,10 +150,14 @@ class Sample:
 
 
 class Column:
-    """What a sample shows of one column."""
+    """What a sample shows of one column.
+
+    It lasts only as long as its sample, since a cycle between the two would keep the table in memory.
+    """
 
     def __init__(self, sample: Sample, index: int) -> None:
-        self.sample, self.index = sample, index
+        self.sample: Sample = weakref.proxy(sample)
+        self.index = index
         self.header = sample.table.columns[index].strip()
         self.nest = sample.flat.nest_of(index)
         #: Whether it has only its place, as in a bare array, a list or a file with no header.

@@ -14,7 +14,7 @@ from recalibrators.assessment.ranking import positive_column
 from recalibrators.assessment.uncertainty import Estimate, difference_with_interval
 from recalibrators.assessment.verdict import FORMAT_VERSION, Evaluation, called, plain
 from recalibrators.bins import N_INTERVALS
-from recalibrators.checks.errors import warn
+from recalibrators.checks.fingerprints import warn_if_fitted_on
 from recalibrators.checks.labels import column_order, headers_of
 from recalibrators.checks.rows import Rows
 from recalibrators.checks.scores import score_table
@@ -138,8 +138,7 @@ def before_after(
         "groups": groups,
     }
     rows = Rows.read(table[:, order] if order else table, y, **about).cleaned()
-    if rows.include(getattr(calibrator, "_rows_seen", None)):
-        warn("these are, or include, the rows that the calibrator was fitted on, which flatters it")
+    warn_if_fitted_on(calibrator, rows.table, rows.labels)
     before = rows.as_probabilities()
     after = replace(before, table=require_probabilities(np.asarray(calibrator.predict_proba(rows.table))))
     losses = {}

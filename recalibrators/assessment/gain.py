@@ -97,7 +97,7 @@ class Fitting:
     def gradient(self, q: Array, names: Collection[str] = SPREADS) -> Terms:
         """Of that loss, at least for the named terms."""
         errors, inputs = residuals(self.labels, q, self.weights), self.inputs
-        found = {"slope": np.array([np.vdot(errors, inputs.logs)]), "bias": errors.sum(axis=0)[:, None]}
+        found = {"slope": np.array([np.vdot(errors, inputs.logs)]), "bias": _column_sums(errors)}
         if "bend" in names or "own_bend" in names:
             onward = errors * inputs.onward
             table = inputs.sum_at_knots(errors - onward, onward)
@@ -111,7 +111,7 @@ class Fitting:
         table = self.inputs.sum_at_knots(variances * (1 - onward) ** 2, variances * onward**2)
         return {
             "slope": np.array([self.weights @ np.einsum("ij,ij,ij->i", q, centred, centred)]),
-            "bias": variances.sum(axis=0)[:, None],
+            "bias": _column_sums(variances),
             "bend": table.sum(axis=0),
             "own_bend": table,
         }
@@ -145,6 +145,11 @@ class Fitting:
         return terms_at(
             minimize(objective, np.zeros(ends[-1]), jac=True, method="L-BFGS-B", options=options).x
         )
+
+
+def _column_sums(table: Array) -> Array:
+    """As d × 1. NumPy's `sum` takes three times as long over short rows."""
+    return np.einsum("ij->j", table)[:, None]
 
 
 def promise(gradient: Array, curvature: Array, spread: Array | float) -> float:
@@ -240,7 +245,8 @@ def faults(rows: Rows, savings: Array, has_wrong_rate: bool, rng: np.random.Gene
 def _systematic_faults(rows: Rows, saving: float, has_wrong_rate: bool) -> list[str]:
     """A temperature and class biases are each blamed for what the other cannot mend."""
     fitting = Fitting(Inputs.of(rows.table, 1e-100), rows.labels, rows.weights)
-    fits = [fitting.solve(names) for names in (["slope"], ["bias"], ["slope", "bias"])]
+    fits = [fitting.solve(["slope"]), fitting.solve(["bias"])]
+    fits.append(fitting.solve(["slope", "bias"], fits[0]))
     by_slope, by_bias, by_both = (
         fitting.loss(rows.table) - fitting.loss(fitting.inputs.probabilities(terms)) for terms in fits
     )

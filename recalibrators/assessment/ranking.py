@@ -1,12 +1,14 @@
 """How well scores rank the rows, whatever their calibration: AUC and average precision."""
 
+from typing import Any
+
 import numpy as np
 
 from recalibrators.assessment.uncertainty import LEVEL, NO_ESTIMATE, Estimate, class_shares, t_quantile
 from recalibrators.checks.headers import class_name
 from recalibrators.checks.matching import NEGATIVE_POSITIVE
 from recalibrators.checks.rows import Rows
-from recalibrators.compute import Array
+from recalibrators.compute import Array, map_blocks
 from recalibrators.metrics import wilson_interval
 
 #: Of two classes whose names do not tell, one with less than this share of the rows is the positive one.
@@ -26,28 +28,40 @@ def ranking_scores(scores: Array, hits: Array, weights: Array) -> tuple[float, f
 
     One sort serves both, which takes a tenth of the time of scikit-learn's two functions.
     """
-    positives, negatives = (_Sorted(scores[side], weights[side]) for side in (hits, ~hits))
-    below, up_to = (negatives.weight_before(positives.scores, side) for side in ("left", "right"))
-    true = positives.total - positives.weight_before(positives.scores, "left")
-    precision = true / (true + negatives.total - below)
+    cases = np.flatnonzero(hits)
+    positives, everything = _Sorted(scores[cases], weights[cases]), _Sorted(scores, weights)
+    (below, up_to), (all_below, all_up_to) = (
+        each.around(positives.scores) for each in (positives, everything)
+    )
+    outranked = (all_below - below + all_up_to - up_to) / (2 * (everything.total - positives.total))
+    precision = (positives.total - below) / (everything.total - all_below)
     shares = positives.weights / positives.total
-    return float(shares @ (below + up_to) / (2 * negatives.total)), float(shares @ precision)
+    return min(float(shares @ outranked), 1.0), min(float(shares @ precision), 1.0)
 
 
 class _Sorted:
     """Rising scores with their weights."""
 
     def __init__(self, scores: Array, weights: Array) -> None:
+        self._sums = None
         if weights.min() == weights.max():
             self.scores, self.weights = np.sort(scores), weights
         else:
             order = np.argsort(scores)
             self.scores, self.weights = scores[order], weights[order]
-        self._sums = np.concatenate([[0], np.cumsum(self.weights)])
-        self.total = self._sums[-1]
+            self._sums = np.concatenate([[0], np.cumsum(self.weights)])
+        self.total = self._weight_of_first(len(scores))
 
-    def weight_before(self, scores: Array, side: str) -> Array:
-        return self._sums[np.searchsorted(self.scores, scores, side)]  # type: ignore[call-overload]
+    def around(self, some: Array) -> tuple[Array, Array]:
+        """For some of these scores, the weight below each, and that up to and including it."""
+        first = np.searchsorted(self.scores, some)
+        end = first + 1
+        is_tied = self.scores.take(end, mode="clip") == some
+        end[is_tied] = np.searchsorted(self.scores, some[is_tied], "right")
+        return self._weight_of_first(first), self._weight_of_first(end)
+
+    def _weight_of_first(self, count: Any) -> Any:
+        return count * self.weights[0] if self._sums is None else self._sums[count]
 
 
 def ranked_columns(rows: Rows) -> list[int]:
@@ -64,9 +78,12 @@ def rankings(rows: Rows) -> tuple[Estimate, Estimate]:
     """
     if not (columns := ranked_columns(rows)):
         return NO_ESTIMATE, NO_ESTIMATE
-    auc, precision = np.transpose(
-        [ranking_scores(rows.table[:, c], rows.labels == c, rows.weights) for c in columns]
-    )
+
+    def ranked(block: slice) -> tuple[float, float]:
+        (column,) = columns[block]
+        return ranking_scores(rows.table[:, column], rows.labels == column, rows.weights)
+
+    auc, precision = np.transpose(map_blocks(ranked, [slice(i, i + 1) for i in range(len(columns))]))
     all_cases = np.array([cases for _, cases in class_shares(rows)])
     cases, others = all_cases[columns], np.maximum(all_cases.sum() - all_cases[columns], 1)
     # What one trial of a binomial share would be worth.

@@ -117,10 +117,12 @@ def slope_p_value(rows: Rows) -> float:
 
 
 def _scatter(values: Array, rows: Rows) -> Array:
-    """The sandwich variance of the weighted sum of each column."""
-    centred = values - np.average(values, axis=0, weights=rows.weights)
-    pulls = by_group((centred.T * rows.weights).T, rows)
-    return (pulls**2).sum(axis=0) * len(pulls) / max(len(pulls) - 1, 1)
+    """The sandwich variance of the weighted sum of each column, about its mean if calibrated, which is 0.
+
+    About their own mean, a few groups that happen to lean one way would scatter too little.
+    """
+    pulls = by_group((values.T * rows.weights).T, rows)
+    return (pulls**2).sum(axis=0)
 
 
 def _p_values(total: Any, variance: Any, jump: Any, scatter: Any, rows: Rows) -> Array:
@@ -158,20 +160,26 @@ def slope_and_intercept(rows: Rows, column: int, rng: np.random.Generator) -> tu
 
 def _logistic(features: Array, offset: Array, hits: Array, weights: Array, rows: Rows) -> Estimate:
     """The last feature's coefficient, by Newton's method. There is none if the rows can be told apart."""
-    coefficients = np.zeros(len(features))
+    coefficients, blocks = np.zeros(len(features)), row_blocks(len(hits), 4)
+    errors = np.empty(len(hits))
+
+    def derivatives(block: slice) -> tuple[Array, Array]:
+        x = features[:, block]
+        q = expit(offset[block] + coefficients @ x)
+        errors[block] = weights[block] * (hits[block] - q)
+        return x @ errors[block], (x * (weights[block] * q * (1 - q))) @ x.T
+
     for _ in range(MOST_STEPS):
-        q = expit(offset + coefficients @ features)
-        curvature = (features * (weights * q * (1 - q))) @ features.T
+        gradient, curvature = sum_blocks(derivatives, blocks)
         if np.linalg.eigvalsh(curvature)[0] <= 1e-12 * max(curvature.trace(), 1e-3 * weights.max()):
             break
-        errors, inverse = weights * (hits - q), np.linalg.inv(curvature)
-        step = inverse @ (features @ errors)
+        inverse = np.linalg.inv(curvature)
+        step = inverse @ gradient
         reach = np.sqrt(step @ curvature @ step / curvature[0, 0])
         coefficients += step / max(reach, 1)
         if reach < 1e-3:
-            return from_pulls(
-                float(coefficients[-1]), by_group(errors * (inverse[-1] @ features), rows), rows
-            )
+            pulls = by_group(errors * (inverse[-1] @ features), rows)
+            return from_pulls(float(coefficients[-1]), pulls, rows)
     return NO_ESTIMATE
 
 

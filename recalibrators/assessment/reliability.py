@@ -24,14 +24,14 @@ from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
 from recalibrators.display import COLOURS
 
-#: Outcomes are simulated about until this many have been seen, but 40 to 200 times.
-SIMULATED_OUTCOMES = 1e7
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+#: Outcomes are simulated about until this many have been seen, but 40 to 200 times.
+SIMULATED_OUTCOMES = 1e7
 WORST_CLASSES, PANEL_INCHES = 3, 3.8
-#: Axes are in log odds if most predictions are within this of 0 or 1.
+#: Axes are in log odds if the event's rate, or most predictions, are within this of 0 or 1.
 EXTREME = 0.03
 BAND_ALPHA, BARS_ALPHA = 0.18, 0.4
 GRID_POINTS, BARS, FEW_POINTS = 400, 40, 20
@@ -51,6 +51,12 @@ class Events(NamedTuple):
             confidence, top = rows.top_class()
             return cls(confidence, top == rows.labels, rows)
         return cls(rows.table[:, column], rows.labels == column, rows)
+
+    @property
+    def are_extreme(self) -> bool:
+        """Whether the event is rare, or most predictions are near 0 or 1."""
+        is_near_an_end = np.minimum(self.predicted, 1 - self.predicted) < EXTREME
+        return bool(is_near_an_end.mean() > 0.5 or 0 < self.happened.mean() < EXTREME)
 
 
 class ReliabilityCurve(NamedTuple):
@@ -128,8 +134,8 @@ def plot_reliability(
 
     The curve is an isotonic regression. At each point, the shaded band around the diagonal would hold 95% of
     the curves of a calibrated model. The bars at the bottom show where the predictions lie, by the square
-    root of their number. Axes are in log odds where most predictions are near 0 or 1; what lies beyond an
-    axis is drawn at its end.
+    root of their number. Axes are in log odds where the event is rare or most predictions are near 0 or 1;
+    what lies beyond an axis is drawn at its end.
 
     Two classes get one panel. More get one for the confidence, which is the top class's probability, and
     one for each of three classes: any that the verdict names, and those with the largest binned error.
@@ -215,17 +221,16 @@ def _add_legend(panel: "Axes") -> None:
 
     curves = [line for line in panel.lines if line.get_gid() == "reliability"]
     colour = COLOURS[0] if len(curves) == 1 else "#666666"
-    band = Patch(color=colour, alpha=BAND_ALPHA, linewidth=0, label="band: 95% range if calibrated")
-    bars = Patch(color=colour, alpha=BARS_ALPHA, linewidth=0, label="bars: where predictions lie")
-    for text in panel.legend(
-        handles=[*curves, band, bars], loc="upper left", frameon=False, fontsize="small"
-    ).get_texts():
+    band = Patch(color=colour, alpha=BAND_ALPHA, linewidth=0, label="band: 95% if calibrated")
+    bars = Patch(color=colour, alpha=BARS_ALPHA, linewidth=0, label="bars: number of rows")
+    legend = panel.legend(handles=[*curves, band, bars], loc="best", frameon=False, fontsize="small")
+    for text in legend.get_texts():
         text.set_parse_math(False)
 
 
 def _log_odds_ends(events: list[Events]) -> tuple[float, float] | None:
-    """The ends of axes in log odds, if most predictions of any set are near 0 or 1."""
-    if all(np.mean(np.minimum(each.predicted, 1 - each.predicted) < EXTREME) <= 0.5 for each in events):
+    """The ends of axes in log odds, if any set needs those."""
+    if not any(each.are_extreme for each in events):
         return None
     predicted = np.concatenate([each.predicted for each in events])
     # Frequencies far below one in all the rows cannot be observed.

@@ -1,6 +1,5 @@
 """How much evidence weighted rows in groups hold, and intervals for means over them."""
 
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy import sparse, stats
 from scipy.optimize import brentq
 
 from recalibrators.checks.rows import Rows
-from recalibrators.compute import Array, map_blocks, row_blocks
+from recalibrators.compute import Array
 from recalibrators.metrics import wilson_interval
 from recalibrators.selection import stratified_folds
 
@@ -41,6 +40,8 @@ def n_effective(rows: Rows) -> float:
 
 def n_outcomes(rows: Rows) -> float:
     """The same count for labels: a group with one label is one outcome, and any other row is its own."""
+    if rows.groups is None:
+        return n_effective(rows)
     shares, repeats = rows.weights / rows.weights.sum(), _in_group_of_one_label(rows)
     pooled = by_group(shares * repeats, rows)
     return float(1 / (pooled @ pooled + shares**2 @ ~repeats))
@@ -119,40 +120,47 @@ def difference_with_interval(differences: Array, rows: Rows, level: float = LEVE
     −ln(level)/n, the "rule of three", so neither side is shorter than that.
     """
     mean, pulls = _mean_and_pulls(differences, rows)
-    deviations, quantile = len(pulls) * pulls, t_quantile(rows, level)
-    least = -np.log(level) / n_outcomes(rows)
-    below, above = (float(max(_reach_below(side * deviations, quantile), least)) for side in (1, -1))
+    deviations, counts = _pooled(len(pulls) * pulls)
+    quantile, least = t_quantile(rows, level), -np.log(level) / n_outcomes(rows)
+    below, above = (float(max(_reach_below(side * deviations, counts, quantile), least)) for side in (1, -1))
     return Estimate(mean, mean - below, mean + above)
 
 
-def _reach_below(deviations: Array, quantile: float) -> float:
+def _pooled(values: Array) -> tuple[Array, Array]:
+    """Values and their counts. Among very many, those that agree to within 1% make way for their mean."""
+    if len(values) <= 1 << 16:
+        return values, np.ones(len(values))
+    leading_bits = (values.astype(np.float32).view(np.uint32) >> 16).astype(np.intp)
+    counts, sums = np.bincount(leading_bits), np.bincount(leading_bits, values)
+    return sums[counts > 0] / counts[counts > 0], counts[counts > 0]
+
+
+def _reach_below(deviations: Array, counts: Array, quantile: float) -> float:
     """How far reweighting can lower a mean of 0, while −2 Σ ln(n·weight) stays within quantile².
 
     The weights that do so are proportional to 1 / (1 + tilt·(deviation − the least deviation)).
     """
-    n, heights = len(deviations), deviations - deviations.min()
+    n, heights = counts.sum(), deviations - deviations.min()
     if not heights.any():
         return 0.0
-    heights /= heights.mean()
+    heights /= counts @ heights / n
 
-    def sums(tilt: float, block: slice) -> tuple[float, float]:
-        inverse = 1 + tilt * heights[block]
-        return np.log(inverse).sum(), (1 / inverse).sum()
-
-    @cache
     def excess(log_tilt: float) -> float:
-        logs, total = np.sum(map_blocks(partial(sums, np.exp(log_tilt)), row_blocks(n, 4)), axis=0)
-        return float(np.log(max(2 * (logs + n * np.log(total / n)), 1e-12) / quantile**2))
+        inverse = 1 + np.exp(log_tilt) * heights
+        statistic = 2 * (counts @ np.log(inverse) + n * np.log(counts @ (1 / inverse) / n))
+        return float(np.log(max(statistic, 1e-12) / quantile**2))
 
-    gentlest, steepest = np.log(quantile / np.sqrt(heights @ heights) / 2), 30.0
+    gentlest, steepest = np.log(quantile / np.sqrt(counts @ heights**2) / 2), 30.0
     log_tilt = steepest if excess(steepest) < 0 else brentq(excess, gentlest, steepest, xtol=1e-4)
-    return -float(np.average(deviations, weights=1 / (1 + np.exp(log_tilt) * heights)))
+    return -float(np.average(deviations, weights=counts / (1 + np.exp(log_tilt) * heights)))
 
 
 def _mean_and_pulls(values: Array, rows: Rows) -> tuple[float, Array]:
     """The weighted mean, and how far each group, or else each row, pulls it."""
     mean = float(np.average(values, weights=rows.weights))
-    return mean, by_group(rows.weights / rows.weights.sum() * (values - mean), rows)
+    pulls = values - mean
+    pulls *= rows.weights / rows.weights.sum()
+    return mean, by_group(pulls, rows)
 
 
 def t_quantile(rows: Rows, level: float) -> float:

@@ -18,8 +18,8 @@ from recalibrators.checks.scores import class_count, clean_scores, plain_values,
 from recalibrators.compute import Array, row_blocks
 from recalibrators.simplex import softmax
 
-#: A fingerprint holds so many rows. A class with fewer rows than that has only a handful.
-KNOWN_ROWS, HANDFUL = 32, 10
+#: A class with fewer rows than this has only a handful.
+HANDFUL = 10
 
 _nested: ContextVar[bool] = ContextVar("nested", default=False)
 
@@ -91,38 +91,10 @@ class Rows:
             confidence[block] = p[np.arange(len(p)), top[block]]
         return confidence, top
 
-    def fingerprint(self) -> list[int]:
-        """Hashes by which `include` knows these cleaned rows again: one of them all, then those of a few."""
-        hashes = self._hashes()
-        # Rows with rounded or repeated scores would turn up in other data too.
-        steps = self.table[:, 0] * 1e6
-        fine = hashes[np.abs(steps - steps.round()) > 1e-4]
-        least = np.partition(fine, 2 * KNOWN_ROWS)[: 2 * KNOWN_ROWS] if len(fine) > 2 * KNOWN_ROWS else fine
-        values, counts = np.unique(least, return_counts=True)
-        return [int(hashes.sum(dtype=np.uint32)), *values[counts == 1][:KNOWN_ROWS].tolist()]
-
-    def include(self, fingerprint: list[int] | None) -> bool:
-        """Whether these cleaned rows are those of a fingerprint, in any order, or hold most of those."""
-        if not fingerprint:
-            return False
-        hashes, (whole, *few) = self._hashes(), fingerprint
-        counts = np.unique(hashes[np.isin(hashes, few)], return_counts=True)[1]
-        holds_most = len(few) >= KNOWN_ROWS / 2 and np.count_nonzero(counts == 1) > 0.75 * len(few)
-        return bool(holds_most or whole == hashes.sum(dtype=np.uint32))
-
-    def _hashes(self) -> Array:
-        first = self.table[:, :3]
-        bits = (first @ np.sqrt([2, 3, 50])[: first.shape[1]]).astype(np.float32).view(np.uint32)
-        mixed = (bits + self.labels.astype(np.uint32) * np.uint32(0x85EBCA6B)) * np.uint32(0x9E3779B1)
-        return (mixed ^ (mixed >> 15)) * np.uint32(0xC2B2AE35)
-
     def warn_of_few_cases(self) -> None:
         """For a fit that the user asked for, on rows that are enough but for some class."""
-        if (
-            not _nested.get()
-            and len(self.labels) >= MIN_ROWS
-            and (doubt := few_cases(self.labels, self.classes))
-        ):
+        is_worth_saying = not _nested.get() and len(self.labels) >= MIN_ROWS
+        if is_worth_saying and (doubt := few_cases(self.labels, self.classes)):
             warn(doubt)
 
     def take(self, rows: Array) -> "Rows":
@@ -147,12 +119,11 @@ class Rows:
 def few_cases(labels: Array, classes: Any) -> str:
     """Says so if some class has only a handful of rows to fit on."""
     counts = np.bincount(labels, minlength=len(classes))
-    few = [
-        f"{str(classes[c])!r} ({counts[c]})" for c in np.argsort(counts, kind="stable") if counts[c] < HANDFUL
-    ]
+    few = [c for c in np.argsort(counts, kind="stable") if counts[c] < HANDFUL]
     if not few:
         return ""
-    return f"there is only a handful of rows of class {listed(few, 5)}, so those probabilities stay uncertain"
+    phrases = listed([f"class {str(classes[c])!r} has {counts[c]}" for c in few], 5)
+    return f"only a handful of rows to fit on, so expect uncertain probabilities: {phrases}"
 
 
 def check_weights(sample_weight: ArrayLike | None, n_rows: int, noun: str = "sample_weight") -> Array:

@@ -15,11 +15,17 @@ from tests.support import SAMPLES, overconfident
 SCORES, LABELS = overconfident(60)
 
 
-@pytest.mark.parametrize("method", [*rc.available(), "auto-with-link"])
+@pytest.mark.parametrize("method", [*rc.available(), "auto-with-link", "ts-with-rows-seen"])
 def test_files_of_version_1_still_load(method):
     calibrator, stored = persistence.load_with_metadata(SAMPLES / "calibrators-v1" / f"{method}.json")
     assert calibrator.classes_.tolist() == ["bird", "cat", "dog"]
     assert_allclose(calibrator.predict_proba(stored["queries"]), stored["outputs"], atol=1e-12)
+
+
+def test_a_stored_fingerprint_still_knows_its_rows():
+    calibrator, stored = persistence.load_with_metadata(SAMPLES / "calibrators-v1" / "ts-with-rows-seen.json")
+    with pytest.warns(rc.DataWarning, match="fitted on these rows"):
+        rc.before_after(calibrator, stored["labels"], stored["queries"])
 
 
 @pytest.mark.parametrize("classes", [["ünï", "a b", "NA"], [5, 3, 9], [0.5, 1.5, -1.0]])
@@ -59,6 +65,7 @@ def nested(description):
     ("method", "path", "value", "message"),
     [
         ("ts", "class", "os.system", "the class must be one of"),
+        ("ts", "rows_seen", ["a"], "rows_seen"),
         ("ts", "options.colour", 1, "colour"),
         ("ts", "options.input_kind", "odds", "input_kind"),
         ("ts", "classes", ["a"], "at least two"),

@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -203,3 +204,12 @@ def test_numbas_private_switch_is_used_only_if_it_is_there(monkeypatch):
     assert rc.compute._without_counting() == {"_nrt": False}, "numba has dropped it: kernels will be slower"
     monkeypatch.setattr("numba.core.cpu.CPUTargetOptions", object)
     assert rc.compute._without_counting() == {}
+
+
+def test_a_fit_warns_of_a_class_with_a_handful_of_rows():
+    p = np.linspace(0.01, 0.3, 200)
+    with pytest.warns(rc.DataWarning, match="only a handful of rows .* class 'True' has 4$") as caught:
+        rc.make("auto").fit(p, np.arange(200) % 50 == 49)
+    assert len(caught) == 1
+    with warnings.catch_warnings(action="error"):
+        rc.make("auto").fit(p, np.arange(200) % 20 == 19)

@@ -1,4 +1,4 @@
-"""The verdict on the command line, with --by, --bins and --fail-above."""
+"""The verdict on the command line, with --by, --bins, --model and the gates."""
 
 import json
 from pathlib import Path
@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.random import default_rng
 
 import recalibrators as rc
-from tests.support import csv_rows, overconfident
+from benchmarks import simulations as sim
+from tests.support import SAMPLES, assert_keeps_fields, csv_rows, overconfident
 
 SCORES, LABELS = overconfident(900)
 SITES = np.array(["site10", "site9", "=x"])[np.arange(900) % 3]
@@ -61,7 +63,7 @@ def test_by_evaluates_each_subgroup_alone(cli):
 def test_each_subgroup_gets_its_verdict(cli, output_format):
     text = cli(f"{EVALUATE} --by site --format {output_format}").stdout
     assert "site = site9: The model is miscalibrated" in text and text.count("is miscalibrated") == 1
-    assert text.count("Binned errors are above 0") == 1 and text.count("documentclass") <= 1
+    assert text.count("if the labels followed") == 1 and text.count("documentclass") <= 1
 
 
 def test_odd_subgroups_are_no_obstacle(cli):
@@ -92,11 +94,103 @@ def test_a_limit_holds_for_every_subgroup(cli):
     assert "in 'site9'" in error and "site10" not in error
 
 
+def write_two_classes(name, arguments, **others):
+    labels = np.array(["ok", "fraud"])[arguments["y"]]
+    pd.DataFrame({"p_fraud": arguments["p"], "y": labels, **others}).to_csv(name, index=False)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "verdict"),
+    [
+        (sim.wrong_odds(default_rng(0), 5000, 1 / 2), "miscalibrated"),
+        (sim.rare_positives(default_rng(0), 50_000, shift=0.06, mean=0), "slightly off"),
+        (sim.wrong_odds(default_rng(0), 5000, 1), "calibrated"),
+        (sim.wrong_odds(default_rng(0), 500, 1), "too few rows"),
+    ],
+)
+def test_the_gate_fails_on_miscalibrated_alone(cli, arguments, verdict):
+    write_two_classes("in.csv", arguments)
+    result = cli(f"{EVALUATE} --fail-if-miscalibrated --format json", status=int(verdict == "miscalibrated"))
+    found = json.loads(result.stdout)
+    assert found["verdict"] == verdict and set(found["gain"]) == {"value", "low", "high"}
+    (fraud,) = (rate for rate in found["rates"] if rate["class"] == "fraud")
+    assert (fraud["predicted"], fraud["observed"]) == pytest.approx([arguments[key].mean() for key in "py"])
+    assert ("too few rows to tell" in result.stderr) == (verdict == "too few rows")
+
+
+def test_fail_below_and_the_old_fail_above_accuracy(cli):
+    auc = rc.evaluate(LABELS, SCORES).auc.value
+    assert "Warning" not in cli(f"{EVALUATE} --fail-below auc={auc - 1e-4} --fail-below accuracy=0.1").stderr
+    assert "auc is" in cli(f"{EVALUATE} --fail-below auc={auc + 1e-4}", status=1).stderr
+    error = cli(f"{EVALUATE} --fail-above accuracy=0.1", status=1).stderr
+    assert "Did you mean --fail-below?" in error and "accuracy is" in error
+
+
+@pytest.fixture
+def fitted(cli):
+    """A calibrator for old.csv, and new.csv of the same kind."""
+    for seed, name in enumerate(["old.csv", "new.csv"]):
+        arguments = sim.rare_positives(default_rng(seed), 4000, shift=3, mean=-4.5)
+        write_two_classes(name, arguments, site=np.arange(4000) % 2, shard=np.arange(4000) % 10)
+    cli("fit old.csv --label y --method svs --output model.json")
+    return rc.load("model.json")
+
+
+def test_a_model_is_judged_before_and_after(cli, fitted):
+    new = pd.read_csv("new.csv", float_precision="round_trip")
+    expected = rc.before_after(fitted, new["y"], new[["p_fraud"]])
+    result = cli("evaluate new.csv --model model.json --fail-if-miscalibrated --plot both.svg")
+    assert result.stdout.split() == repr(expected).split() and "Warning" not in result.stderr
+    assert "on fraud now makes the same decisions as 0.5 did" in result.stdout
+    assert Path("both.svg").read_text().count('id="reliability"') == 2
+    rows = csv_rows(cli("evaluate new.csv --model model.json --format csv").stdout)
+    assert [row["scores"] for row in rows] == ["before"] * 6 + ["after"] * 6
+
+
+@pytest.mark.parametrize("options", ["", "--by shard"])
+def test_the_rows_of_the_fit_get_one_warning(cli, fitted, options):
+    assert cli(f"evaluate old.csv --model model.json {options}").stderr.count("fitted on these rows") == 1
+
+
+@pytest.mark.parametrize(("options", "sample"), [("", "before-after"), ("--by site", "before-after-by")])
+def test_json_before_and_after_keeps_the_fields_of_version_1(cli, fitted, options, sample):
+    found = json.loads(cli(f"evaluate new.csv --model model.json --format json {options}").stdout)
+    assert_keeps_fields(found, json.loads((SAMPLES / f"{sample}-v1.json").read_text()))
+
+
+def test_a_model_finds_its_columns_in_any_order_and_knows_its_kind(cli):
+    frame = pd.DataFrame(np.log(SCORES), columns=["dog", "cat", "eel"])
+    frame["y"] = frame.columns[LABELS]
+    frame[:450].to_csv("old.csv", index=False)
+    frame[450:].iloc[:, ::-1].assign(other=0.5).to_csv("new.csv", index=False)
+    cli("fit old.csv --label y --logits --method ts --output model.json")
+    found = json.loads(cli("evaluate new.csv --model model.json --format json").stdout)
+    expected = rc.metrics.evaluate(LABELS[450:], SCORES[450:])
+    assert {each["metric"]: each["value"] for each in found["before"]["metrics"]} == pytest.approx(expected)
+    assert "fitted on these rows" in cli("evaluate old.csv --model model.json").stderr
+
+
+def test_a_label_that_the_model_lacks_is_refused(cli, refused, fitted):
+    pd.read_csv("new.csv").replace("ok", "fine").to_csv("new.csv", index=False)
+    assert "'fine'" in refused("evaluate new.csv --model model.json")
+
+
+def test_fit_warns_once_of_a_handful_of_rows(cli):
+    arguments = sim.rare_positives(default_rng(0), 500)
+    write_two_classes("in.csv", arguments)
+    said = cli("fit in.csv --label y --output model.json").stderr
+    assert said.count("handful") == 1 and f"class 'fraud' has {arguments['y'].sum()}" in said
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
         *[(f"--fail-above {limit}", "METRIC=VALUE") for limit in ("gain", "gain=x", "gain=nan", "0.1")],
         ("--fail-above ece=0.1", "confidence_ce"),
+        ("--fail-below auc", "auc=0.8"),
+        ("--plot-class 1", "needs --plot"),
+        ("--plot x.png --plot-class 7", "--plot-class '7'"),
+        ("--model none.json", "cannot read none.json"),
         ("--bins 0", "--bins"),
         ("--by place", "no column 'place'"),
         ("--by y", "both the label and a subgroup"),

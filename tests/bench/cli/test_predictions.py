@@ -14,7 +14,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
 import recalibrators as rc
-from tests.support import SAMPLES, SHARED_DATA, csv_rows, needs_shared_data, overconfident
+from tests.support import (
+    SAMPLES,
+    SHARED_DATA,
+    assert_keeps_fields,
+    csv_rows,
+    needs_shared_data,
+    overconfident,
+)
 
 SCORES, LABELS = overconfident(500)
 CLASSES = np.array(["bird", "cat", "dog"])
@@ -93,11 +100,7 @@ def test_compare_ranks_held_out_scores_and_admits_when_nothing_helps(cli):
 @pytest.mark.parametrize("command", ["evaluate", "compare --method ts"])
 def test_json_output_keeps_the_fields_of_version_1(cli, command):
     sample = json.loads((SAMPLES / f"{command.split()[0]}-v1.json").read_text())
-    found, key = (
-        json.loads(cli(f"{command} pets.csv --label y --format json").stdout),
-        "metrics" if "metrics" in sample else "methods",
-    )
-    assert (list(found), list(found[key][0]), found["version"]) == (list(sample), list(sample[key][0]), 1)
+    assert_keeps_fields(json.loads(cli(f"{command} pets.csv --label y --format json").stdout), sample)
 
 
 def test_apply_replaces_the_scores_and_nothing_else(cli, monkeypatch):
@@ -291,11 +294,8 @@ def test_a_fit_on_one_column_is_the_librarys(cli, kind):
 
 
 def test_json_by_subgroup_keeps_the_fields_of_version_1(cli):
-    def fields(document):
-        return document["format"], document["version"], list(document), list(document["subgroups"][0])
-
     found = json.loads(cli("evaluate pets.csv --label y --by note --format json").stdout)
-    assert fields(found) == fields(json.loads((SAMPLES / "evaluate-by-v1.json").read_text()))
+    assert_keeps_fields(found, json.loads((SAMPLES / "evaluate-by-v1.json").read_text()))
 
 
 def test_the_librarys_warnings_during_a_fit_are_shown_once(cli, monkeypatch):

@@ -3,6 +3,7 @@ import pytest
 from lxml import html
 from numpy.random import default_rng
 from scipy.special import softmax
+from sklearn.metrics import roc_auc_score
 
 import recalibrators as rc
 from benchmarks import simulations as sim
@@ -54,3 +55,28 @@ def test_a_method_that_fails_does_not_stop_the_others():
 def test_too_few_groups_are_refused():
     with pytest.raises(ValueError, match="at least 10 groups; there are 4"):
         rc.compare(LABELS, SCORES, ["ts"], groups=np.arange(400) % 4)
+
+
+def test_among_tied_methods_auto_is_chosen():
+    arguments = sim.stretched(default_rng(0), 600, 3, by=2)
+    # Under that name stands a method that is a little worse than ts, whatever becomes of auto.
+    methods = {"ts": "ts", "auto": "ms", "bir2": "bir2"}
+    found = rc.compare(**arguments, methods=methods)
+    assert (found.verdicts[0].method, found.tied, found.winner) == ("ts", ("ts", "auto"), "auto")
+    assert "Tied for the lead, as far as these rows show: ts, auto." in repr(found)
+    assert rc.compare(**arguments, methods={"ts": "ts", "auto": "bir2"}).winner == "ts"
+
+
+def test_ties_that_damage_the_ranking_are_named():
+    arguments = sim.rare_positives(default_rng(0), 5000, shift=2)
+    found = rc.compare(**arguments, methods=["svs", "bir15"])
+    own = roc_auc_score(arguments["y"], arguments["p"])
+    assert found.rankings["none"].auc == pytest.approx(own, abs=0.02)
+    assert found.rankings["svs"] == found.rankings["none"] and found.rankings["prior"].auc == 0.5
+    assert [name for name, order in found.rankings.items() if order.damage] == ["bir15"]
+    assert "Ties damage the ranking" in repr(found) and found.winner == "svs"
+
+
+def test_a_wrong_rate_calls_for_a_method_though_the_loss_hides_it():
+    found = rc.compare(**sim.wrong_odds(default_rng(0), 5000, 1 / 1.6), methods=["svs"])
+    assert found.verdicts[0].high > 0 and found.winner == "svs"

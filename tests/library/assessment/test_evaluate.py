@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import recalibrators as rc
 from benchmarks import simulations as sim
-from recalibrators.assessment import gain
+from recalibrators.assessment import gain, uncertainty
 from recalibrators.assessment.uncertainty import difference_with_interval
 from recalibrators.checks.rows import Rows
 from tests.support import central_differences, overconfident
@@ -134,17 +134,29 @@ def test_polars_categories_and_a_series_of_scores():
 def test_it_prints_the_verdict_and_then_tables():
     arguments = sim.rare_positives(default_rng(0), 300, shift=4)
     found = rc.evaluate(np.array(["a", "<b>"])[arguments["y"]], arguments["p"], classes=["a", "<b>"])
-    assert " ".join(repr(found).split()).startswith(found.verdict)
+    assert " ".join(repr(found).split()).startswith(found.sentence())
     assert max(map(len, repr(found).splitlines())) <= 80 and "\x1b" not in repr(found)
+    assert "twice scikit-learn's" in repr(found)
     page = html.fromstring(found._repr_html_())
-    assert "'<b>'" in page[0].text == found.verdict
-    assert page.xpath("//tr[th='log_loss']/td[1]/text()") == [
-        f"{found.metrics['log_loss'].value:.4f}",
-        f"{found.gain.value:.4f}",
-    ]
+    assert "'<b>'" in page[0].text == found.sentence()
+    for name, figure in found.figures().items():
+        assert page.xpath(f"//tr[th='{name}']/td[1]/text()") == [f"{figure.value:.4f}"]
+
+
+@pytest.mark.parametrize("d", [2, 4, 10, 300])
+def test_it_fits_on_one_screen(d):
+    assert len(repr(rc.evaluate(**sim.stretched(default_rng(0), 1000, d, 2))).splitlines()) <= 30
 
 
 def test_l1_ce_gets_a_note_only_where_its_bins_are_sparse():
     few, many = (repr(rc.evaluate(**sim.stretched(default_rng(0), 1000, d))) for d in (2, 10))
     assert "l1_ce has too few rows" in many
     assert "l1_ce has too few rows" not in few
+
+
+def test_pooling_many_differences_hardly_moves_their_interval(monkeypatch):
+    differences = default_rng(0).lognormal(0, 2, 100_000) - 7
+    rows = Rows.read(np.full(100_000, 0.5), np.arange(100_000) % 2)
+    pooled = uncertainty.difference_with_interval(differences, rows)
+    monkeypatch.setattr(uncertainty, "_pooled", lambda values: (values, np.ones(len(values))))
+    assert pooled == pytest.approx(uncertainty.difference_with_interval(differences, rows), abs=1e-4)

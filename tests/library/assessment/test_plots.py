@@ -14,8 +14,6 @@ from sklearn.isotonic import IsotonicRegression
 
 import recalibrators as rc
 from benchmarks import simulations as sim
-from recalibrators.assessment.reliability import Events, reliability_curve
-from recalibrators.checks.rows import Rows
 from tests.support import overconfident
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -39,14 +37,33 @@ def test_the_curve_is_the_weighted_isotonic_regression():
 
 @pytest.mark.parametrize(("groups", "trials"), [(None, 1000), (np.arange(1000) // 10, 100)])
 def test_the_band_of_one_prediction_is_binomial(groups, trials):
-    rows = Rows.read([0.3] * 1000, np.arange(1000) < 500, groups=groups).as_probabilities()
-    curve = reliability_curve(Events.of(rows, 1), np.linspace(0, 1, 9), default_rng(0))
+    (curve,) = rc.reliability(np.arange(1000) < 500, [0.3] * 1000, groups=groups).values()
     low, high = np.array(stats.binom.interval(0.95, trials, 0.3)) / trials
     assert_allclose(np.ravel(curve), [0.3, 0.5, low, high], atol=0.15 * (high - low))
 
 
-def test_rare_positives_are_spread_over_log_odds():
-    arguments = sim.rare_positives(default_rng(0), 5000)
+def test_reliability_gives_the_numbers_of_each_panel():
+    found, panels = rc.reliability(LABELS, SCORES), rc.plot_reliability(LABELS, SCORES, Figure()).axes
+    assert [f"Class {label}" for label in found][1:] == [panel.get_title() for panel in panels[1:]]
+    events = {"confidence": (SCORES.max(axis=1), SCORES.argmax(axis=1) == LABELS)}
+    events |= {label: (SCORES[:, label], label == LABELS) for label in range(3)}
+    for name, (p, y) in events.items():
+        assert_allclose(found[name].observed, IsotonicRegression().fit(p, y).predict(found[name].predicted))
+
+
+def test_the_class_of_the_verdict_and_the_one_asked_for_are_shown():
+    arguments = sim.one_rare_class(default_rng(0), 5000, times=1 / 4)
+    arguments["p"] = arguments["p"] ** 1.2 / (arguments["p"] ** 1.2).sum(axis=1, keepdims=True)
+    assert "class 6" in rc.evaluate(**arguments).finding()
+    for label in range(6):
+        assert list(rc.reliability(**arguments, plot_class=label))[:3] == ["confidence", label, 6]
+    with pytest.raises(rc.DataError, match="no class 9 to plot; the classes are 0, 1"):
+        rc.reliability(**arguments, plot_class=9)
+
+
+@pytest.mark.parametrize("shift", [0, 4])
+def test_rare_positives_are_spread_over_log_odds(shift):
+    arguments = sim.rare_positives(default_rng(0), 5000, shift)
     (axes,) = rc.plot_reliability(**arguments, ax=Figure()).axes
     assert axes.get_xscale() == axes.get_yscale() == "logit"
     middle = np.quantile(arguments["p"], [0.05, 0.95])
@@ -70,7 +87,8 @@ def test_sets_share_panels_whatever_their_kind_and_column_order():
     figure = rc.plot_reliability(names[LABELS], sets, Figure(), input_kind=kinds)
     for axes in figure.axes:
         assert_allclose(*(line.get_xydata() for line in curves(axes)))
-    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == list(sets)
+    *names, band, bars = (text.get_text() for text in figure.axes[0].get_legend().get_texts())
+    assert names == list(sets) and band.startswith("band") and bars.startswith("bars")
     figure.savefig(io.BytesIO(), dpi=20)
 
 

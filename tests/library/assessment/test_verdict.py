@@ -6,11 +6,15 @@ from functools import partial
 import numpy as np
 import pytest
 from numpy.random import default_rng
+from scipy import stats
 from scipy.special import softmax
 
 import recalibrators as rc
 from benchmarks import simulations as sim
+from recalibrators.assessment.rates import class_rates, slope_p_value
+from recalibrators.assessment.verdict import SLOPE_LEVEL
 from recalibrators.checks.errors import DataWarning
+from recalibrators.checks.rows import Rows
 from tests.support import SHARED_DATA, needs_shared_data
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -21,6 +25,7 @@ CALIBRATED = {
     "100 classes": partial(sim.stretched, n=200, d=100),
     "subjects": partial(sim.repeated_subjects, n=400, d=3),
     "sites": partial(sim.sites, n=400, d=3),
+    "sites, 10 classes": partial(sim.sites, n=1000, d=10),
     "weights": partial(sim.weighted, n=300, d=3),
     "rare positives": partial(sim.rare_positives, n=200),
     "thinned negatives": partial(sim.thinned_negatives, n=200),
@@ -34,10 +39,69 @@ def biased(n, d, bias, by=1.0):
 
 
 @pytest.mark.parametrize("name", CALIBRATED)
-def test_calibrated_predictions_are_seldom_called_miscalibrated(name):
+def test_calibrated_predictions_seldom_show_a_gain(name):
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # a sample may lack class 0
         runs = [rc.evaluate(**CALIBRATED[name](default_rng(seed))) for seed in range(20)]
-    assert sum(run.miscalibrated for run in runs) <= 1
+    assert sum(run.gain.low > 0 for run in runs) <= 1
+
+
+def alarms(simulation, runs):
+    """How often the test of the rates or of the slope objects. Without the gain, many runs are quick."""
+    count = 0
+    for seed in range(runs):
+        arguments = simulation(default_rng(seed))
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            rows = Rows.read(arguments.pop("p"), **arguments).as_probabilities()
+        count += any(rate.is_off for rate in class_rates(rows).values()) or slope_p_value(rows) < SLOPE_LEVEL
+    return count
+
+
+@pytest.mark.parametrize("name", CALIBRATED)
+def test_the_rates_and_the_slope_raise_few_false_alarms(name):
+    assert alarms(CALIBRATED[name], 200) <= stats.binom.ppf(0.95, 200, 0.05)
+
+
+@pytest.mark.parametrize(
+    "simulation",
+    [
+        partial(sim.wrong_odds, n=5000, times=1 / 1.5),
+        partial(sim.wrong_odds, n=5000, times=1.5),
+        partial(sim.wrong_odds, n=2000, times=1 / 2),
+        partial(sim.one_rare_class, n=3000, times=1 / 3),
+        partial(sim.stretched, n=200, d=10, by=1.5),
+    ],
+)
+def test_the_rates_and_the_slope_find_what_the_gain_misses(simulation):
+    assert alarms(simulation, 100) >= 85
+
+
+def test_a_rare_events_wrong_rate_leads_the_verdict():
+    arguments = sim.wrong_odds(default_rng(0), 20_000, 1 / 2)
+    y, p = arguments["y"], arguments["p"]
+    found = rc.evaluate(np.array(["fraud", "ok"])[1 - y], np.c_[p, 1 - p])
+    assert (found.verdict, found.faults) == ("miscalibrated", ["biased against class 'fraud'"])
+    assert f"predicts {p.mean():.1%} fraud, and {y.mean():.1%} occurs" in found.sentence()
+
+
+def test_a_rare_class_that_is_far_off_is_never_slight():
+    arguments = sim.one_rare_class(default_rng(0), 30_000, times=1 / 1.6)
+    found = rc.evaluate(**arguments)
+    assert found.gain.value < 0.01 * found.metrics["log_loss"].value
+    assert found.verdict == "miscalibrated" and "class 6" in found.finding()
+    assert repr(found).split("-\n")[1].startswith("6 ")
+
+
+def test_a_clear_but_small_fault_is_slight():
+    found = rc.evaluate(**sim.stretched(default_rng(0), 50_000, 3, by=1.07))
+    assert (found.verdict, found.miscalibrated, found.faults) == ("slightly off", True, ["too confident"])
+    assert "keep the scores" in found.sentence() and "compare" not in found.sentence()
+
+
+def test_a_class_with_few_cases_gets_no_all_clear():
+    for arguments in (sim.rare_positives(default_rng(0), 1000), sim.one_rare_class(default_rng(0), 600)):
+        found, rare = rc.evaluate(**arguments), max(arguments["classes"])
+        assert found.verdict == "too few rows"
+        assert f"only {np.sum(arguments['y'] == rare)} cases of class {rare}" in found.sentence()
 
 
 def test_repeats_pass_for_evidence_unless_they_are_grouped():
@@ -85,7 +149,7 @@ def test_the_sentence_names_the_fault_its_size_and_the_next_step(arguments, faul
     found = rc.evaluate(names[arguments["y"]], arguments["p"])
     assert found.faults == faults
     assert all(
-        words in found.verdict
+        words in found.sentence()
         for words in ("miscalibrated", *faults, f"{found.gain.value:.2g}", "rc.compare")
     )
 
@@ -103,15 +167,16 @@ def test_faults_beyond_temperature_and_biases_are_found():
         found = rc.evaluate(**arguments)
         gains = {v.method: -v.difference for v in rc.compare(**arguments, methods=["ts", suited]).verdicts}
         assert gains["ts"] < found.gain.low < gains[suited] < found.gain.high
-        assert "no temperature or class bias mends" in found.verdict
+        assert "no temperature or class bias mends" in found.sentence()
 
 
 def test_the_other_verdicts():
     calibrated, few = (rc.evaluate(**sim.stretched(default_rng(0), n, 3)) for n in (3000, 30))
-    assert "looks calibrated" in calibrated.verdict and "keep the scores" in calibrated.verdict
-    assert "Too few rows (30)" in few.verdict and not few.conclusive
+    assert calibrated.verdict == "calibrated" and "keep the scores" in calibrated.sentence()
+    assert few.verdict == "too few rows" and "Too few rows (30)" in few.sentence() and not few.conclusive
     useless = rc.evaluate(default_rng(0).choice(3, 3000, p=[0.5, 0.3, 0.2]), [[0.5, 0.3, 0.2]] * 3000)
-    assert "no better than the class frequencies" in useless.verdict and not useless.miscalibrated
+    assert useless.verdict == "uninformative" and not useless.miscalibrated
+    assert "no better than the class frequencies" in useless.sentence()
 
 
 @pytest.mark.parametrize(
@@ -124,7 +189,7 @@ def test_the_other_verdicts():
 )
 def test_many_rows_may_be_little_evidence(options, words):
     found = rc.evaluate(**sim.stretched(default_rng(0), 500, 3, by=3), **options)
-    assert words in found.verdict
+    assert words in found.sentence()
     assert (found.miscalibrated, found.gain.low, found.gain.high) == (False, -np.inf, np.inf)
 
 

@@ -98,7 +98,7 @@ $(NEWEST)/.installed: pyproject.toml
 # The peers never become dependencies. For a CPU build of PyTorch, point pip at one with PIP_FIND_LINKS.
 .venv-probmetrics/.installed:
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install -q torch==2.13.0 probmetrics==1.3.0 numba
+	$(@D)/bin/pip install -q torch==2.13.0 probmetrics==1.3.0 numba betacal==1.1.0 splinecalib==0.0.13
 	touch $@
 
 .venv-dirichletcal/.installed:

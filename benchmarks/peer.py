@@ -6,6 +6,7 @@ python peer.py JOBS.npz RESULTS.npz METHOD REPEATS [STRENGTH]
 import sys
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,17 @@ def make(method: str, strength: float) -> Any:
 
         return FullDirichletCalibrator(reg_lambda=strength, reg_mu=strength)
     import torch
-    from probmetrics.calibrators import ETSCalibrator, get_calibrator
+    from probmetrics import calibrators
 
     torch.set_num_threads(1)
-    return ETSCalibrator() if method == "ets" else get_calibrator(method)
+    by_class = {
+        "ets": calibrators.ETSCalibrator,
+        "affine": partial(calibrators.BinaryLogisticCalibrator, type="affine"),
+        "quadratic": partial(calibrators.BinaryLogisticCalibrator, type="quadratic"),
+        "beta": calibrators.BetacalCalibrator,
+        "spline": calibrators.MLISplineCalibrator,
+    }
+    return by_class[method]() if method in by_class else calibrators.get_calibrator(method)
 
 
 def main(source: str, target: str, method: str, repeats: str, strength: str = "0") -> None:

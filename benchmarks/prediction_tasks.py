@@ -17,7 +17,7 @@ from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.experiments.runner import Study, prediction_scores
 from bir_bench.experiments.settings import make_settings
 
-TEST_ROWS = 10_000
+MOST_CALIBRATION_ROWS, TEST_ROWS = 5000, 10_000
 FOREST = "sklearn.ensemble:RandomForestClassifier"
 BOOSTING = "sklearn.ensemble:HistGradientBoostingClassifier"
 
@@ -53,6 +53,26 @@ def published_splits(seeds: range, calibration_rows: int | None) -> list[Split]:
         for name, model, s in prediction_scores(study, trial)
     ]
     return sorted(splits, key=lambda split: split.task)
+
+
+def field_splits(seeds: range, calibration_rows: int | None) -> list[Split]:
+    """Random splits of each `field/NAME.npz` in the data folder. The calibration rows hold every class."""
+    splits = []
+    for path in sorted(Path(os.environ.get("BIR_BENCH_DATA", ""), "field").glob("*.npz")):
+        with np.load(path) as stored:
+            scores, labels = stored["scores"].astype(float), stored["labels"].astype(int)
+        if scores.ndim == 1:
+            scores = np.column_stack([1 - scores, scores])
+        size = calibration_rows or min(len(labels) // 2, MOST_CALIBRATION_ROWS)
+        for seed in seeds:
+            rng = np.random.default_rng(seed)
+            order = rng.permutation(len(labels))
+            while len(set(labels[order[:size]])) < scores.shape[1]:
+                order = rng.permutation(len(labels))
+            cal, test = order[:size], order[size : size + TEST_ROWS]
+            parts = scores[cal], labels[cal], scores[test], labels[test]
+            splits.append(Split(path.stem, "probabilities", *parts))
+    return splits
 
 
 def trained_splits(seeds: range) -> list[Split]:

@@ -7,6 +7,7 @@ from recalibrators.assessment.evaluation import evaluate, evaluate_top_class
 from recalibrators.assessment.reliability import plot_reliability, reliability
 from recalibrators.assessment.verdict import Evaluation, TopClassEvaluation
 from recalibrators.base import Calibrator
+from recalibrators.baselines.binary import BetaCalibrator, PlattScaling, SplineCalibrator
 from recalibrators.baselines.binning import HistogramBinning
 from recalibrators.baselines.controls import ClassPrior, Uncalibrated
 from recalibrators.baselines.ensemble import EnsembleTemperatureScaling
@@ -18,6 +19,7 @@ from recalibrators.baselines.scaling import (
     MatrixScaling,
     StructuredMatrixScaling,
     StructuredVectorScaling,
+    VectorScaling,
 )
 from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
@@ -26,6 +28,7 @@ from recalibrators.brenier.link import BrenierLinkCalibrator
 from recalibrators.checks.errors import DataError, DataWarning, UnsuitableError
 from recalibrators.classifier import CalibratedClassifier
 from recalibrators.export import export_onnx
+from recalibrators.label_shift import estimate_shares, shift
 from recalibrators.persistence import load, save
 from recalibrators.registry import available, make, make_single_index
 from recalibrators.single_index.brenier import BrenierSingleIndex
@@ -37,6 +40,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AutoCalibrator",
+    "BetaCalibrator",
     "BrenierCalibrator",
     "BrenierIsotonicRegression",
     "BrenierLinkCalibrator",
@@ -58,18 +62,22 @@ __all__ = [
     "MultinomialLogistic",
     "OneVsRestIsotonic",
     "OrderInvariantNetwork",
+    "PlattScaling",
     "RecursivePartitioning",
     "SmoothBrenierCalibrator",
+    "SplineCalibrator",
     "StructuredMatrixScaling",
     "StructuredVectorScaling",
     "TemperatureScaling",
     "TopClassEvaluation",
     "Uncalibrated",
     "UnsuitableError",
+    "VectorScaling",
     "__version__",
     "available",
     "before_after",
     "compare",
+    "estimate_shares",
     "evaluate",
     "evaluate_top_class",
     "export_onnx",
@@ -80,4 +88,5 @@ __all__ = [
     "plot_reliability",
     "reliability",
     "save",
+    "shift",
 ]

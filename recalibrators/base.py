@@ -1,7 +1,7 @@
 """The base class of every calibrator: it owns the public methods and validates once."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,6 +38,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     _headers: list[str] | None = None
     #: The fingerprint of the rows of the fit, if it is known.
     _rows_seen: list[int] | None = None
+    _class_shares: list[float] | None = None
     #: During `_fit`, each row's group as a number, for a method that cuts the rows into folds.
     _groups: Array | None = None
     # With metadata routing, groups meant for a search's splitter come here only on request.
@@ -85,6 +86,8 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
             del self._groups
         self.classes_, self.n_features_in_ = rows.classes, n_inputs
         self._rows_seen = fingerprint(rows.table, rows.labels)
+        counts = np.bincount(rows.labels, rows.weights, len(rows.classes))
+        self._class_shares = (counts / counts.sum()).tolist()
         self._headers = [str(header) for header in headers] if headers else None
         return self
 
@@ -121,6 +124,14 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         """The names of the score columns at the fit, or None if they had none."""
         check_is_fitted(self, "classes_")
         return self._headers
+
+    @property
+    def class_shares_(self) -> dict[Any, float] | None:
+        """Each class's share of the rows of the fit, by weight, or None if a saved file lacks them."""
+        check_is_fitted(self, "classes_")
+        if self._class_shares is None:
+            return None
+        return dict(zip(self.classes_.tolist(), self._class_shares, strict=True))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "classes_")

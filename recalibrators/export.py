@@ -10,8 +10,9 @@ from typing import Any, BinaryIO
 from recalibrators.base import Calibrator, has_graph
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.graphs.model import build_model
+from recalibrators.label_shift import ShiftedCalibrator
 from recalibrators.persistence import Location, atomic_write
-from recalibrators.registry import CALIBRATORS, EXTRAS
+from recalibrators.registry import CALIBRATORS, id_of
 
 FORMAT_VERSION = 1
 
@@ -27,8 +28,8 @@ def export_onnx(
 
     Parameters
     ----------
-    calibrator : `auto`, a Brenier calibrator, `ts`, `sms`, `svs`, `ets`, `ms`, `dir` or `ir`
-        Any other raises `UnsuitableError`.
+    calibrator : any built-in one but `prior`, `bin`, `irp`, `oi` and `spline`
+        It may be shifted. Any other raises `UnsuitableError`.
     path : where to write, or a binary stream. A failed write leaves the old file whole.
     metadata : any JSON, stored in the model beside the classes, their columns' names and the input's kind
     """
@@ -39,9 +40,10 @@ def export_onnx(
 
 def onnx_bytes(calibrator: Calibrator, metadata: Mapping[str, Any] | None = None) -> bytes:
     """The content of the file."""
-    if not has_graph(calibrator):
-        able = [name for name, method in CALIBRATORS.items() if has_graph(method.make())]
-        raise UnsuitableError(f"{_name_of(calibrator)} cannot be exported to ONNX; {', '.join(able)} can")
+    method = calibrator.members_[0] if isinstance(calibrator, ShiftedCalibrator) else calibrator
+    if not has_graph(method):
+        able = [name for name, known in CALIBRATORS.items() if has_graph(known.make())]
+        raise UnsuitableError(f"{_name_of(method)} cannot be exported to ONNX; {', '.join(able)} can")
     if not hasattr(calibrator, "classes_"):
         raise ValueError(f"this {type(calibrator).__name__} is not fitted yet")
     if not find_spec("onnx"):
@@ -61,8 +63,5 @@ def onnx_bytes(calibrator: Calibrator, metadata: Mapping[str, Any] | None = None
 
 def _name_of(calibrator: Any) -> str:
     """Its class, after its id if it has one."""
-    kind = type(calibrator)
-    for name, method in (CALIBRATORS | EXTRAS).items():
-        if method.estimator is kind and method.options.items() <= calibrator.get_params().items():
-            return f"{name} ({kind.__name__})"
-    return kind.__name__
+    name, kind = id_of(calibrator), type(calibrator).__name__
+    return f"{name} ({kind})" if name else kind

@@ -20,6 +20,7 @@ from recalibrators.base import Calibrator
 from recalibrators.blends import MEMBERS
 from recalibrators.checks.errors import UnsuitableError, check_choice, check_number
 from recalibrators.checks.scores import INPUT_KINDS, MAX_CLASSES
+from recalibrators.label_shift import ShiftedCalibrator
 from recalibrators.registry import CALIBRATORS, EXTRAS
 
 FORMAT, VERSION = "recalibrators", 1
@@ -28,6 +29,7 @@ MAX_DEPTH = 4
 INDEX_ARRAYS = ("ends_", "leaf_")
 CLASSES = {method.estimator.__name__: method.estimator for method in (CALIBRATORS | EXTRAS).values()}
 CLASSES |= {type(member).__name__: type(member) for member in MEMBERS.values()}
+CLASSES[ShiftedCalibrator.__name__] = ShiftedCalibrator
 
 Location = str | os.PathLike[str]
 
@@ -67,7 +69,8 @@ def load_with_metadata(path: Location) -> tuple[Any, dict[str, Any]]:
 
 def dumps(calibrator: Calibrator, metadata: Mapping[str, Any] | None = None) -> bytes:
     """The content of the file."""
-    description = _describe(calibrator) | {"rows_seen": calibrator._rows_seen}
+    description = _describe(calibrator)
+    description |= {"rows_seen": calibrator._rows_seen, "class_shares": calibrator._class_shares}
     body = {"calibrator": description, "metadata": dict(metadata or {})}
     content = json.dumps({"format": FORMAT, "version": VERSION, "sha256": checksum(body), **body}).encode()
     if len(content) >= MAX_BYTES:
@@ -164,6 +167,8 @@ def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
     calibrator._rows_seen = hashes = description.get("rows_seen")
     if hashes is not None and not (isinstance(hashes, list) and {*map(type, hashes)} == {int}):
         raise ValueError("rows_seen must be a list of integers")
+    if (shares := description.get("class_shares")) is not None:
+        calibrator._class_shares = _numbers("class_shares", shares, "d", sizes).tolist()
     calibrator._check_state()
     return calibrator
 

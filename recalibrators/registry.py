@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from recalibrators.baselines import dirichletcal
+from recalibrators.baselines.binary import BetaCalibrator, PlattScaling, SplineCalibrator
 from recalibrators.baselines.binning import HistogramBinning
 from recalibrators.baselines.controls import ClassPrior, Uncalibrated
 from recalibrators.baselines.ensemble import EnsembleTemperatureScaling
@@ -17,6 +18,7 @@ from recalibrators.baselines.scaling import (
     MatrixScaling,
     StructuredMatrixScaling,
     StructuredVectorScaling,
+    VectorScaling,
 )
 from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
@@ -69,6 +71,10 @@ CALIBRATORS = {
     "ms": Method(MatrixScaling, "Matrix scaling", in_paper=True),
     "oi": Method(OrderInvariantNetwork, "Order-invariant network", in_paper=True, keeps_top_class=True),
     "ts": Method(TemperatureScaling, "Temperature scaling", in_paper=True, keeps_top_class=True),
+    "platt": Method(PlattScaling, "Platt scaling", remark="affine in the log odds; one-vs-rest"),
+    "beta": Method(BetaCalibrator, "Beta calibration", remark="one-vs-rest"),
+    "spline": Method(SplineCalibrator, "Spline calibration", remark="one-vs-rest"),
+    "vs": Method(VectorScaling, "Vector scaling"),
     "sms": Method(StructuredMatrixScaling, "Structured matrix scaling"),
     "svs": Method(StructuredVectorScaling, "Structured vector scaling"),
     "ets": Method(EnsembleTemperatureScaling, "Ensemble temperature scaling", keeps_top_class=True),
@@ -118,6 +124,14 @@ def built_in(name: str) -> Method | None:
         return find(name, CALIBRATORS | EXTRAS | SINGLE_INDEX)
     except ValueError:
         return None
+
+
+def id_of(calibrator: Any) -> str | None:
+    """The first id that stands for this calibrator's class and options, if any does."""
+    for name, method in (CALIBRATORS | EXTRAS).items():
+        if method.estimator is type(calibrator) and method.options.items() <= calibrator.get_params().items():
+            return name
+    return None
 
 
 def lacks_extra(name: str) -> bool:

@@ -5,6 +5,8 @@ import numpy as np
 from recalibrators.compute import Array, kernel
 
 SMALLEST_FLOAT = float(np.finfo(np.float64).tiny)
+#: At most one entry of a row has a logarithm above this.
+LARGE = float(np.log(0.6))
 
 
 @kernel
@@ -38,6 +40,14 @@ def log_softmax(logits: Array) -> Array:
 def floored_log(probabilities: Array, floor: float) -> Array:
     """ln max(p, floor)."""
     return np.log(np.maximum(probabilities, floor))
+
+
+def log_odds(logits: Array) -> Array:
+    """ln p − ln(1 − p) for p = softmax(x). Where p is near 1, 1 − p is the sum of the other entries."""
+    logs = log_softmax(logits)
+    is_large = logs > LARGE
+    others = np.logaddexp.reduce(np.where(is_large, -np.inf, logs), axis=1, keepdims=True)
+    return logs - np.where(is_large, others, np.log1p(-np.exp(np.minimum(logs, LARGE))))
 
 
 def normalise(rows: Array) -> Array:

@@ -1,4 +1,4 @@
-"""`evaluate`, `compare`, `fit`, `apply` and `export`."""
+"""`evaluate`, `compare`, `fit`, `shift`, `apply` and `export`."""
 
 import ctypes
 import platform
@@ -241,6 +241,48 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
 
 @click.command()
 @click.argument("model")
+@click.option("--shares", multiple=True, metavar="A=0.02,B=0.98", help="The new share of every class.")
+@click.option(
+    "--estimate-from", "file", metavar="FILE", help="Or estimate them from new scores. No labels are needed."
+)
+@click.option(
+    "--old-shares",
+    multiple=True,
+    metavar="A=0.5,B=0.5",
+    help="The shares in the rows that MODEL was fitted on, if it does not hold them.",
+)
+@scores
+@logits
+@rescale
+@options.dialect
+@click.option("--output", type=options.FILE, required=True, help="Where to save it; - is standard output.")
+def shift(
+    model: str, shares: tuple[str, ...], old_shares: tuple[str, ...], output: Path, **about: Any
+) -> None:
+    """Adapt a saved MODEL to a population with other class shares.
+
+    Use it when the calibration rows were balanced or undersampled, or a class has become more or less common.
+    It assumes that the scores within each class are spread as they were.
+    """
+    from bir_bench.files.output import check_output, open_output
+    from bir_bench.predictions.fitting import read_shares, shifted_file
+
+    if bool(shares) == (about["file"] is not None):
+        raise InputError("give either --shares or --estimate-from")
+    if shares and (unused := [name for name, value in about.items() if value]):
+        raise InputError(f"--{unused[0]} needs --estimate-from")
+    if model == about["file"] == "-":
+        raise InputError("only one of MODEL and --estimate-from can be standard input")
+    check_output(output, [model, about["file"]])
+    target = read_shares("--shares", shares) if shares else _request(**about)
+    old = read_shares("--old-shares", old_shares) if old_shares else None
+    content = shifted_file(*load_model(model), target, old)
+    with open_output(output) as stream:
+        stream.write(content)
+
+
+@click.command()
+@click.argument("model")
 @click.argument("file")
 @scores
 @logits
@@ -297,4 +339,4 @@ def export(model: str, output: Path) -> None:
         notice(f"It also takes one column, that of class {listing(classes[1:])}.")
 
 
-COMMANDS = (evaluate, compare, fit, apply, export)
+COMMANDS = (evaluate, compare, fit, shift, apply, export)

@@ -1,10 +1,10 @@
-"""The work of `apply`: writing a file back with calibrated scores, a block at a time."""
+"""Reading new scores for a saved calibrator, a block at a time, and the work of `apply`."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,39 @@ from bir_bench.predictions.fitted import Fitted, layout_for_fit, scores_for_fit
 from bir_bench.predictions.layout import Layout
 from bir_bench.predictions.proof import prove, valid_scores
 from bir_bench.predictions.request import Request
-from bir_bench.predictions.scan import Sample, indices, matrix
+from bir_bench.predictions.scan import Column, Sample, indices, matrix
 from bir_bench.predictions.stale_columns import StaleColumns
 from recalibrators import validation
+
+
+class NewScores(NamedTuple):
+    """An open file, and its columns that stand for those that a calibrator was fitted on."""
+
+    sample: Sample
+    columns: list[Column]
+
+    def blocks(self) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
+        """Each block of rows, with its scores."""
+        flat, request = self.sample.flat, self.sample.request
+        for block in flat.raw.blocks():
+            numbers = request.scaled(flat.numbers(block, indices(self.columns)))
+            yield block, valid_scores(self.columns, numbers, block.index)
+
+
+@contextmanager
+def open_scores(fitted: Fitted, request: Request) -> Iterator[NewScores]:
+    """The file needs no labels."""
+    arrays = fitted.arrays(request)
+    with open_table(request.file, request.dialect, fitted.headers, arrays, "optional") as table:
+        table.require_rows()
+        flat = FlatTable(table)
+        request = fitted.request_for(flat.table, request)
+        lists_of_names = [nest.names_at for nest in flat.nests]
+        named_as_label = flat.table.matches(fitted.label or "labels")
+        label = next((c for c in named_as_label if (c,) not in lists_of_names), None)
+        start = Sample(flat, table.head.iloc[:FIRST_ROWS], request, label, [label], fitted.classes)
+        sample, layout = _proven_layout(start, fitted)
+        yield NewScores(sample, layout.columns)
 
 
 def apply_to_file(
@@ -28,31 +58,18 @@ def apply_to_file(
 ) -> None:
     """Replace the scores, and keep every other cell. `metadata` is what `fit` saved with the calibrator."""
     fitted = Fitted.of(calibrator, metadata)
-    classes, label_name = fitted.classes, fitted.label or "labels"
-    with open_table(
-        request.file, request.dialect, fitted.headers, fitted.arrays(request), "optional"
-    ) as table:
-        table.require_rows()
-        flat = FlatTable(table)
-        request = fitted.request_for(flat.table, request)
-        lists_of_names = [nest.names_at for nest in flat.nests]
-        label = next((c for c in flat.table.matches(label_name) if (c,) not in lists_of_names), None)
-        start = Sample(flat, table.head.iloc[:FIRST_ROWS], request, label, [label], classes)
-        sample, layout = _proven_layout(start, fitted)
-        columns = indices(layout.columns)
-        stale = StaleColumns(flat, columns, classes, label_name)
+    with open_scores(fitted, request) as new:
+        flat, columns = new.sample.flat, indices(new.columns)
+        stale = StaleColumns(flat, columns, fitted.classes, fitted.label or "labels")
 
         def blocks() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
-            for block in table.blocks():
-                scores = valid_scores(
-                    layout.columns, sample.request.scaled(flat.numbers(block, columns)), block.index
-                )
+            for block, scores in new.blocks():
                 calibrated = calibrator.predict_proba(scores)
                 stale.see(block, scores, calibrated)
                 yield flat.repacked(block, columns, calibrated[:, -len(columns) :])
 
-        plain = [column.index for column in layout.columns if not column.nest]
-        write_table(table, plain, blocks(), output, flat.reader.mark(columns[0]) or ".")
+        plain = [column.index for column in new.columns if not column.nest]
+        write_table(flat.raw, plain, blocks(), output, flat.reader.mark(columns[0]) or ".")
         stale.announce()
 
 

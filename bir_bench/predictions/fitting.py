@@ -1,16 +1,19 @@
-"""The work of `fit`, and the command line for it that ends a comparison."""
+"""The work of `fit` and `shift`, and the command line for it that ends a comparison."""
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bir_bench.messages import InputError, RunError, listing, notice
+from bir_bench.predictions.applying import open_scores
+from bir_bench.predictions.fitted import Fitted
 from bir_bench.predictions.loading import Predictions, load_predictions
 from bir_bench.predictions.proof import calling_the_library
-from bir_bench.predictions.request import Request, shell_line
-from recalibrators import Comparison, make, persistence
+from bir_bench.predictions.request import Request, shell_line, split_names
+from recalibrators import Comparison, estimate_shares, make, persistence, shift
 from recalibrators.fitting import Problem, attempt, with_options
 from recalibrators.registry import built_in
 from recalibrators.validation import few_cases
@@ -57,6 +60,41 @@ def _as_in_the_file(found: Predictions) -> Any:
         return pd.DataFrame(found.scores, columns=found.columns, copy=False)
     negative, positive = found.scores.T
     return positive - negative if found.kind == "logits" else positive
+
+
+def read_shares(option: str, typed: Sequence[str]) -> dict[str, float]:
+    """Each class's share, from texts such as `a=0.02,b=0.98`."""
+    shares: dict[str, float] = {}
+    for item in split_names(typed):
+        name, _, number = (part.strip() for part in item.rpartition("="))
+        if name in shares:
+            raise InputError(f"{option} names class {name} twice")
+        try:
+            shares[name] = float(number[:-1]) / 100 if number.endswith("%") else float(number)
+        except ValueError:
+            name = ""
+        if not name:
+            raise InputError(f"{option} takes CLASS=SHARE for each class, as in a=0.02,b=0.98; got {item!r}")
+    return shares
+
+
+def shifted_file(
+    calibrator: Any,
+    metadata: Mapping[str, Any],
+    target: Request | Mapping[str, float],
+    old_shares: Mapping[str, float] | None,
+) -> bytes:
+    """The content of the shifted calibrator. `target` is the new shares, or a file to estimate them from."""
+    with calling_the_library():
+        if isinstance(target, Request):
+            with open_scores(Fitted.of(calibrator, metadata), target) as new:
+                scores = np.concatenate([scores for _, scores in new.blocks()])
+            target = estimate_shares(calibrator, scores, old_shares=old_shares)
+            notice(f"Estimated the new shares from {len(scores):,} rows.")
+        shifted = shift(calibrator, target, old_shares=old_shares)
+    shares = (f"{label} {100 * share:.3g}%" for label, share in (shifted.class_shares_ or {}).items())
+    notice(f"Shifted to these class shares: {listing(shares)}.")
+    return persistence.dumps(shifted, metadata)
 
 
 def advice(found: Comparison, request: Request, is_plug_in: bool) -> str:

@@ -36,6 +36,7 @@ ADVICE = {
     Fix.SCORES: "save the model's probabilities or logits, with a column for each class",
     Fix.CLASSES: "if they are mixed up, pass --classes in their order",
     Fix.GROUPS: "pass --group COLUMN to say which rows belong together",
+    Fix.OLD_SHARES: "pass them as --old-shares CLASS=SHARE,...",
 }
 #: A calibrator reads the kind of scores that it was fitted on.
 ADVICE_AFTER_FIT = ADVICE | {

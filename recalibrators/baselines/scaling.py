@@ -1,4 +1,4 @@
-"""Linear maps of the logits: matrix scaling, Dirichlet calibration and structured scaling."""
+"""Linear maps of the logits: matrix and vector scaling, Dirichlet calibration and structured scaling."""
 
 from collections.abc import Iterator
 from typing import ClassVar
@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from recalibrators.baselines.multinomial import Multinomial, fit_multinomial
-from recalibrators.baselines.temperature import LogitCalibrator, TemperatureScaling
+from recalibrators.baselines.temperature import LogitCalibrator, TemperatureScaling, fit_temperature
 from recalibrators.checks.errors import UnsuitableError, check_number
 from recalibrators.compute import Array, row_blocks
 from recalibrators.graphs import maps
@@ -176,6 +176,64 @@ class StructuredMatrixScaling(StructuredScaling):
         return maps.softmax(self._features_graph(scores) @ self.coef_.T + self.intercept_)
 
 
+def _fit_vector(x: Array, labels: Array, weights: Array, penalty: float) -> Array:
+    """The rows w and b that minimise the summed log loss of softmax(w·x + b), plus penalty·‖(w − 1, b)‖²."""
+    d, start = x.shape[1], softmax(x)
+    # Steps are measured by the curvature at the start.
+    variance = start * (1 - start)
+    steps = (np.array([weights @ (variance * x**2), weights @ variance]) + 2 * penalty + 1e-6) ** -0.5
+
+    def objective(point: Array) -> tuple[float, Array]:
+        v, b = change = steps * point.reshape(2, d)
+        loss, gradient = penalty * np.vdot(change, change), 2 * penalty * change
+        for rows in row_blocks(*x.shape):
+            logs = log_softmax((1 + v) * x[rows] + b)
+            errors = residuals(labels[rows], np.exp(logs), weights[rows])
+            loss -= weights[rows] @ logs[np.arange(len(logs)), labels[rows]]
+            gradient += [np.einsum("ij,ij->j", errors, x[rows]), errors.sum(axis=0)]
+        return loss, (steps * gradient).ravel()
+
+    options = {"maxiter": 500, "ftol": 1e-13, "gtol": 1e-6}
+    best = minimize(objective, np.zeros(2 * d), jac=True, method="L-BFGS-B", options=options).x
+    return steps * best.reshape(2, d) + [[1], [0]]
+
+
+class VectorScaling(LogitCalibrator):
+    """softmax(w·x + b): a factor and a bias for each class's logit, by least log loss (Guo et al., 2017).
+
+    Parameters
+    ----------
+    floor, input_kind : as for `PlattScaling`
+
+    Attributes
+    ----------
+    coef_, intercept_ : w and b
+
+    >>> VectorScaling().fit([[0.9, 0.1]] * 100, [0] * 30 + [1] * 70).predict_proba([[0.9, 0.1]]).round(2)
+    array([[0.3, 0.7]])
+    """
+
+    _state: ClassVar = {"floor_": "", "coef_": "d", "intercept_": "d"}
+    #: A penalty, in units of one row's loss, that does no more than keep the fit finite.
+    TRACE = 1e-4
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        self._fit_floor_for_zeros(scores, labels, weights)
+        logits = self._logits(scores)
+        # Centred and tempered logits span the same maps, and the fit starts near its end.
+        means = np.average(logits, axis=0, weights=weights)
+        scale = max(fit_temperature(logits - means, labels, weights)[0], 1 / (1 + np.ptp(logits)))
+        factors, biases = _fit_vector(scale * (logits - means), labels, weights, self.TRACE)
+        self.coef_ = scale * factors
+        self.intercept_ = biases - self.coef_ * means
+
+    def _predict(self, scores: Array) -> Array:
+        return softmax(self.coef_ * self._logits(scores) + self.intercept_)
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        return maps.softmax(self._logits_graph(scores) * self.coef_ + self.intercept_)
+
+
 class StructuredVectorScaling(StructuredScaling):
     """softmax((1 + v)·x + b), class by class: `StructuredMatrixScaling` with a diagonal Δ, and its options.
 
@@ -186,24 +244,8 @@ class StructuredVectorScaling(StructuredScaling):
 
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
         super()._fit(scores, labels, weights)
-        x, d, penalty = self._features(scores), scores.shape[1], self.reg_scale * scores.shape[1]
-        # Steps are measured by the curvature at the start, where the output is exp(x).
-        variance = np.exp(x) * (1 - np.exp(x))
-        steps = (np.array([weights @ (variance * x**2), weights @ variance]) + 2 * penalty + 1e-6) ** -0.5
-
-        def objective(point: Array) -> tuple[float, Array]:
-            v, b = change = steps * point.reshape(2, d)
-            loss, gradient = penalty * np.vdot(change, change), 2 * penalty * change
-            for rows in row_blocks(*x.shape):
-                logs = log_softmax((1 + v) * x[rows] + b)
-                errors = residuals(labels[rows], np.exp(logs), weights[rows])
-                loss -= weights[rows] @ logs[np.arange(len(logs)), labels[rows]]
-                gradient += [np.einsum("ij,ij->j", errors, x[rows]), errors.sum(axis=0)]
-            return loss, (steps * gradient).ravel()
-
-        options = {"maxiter": 500, "ftol": 1e-13, "gtol": 1e-6}
-        best = minimize(objective, np.zeros(2 * d), jac=True, method="L-BFGS-B", options=options).x
-        self.coef_, self.intercept_ = steps * best.reshape(2, d) + [[1], [0]]
+        penalty = self.reg_scale * scores.shape[1]
+        self.coef_, self.intercept_ = _fit_vector(self._features(scores), labels, weights, penalty)
 
     def _predict(self, scores: Array) -> Array:
         return softmax(self.coef_ * self._features(scores) + self.intercept_)

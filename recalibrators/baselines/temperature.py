@@ -9,6 +9,7 @@ from recalibrators.checks.errors import check_number
 from recalibrators.compute import Array, kernel, map_blocks, row_blocks
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
+from recalibrators.metrics import LOG_LOSS_CLIP
 from recalibrators.simplex import SMALLEST_FLOAT, centre_on_max, floored_log, softmax
 
 FLOORS = (SMALLEST_FLOAT, 1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2)
@@ -105,6 +106,13 @@ class LogitCalibrator(Calibrator):
         if self.floor == "auto" and self.input_kind == "probabilities":
             self.floor_, rough = choose_floor(scores, labels, weights)
         return rough
+
+    def _fit_floor_for_zeros(self, scores: Array, labels: Array, weights: Array) -> None:
+        """As `_fit_floor`, but "auto" is only raised for exact zeros: it would tie a rare class's scores."""
+        if self.floor == "auto" and scores.all():
+            self.floor_ = LOG_LOSS_CLIP
+        else:
+            self._fit_floor(scores, labels, weights)
 
     def _logits(self, scores: Array) -> Array:
         return scores if self.input_kind == "logits" else floored_log(scores, self.floor_)

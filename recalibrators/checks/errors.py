@@ -21,6 +21,7 @@ class Fix(Enum):
     SCORES = "pass the model's probabilities or logits, with a column for each class"
     CLASSES = "pass classes=[...] in column order"
     GROUPS = "pass groups= to say which rows belong together"
+    OLD_SHARES = "pass old_shares={label: share, ...}"
 
 
 class Fault(Exception):

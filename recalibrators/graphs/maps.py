@@ -6,6 +6,7 @@ import numpy as np
 
 from recalibrators.compute import Array
 from recalibrators.graphs.tensor import Tensor, op, where
+from recalibrators.simplex import LARGE
 
 
 def centre_on_max(logits: Tensor) -> Tensor:
@@ -27,6 +28,19 @@ def log_softmax(logits: Tensor) -> Tensor:
 def floored_log(probabilities: Tensor, floor: float) -> Tensor:
     """ln max(p, floor)."""
     return op("Log", op("Max", probabilities, floor))
+
+
+def log_odds(logits: Tensor) -> Tensor:
+    """ln p − ln(1 − p) for p = softmax(x)."""
+    logs = log_softmax(logits)
+    small = where(logs > LARGE, -np.inf, logs)
+    others = small.row_max() + op("Log", op("Exp", centre_on_max(small)).row_sum())
+    return logs - where(logs > LARGE, others, op("Log", 1 - op("Exp", small)))
+
+
+def log_expit(x: Tensor) -> Tensor:
+    """−ln(1 + exp(−x))."""
+    return op("Min", x, 0.0) - op("Log", 1 + op("Exp", 0 - abs(x)))
 
 
 def normalise(rows: Tensor) -> Tensor:

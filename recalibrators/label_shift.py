@@ -1,0 +1,211 @@
+"""Label shift: carrying a calibrator over to a population with other class shares.
+
+It assumes that only the shares changed, and that the scores within each class are spread as they were. By
+Bayes' rule, each probability is then multiplied by its class's new share over its old one.
+"""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import minimize
+from sklearn.utils.validation import check_is_fitted
+
+from recalibrators.base import Calibrator
+from recalibrators.blends import Blend
+from recalibrators.checks.errors import DataError, Fix, check_number, listed, warn
+from recalibrators.checks.headers import class_name
+from recalibrators.compute import Array
+from recalibrators.graphs import maps
+from recalibrators.graphs.tensor import Tensor
+from recalibrators.registry import KEEP_TOP_CLASS, id_of
+from recalibrators.simplex import normalise
+
+Shares = Mapping[Any, float] | ArrayLike
+
+#: How far rounded shares may sum from 1.
+ROUNDING = 0.005
+#: Each class is counted this many more rows, so that no share is estimated as exactly 0.
+EXTRA_ROWS = 0.5
+#: An estimate is doubtful if its standard error is above this part of it.
+DOUBTFUL_ERROR = 0.5
+#: A row that gives all to classes with a new share of 0 is left with this much of the new shares.
+TRACE = 1e-300
+
+
+class ShiftedCalibrator(Calibrator):
+    """What `shift` returns: a fitted calibrator, with its output moved to new class shares.
+
+    Attributes
+    ----------
+    members_ : a list of the one calibrator that was shifted
+    factors_ : each class's new share over its old one
+    """
+
+    _state: ClassVar = {"members_": "calibrators", "factors_": "d"}
+    members_: list[Calibrator]
+    factors_: Array
+
+    def fit(self, *rows: Any, **options: Any) -> Any:
+        """It cannot be fitted."""
+        raise TypeError("a shifted calibrator cannot be fitted: fit a new calibrator, and shift that")
+
+    _fit = fit
+
+    def _predict(self, scores: Array) -> Array:
+        return normalise((self.members_[0]._predict(scores) + TRACE) * self.factors_)
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        return maps.normalise((self.members_[0]._graph(scores) + TRACE) * self.factors_)
+
+    def _check_state(self) -> None:
+        members = [(len(member.classes_), member.input_kind) for member in self.members_]
+        if members != [(len(self.classes_), self.input_kind)]:
+            raise ValueError("members_ must hold the one calibrator that was shifted")
+
+
+def shift(calibrator: Calibrator, shares: Shares, *, old_shares: Shares | None = None) -> ShiftedCalibrator:
+    """A new calibrator, for a population in which the classes have these shares.
+
+    Parameters
+    ----------
+    calibrator : a fitted calibrator, which is left as it is
+    shares : {label: share} for every class, or the shares in the order of `classes_`. They sum to 1
+    old_shares : likewise, for the rows that the calibrator was fitted on
+        A calibrator knows these, as `class_shares_`, unless an early release saved it.
+
+    Returns
+    -------
+    A fitted calibrator. It can be saved, and exported if `calibrator` can.
+
+    >>> from recalibrators import make
+    >>> balanced = make("beta").fit([0.1] * 50 + [0.9] * 50, [0] * 40 + [1] * 10 + [0] * 10 + [1] * 40)
+    >>> shift(balanced, {0: 0.98, 1: 0.02}).predict_proba([0.9]).round(3).tolist()
+    [[0.925, 0.075]]
+    """
+    old, new = _old_shares(calibrator, old_shares), _in_class_order("shares", shares, calibrator.classes_)
+    if (is_new := (old == 0) & (new > 0)).any():
+        raise DataError(
+            f"class {listed(calibrator.classes_[is_new])} had a share of 0, which no factor can raise; "
+            "fit the calibrator on rows of every class"
+        )
+    shifted, original = ShiftedCalibrator(input_kind=calibrator.input_kind), deepcopy(calibrator)
+    shifted.members_ = [original]
+    shifted.factors_ = np.divide(new, old, out=np.zeros(len(new)), where=old > 0)
+    if isinstance(original, ShiftedCalibrator):
+        shifted.members_ = original.members_
+        shifted.factors_ *= original.factors_
+    shifted.classes_, shifted.n_features_in_ = original.classes_, original.n_features_in_
+    shifted._headers, shifted._rows_seen = original._headers, original._rows_seen
+    shifted._class_shares = new.tolist()
+    return shifted
+
+
+def estimate_shares(
+    calibrator: Calibrator, scores: ArrayLike, *, old_shares: Shares | None = None
+) -> dict[Any, float]:
+    """The class shares of a new population, from its scores alone.
+
+    These are the shares under which the scores are most likely, where the EM of Saerens, Latinne and
+    Decaestecker (2002) converges. It warns if the scores say little about some class's share.
+
+    Parameters
+    ----------
+    calibrator : a fitted calibrator
+    scores : the model's scores on a random sample of the new population, as for `predict_proba`
+    old_shares : as for `shift`
+
+    Returns
+    -------
+    {label: share}, for `shift`.
+
+    >>> from recalibrators import make
+    >>> balanced = make("beta").fit([0.1] * 50 + [0.9] * 50, [0] * 40 + [1] * 10 + [0] * 10 + [1] * 40)
+    >>> round(estimate_shares(balanced, [0.1] * 7400 + [0.9] * 2600)[1], 2)
+    0.1
+    """
+    old = _old_shares(calibrator, old_shares)
+    seen, shares = old > 0, np.zeros(len(old))
+    likelihoods = (calibrator.predict_proba(scores)[:, seen] + TRACE) / old[seen]
+    shares[seen] = _most_likely(likelihoods, old[seen])
+    is_doubtful = _relative_errors(likelihoods, shares[seen]) > DOUBTFUL_ERROR
+    if is_doubtful.any():
+        warn(
+            f"these {len(likelihoods):,} rows say little about the share of class "
+            f"{listed(calibrator.classes_[seen][is_doubtful], 5)}: its estimate may be off by a factor of 2 "
+            "or more"
+        )
+    return dict(zip(calibrator.classes_.tolist(), shares.tolist(), strict=True))
+
+
+def _most_likely(likelihoods: Array, start: Array) -> Array:
+    """The w on the simplex that maximises Σ_i ln(w·likelihoods_i) + EXTRA_ROWS·Σ ln w.
+
+    With Σ w subtracted in place of the constraint, the maximum is the same up to a factor.
+    """
+    total = len(likelihoods) + EXTRA_ROWS * len(start)
+
+    def loss(log_counts: Array) -> tuple[float, Array]:
+        counts = np.exp(log_counts)
+        mixed = likelihoods @ counts
+        value = counts.sum() - np.log(mixed).sum() - EXTRA_ROWS * log_counts.sum()
+        return value, counts * (1 - (1 / mixed) @ likelihoods) - EXTRA_ROWS
+
+    bounds = [(np.log(EXTRA_ROWS), np.log(total))] * len(start)
+    options = {"ftol": 1e-15, "gtol": 1e-6}
+    best = minimize(loss, np.log(total * start), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return np.exp(best.x) / np.exp(best.x).sum()
+
+
+def _relative_errors(likelihoods: Array, shares: Array) -> Array:
+    """Each share's standard error over the share, from the likelihood's curvature."""
+    posteriors = normalise(likelihoods * shares)
+    information = posteriors.T @ posteriors + EXTRA_ROWS * np.eye(len(shares))
+    return np.sqrt(np.diag(np.linalg.inv(information)))
+
+
+def _old_shares(calibrator: Calibrator, given: Shares | None) -> Array:
+    """The shares that the calibrator stands for, once it is known to be one that can be shifted."""
+    if not isinstance(calibrator, Calibrator):
+        raise TypeError(f"only a fitted Calibrator can be shifted, not a {type(calibrator).__name__}")
+    check_is_fitted(calibrator, "classes_")
+    shares = calibrator.class_shares_ if given is None else given
+    if shares is None:
+        raise DataError("this calibrator was saved without the class shares of its rows", Fix.OLD_SHARES)
+    if not _has_class_biases(calibrator):
+        warn(
+            "this calibrator has no class biases, so its output need not match the old shares, and a shift "
+            "can make it worse; fit auto, platt or vs instead"
+        )
+    return _in_class_order("the old shares", shares, calibrator.classes_)
+
+
+def _has_class_biases(calibrator: Calibrator) -> bool:
+    """A method that treats all classes alike, and so keeps the top one, cannot mend a class's rate."""
+    if isinstance(calibrator, Blend | ShiftedCalibrator):
+        return any(map(_has_class_biases, calibrator.members_))
+    return id_of(calibrator) not in KEEP_TOP_CLASS
+
+
+def _in_class_order(noun: str, shares: Any, classes: Array) -> Array:
+    """One share for each class, checked."""
+    names = [class_name(label) for label in classes.tolist()]
+    if hasattr(shares, "items"):
+        given = {class_name(label): share for label, share in shares.items()}
+        if len(given) < len(shares):
+            raise DataError(f"{noun} name a class twice")
+        if unknown := [name for name in given if name not in names]:
+            raise DataError(f"{noun} name {listed(unknown)}, and the classes are {listed(names)}")
+        if missing := [name for name in names if name not in given]:
+            raise DataError(f"{noun} lack class {listed(missing)}; give a share for every class")
+        shares = [given[name] for name in names]
+    if np.shape(shares) != classes.shape:
+        raise DataError(f"{noun} must be one for each of the {len(names)} classes, as {{label: share}}")
+    for name, share in zip(names, np.asarray(shares, dtype=object), strict=True):
+        check_number(f"the share of class {name}", share, 0, 1)
+    total = float(np.sum(shares))
+    if abs(total - 1) > ROUNDING:
+        raise DataError(f"{noun} must sum to 1, and sum to {total:.4g}")
+    return np.asarray(shares, dtype=float) / total

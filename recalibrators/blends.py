@@ -1,27 +1,35 @@
-"""`bir-smooth` and `auto`: the Brenier link, blended with freer maps where held-out rows favour them."""
+"""`bir-smooth` and `auto`: the Brenier link, blended with freer maps where held-out rows favour them.
+
+`auto` also starts from even odds that the scores are right as they are. With two classes it is one increasing
+curve, which needs no held-out rows.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 from sklearn.base import clone
 
 from recalibrators.base import Calibrator
+from recalibrators.baselines.controls import Uncalibrated
 from recalibrators.baselines.isotonic import OneVsRestIsotonic
 from recalibrators.baselines.scaling import MAX_MATRIX_CLASSES, StructuredMatrixScaling
 from recalibrators.baselines.temperature import LogitCalibrator
+from recalibrators.brenier.curve import ALREADY_RIGHT, IncreasingCurve
 from recalibrators.brenier.link import BrenierLinkCalibrator
 from recalibrators.brenier.smooth import SoftCells, SoftmaxMixture
-from recalibrators.checks.errors import check_choice
+from recalibrators.checks.errors import UnsuitableError, check_choice
 from recalibrators.compute import Array
 from recalibrators.fitting import with_options
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.selection import stratified_folds
+from recalibrators.simplex import SMALLEST_FLOAT
 
 MEMBERS: dict[str, Calibrator] = {
+    "curve": IncreasingCurve(),
     "bir-link": BrenierLinkCalibrator(),
     "bir-order": BrenierLinkCalibrator(keep_order=True),
     "sms": StructuredMatrixScaling(),
@@ -29,9 +37,10 @@ MEMBERS: dict[str, Calibrator] = {
     "softmax-mixture": SoftmaxMixture(),
     "soft-cells": SoftCells(),
     "ir": OneVsRestIsotonic(),
+    "none": Uncalibrated(),
 }
 #: With more classes than this, a member costs far more time than it is worth.
-MOST_CLASSES = {"sms": MAX_MATRIX_CLASSES, "sms-light": MAX_MATRIX_CLASSES, "soft-cells": 30, "ir": 30}
+MOST_CLASSES = {"soft-cells": 30, "ir": 30} | dict.fromkeys(("sms", "sms-light", "none"), MAX_MATRIX_CLASSES)
 N_FOLDS = 4
 #: The weights are chosen on at most about this many held-out rows.
 SELECTION_ROWS = 20_000
@@ -39,6 +48,9 @@ SELECTION_ROWS = 20_000
 PRIOR_ROWS = 4
 #: The log odds against a blend, before any row is seen.
 DOUBT = 1.0
+#: A nearly perfect model loses too little log likelihood in all for any gain to count as evidence. So rows
+#: that lose less than this are weighted up until they do.
+LEAST_LOSS = 30.0
 #: A member with less weight than this is not worth fitting, storing and running.
 NEGLIGIBLE = 0.005
 SHARED_OPTIONS = ("floor", "input_kind", "random_state")
@@ -59,6 +71,31 @@ def blend_weights(hits: Array, weights: Array, prior: Array | None = None) -> Ar
         blend /= blend.sum()
     trust = expit(weights @ np.log(blend @ hits / (prior @ hits)) - DOUBT)
     return trust * blend + (1 - trust) * prior
+
+
+def share_of_scores(gain: float, boosted_gain: float, n_rows: float) -> float:
+    """The weight of the scores as they are, beside a blend that gains this much log likelihood over them.
+
+    It is their posterior probability. Unless they are far worse, they also keep the weight of `PRIOR_ROWS`:
+    rows without an error would otherwise sharpen the blend until the first new error ruined it.
+    """
+    posterior = expit(logit(ALREADY_RIGHT) - boosted_gain)
+    hedge = PRIOR_ROWS / (n_rows + PRIOR_ROWS) * np.exp(-max(gain, 0) / LEAST_LOSS)
+    return float(posterior + (1 - posterior) * hedge)
+
+
+def _member_weights(names: Sequence[str], hits: Array, weights: Array) -> Array:
+    """The fitted members are blended first, and that blend is then weighed against "none"."""
+    hits = hits + 1e-300
+    boost = LEAST_LOSS / np.clip(-weights @ np.log(hits[0]), 0.01, LEAST_LOSS)
+    if "none" not in names[1:]:
+        return blend_weights(hits, boost * weights)
+    place = names.index("none")
+    fitted = np.delete(hits, place, axis=0)
+    blend = blend_weights(fitted, boost * weights)
+    gain = weights @ np.log(blend @ fitted / hits[place])
+    share = share_of_scores(gain, boost * gain, weights.sum())
+    return np.insert((1 - share) * blend, place, share)
 
 
 def _splits(shuffled: Array, groups: Array | None, rng: np.random.Generator) -> list[tuple[Array, Array]]:
@@ -99,16 +136,22 @@ class Blend(LogitCalibrator):
     def _candidates(self) -> Sequence[str]: ...
 
     def _names(self, n_classes: int) -> Sequence[str]:
-        suited = [name for name in self._candidates() if n_classes <= MOST_CLASSES.get(name, n_classes)]
-        return suited or self._candidates()
+        if n_classes == 2 and "curve" in self._candidates():
+            return ["curve"]
+        names = [name for name in self._candidates() if name != "curve"]
+        if not names:
+            raise UnsuitableError(f'the member "curve" takes two classes, not {n_classes}')
+        return [name for name in names if n_classes <= MOST_CLASSES.get(name, n_classes)] or names
 
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
         rng, d = np.random.default_rng(self.random_state), scores.shape[1]
         shuffled = rng.permutation(len(labels))[: 2 * SELECTION_ROWS].copy()  # a view would keep them all
         rows = np.sort(shuffled[:SELECTION_ROWS])
-        # One floor for all members keeps their mean a gradient in the same variables.
-        self._fit_floor(scores[rows], labels[rows], weights[rows])
         names, seed = self._names(d), int(rng.integers(2**31))
+        if names == ["curve"] and self.floor == "auto":
+            self.floor_ = SMALLEST_FLOAT  # a higher one would tie scores
+        else:  # one floor for all members keeps their mean a gradient in the same variables
+            self._fit_floor(scores[rows], labels[rows], weights[rows])
         shared = dict(zip(SHARED_OPTIONS, (self.floor_, self.input_kind, seed), strict=True))
 
         def fitted(name: str, own: Array | slice) -> Calibrator:
@@ -124,9 +167,10 @@ class Blend(LogitCalibrator):
             found = np.array([np.concatenate([hits(name, *split) for split in splits]) for name in names])
             # The rows of a group together are one piece of evidence.
             pieces = held_out if self._groups is None else np.unique(self._groups[held_out])
-            blend = blend_weights(found, len(pieces) / len(held_out) * weights[held_out])
-        # The first member stays in any case: it keeps every output above 0.
-        kept = np.union1d([0], np.flatnonzero(blend >= NEGLIGIBLE))
+            blend = _member_weights(names, found, len(pieces) / len(held_out) * weights[held_out])
+        # The first member stays in any case: it keeps every output above 0. "none" costs next to nothing.
+        least = np.where(np.equal(names, "none"), NEGLIGIBLE / 100, NEGLIGIBLE)
+        kept = np.union1d([0], np.flatnonzero(blend >= least))
         self.weights_ = blend[kept] / blend[kept].sum()
         self.members_ = [fitted(names[index], slice(None)) for index in kept]
 
@@ -148,7 +192,9 @@ class Blend(LogitCalibrator):
 
     def describe(self) -> str:
         """What was chosen, in words."""
-        return " + ".join(f"{weight:.0%} {name}" for name, weight in self.choice_.items() if weight)
+        return " + ".join(
+            f"{weight:.0%} {name}" for name, weight in self.choice_.items() if weight >= NEGLIGIBLE
+        )
 
 
 class SmoothBrenierCalibrator(Blend):
@@ -179,13 +225,17 @@ class SmoothBrenierCalibrator(Blend):
 
 
 class AutoCalibrator(Blend):
-    """The calibrator to use when in doubt: the Brenier link, with a matrix, soft cells and IR if they help.
+    """The calibrator to use when in doubt. It leaves good scores alone, and mends bad ones.
+
+    With two classes it is a strictly increasing curve, so AUC stays as it is. With more it is the Brenier
+    link, blended with a matrix, soft cells, isotonic regression and the scores as they are.
 
     Parameters
     ----------
     members : sequence of str
-        Which of "bir-link", "bir-order", "sms", "sms-light", "softmax-mixture", "soft-cells" and "ir" to
-        blend, the safe one first. Beyond 30 classes the last two are left out, and beyond 300 the matrices.
+        Which of "bir-link", "bir-order", "sms", "sms-light", "softmax-mixture", "soft-cells", "ir" and
+        "none" to blend, the safe one first. Beyond 30 classes "soft-cells" and "ir" are left out, and beyond
+        300 the matrices and "none". If "curve" is listed, it takes the place of them all for two classes.
     floor, input_kind : as for `TemperatureScaling`
     random_state : the seed of the folds
     """
@@ -193,7 +243,7 @@ class AutoCalibrator(Blend):
     def __init__(
         self,
         *,
-        members: Sequence[str] = ("bir-link", "sms-light", "soft-cells", "ir"),
+        members: Sequence[str] = ("bir-link", "sms-light", "soft-cells", "ir", "none", "curve"),
         floor: float | str = "auto",
         input_kind: str = "probabilities",
         random_state: int | np.random.RandomState | None = 0,

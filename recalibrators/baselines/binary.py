@@ -33,12 +33,18 @@ def logistic_regression(features: Array, targets: Array, weights: Array, penalty
     """
     masses = np.concatenate([weights * targets, weights * (1 - targets)])
     outcomes, rows = np.divmod(np.flatnonzero(masses), len(targets))
-    design = np.column_stack([features[rows], np.ones(len(rows))])
+    # Standardised features keep the fit the same in any unit, and at any offset.
+    means = np.average(features, axis=0, weights=weights)
+    spreads = np.sqrt(np.average((features - means) ** 2, axis=0, weights=weights))
+    spreads[spreads <= 1e-12 * abs(means)] = 1
+    design = np.column_stack([(features[rows] - means) / spreads, np.ones(len(rows))])
     zeros = np.zeros((1, design.shape[1]))
     penalties = zeros + TRACE / weights.sum()
-    penalties[0, :-1] += penalty
+    penalties[0, :-1] += penalty / spreads**2
     shares = masses[masses > 0] / weights.sum()
-    return fit_multinomial(Multinomial(design, outcomes, shares, 2, penalties, zeros))[0]
+    fit = fit_multinomial(Multinomial(design, outcomes, shares, 2, penalties, zeros))[0]
+    coefficients = fit[:-1] / spreads
+    return np.append(coefficients, fit[-1] - coefficients @ means)
 
 
 def platt_targets(hits: Array, weights: Array) -> Array:

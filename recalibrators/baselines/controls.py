@@ -6,6 +6,7 @@ import numpy as np
 
 from recalibrators.base import Calibrator
 from recalibrators.compute import Array
+from recalibrators.graphs.tensor import Tensor
 
 
 class Uncalibrated(Calibrator):
@@ -16,6 +17,9 @@ class Uncalibrated(Calibrator):
 
     def _predict(self, scores: Array) -> Array:
         return self._probabilities(scores)
+
+    def _graph(self, scores: Tensor) -> Tensor:
+        return self._probabilities_graph(scores)
 
 
 class ClassPrior(Calibrator):

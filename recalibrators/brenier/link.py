@@ -15,7 +15,7 @@ from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import centre_on_max
 
 #: The uniform vector is mixed in with the weight of this many rows, so that no output is 0.
-UNIFORM_ROWS = 0.25
+UNIFORM_ROWS = 0.03
 #: A class's logits count as offset where they lie more than so many standard deviations from the others'.
 FAR = 100
 

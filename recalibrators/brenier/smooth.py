@@ -12,11 +12,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from recalibrators.baselines.temperature import TemperatureScaling
-from recalibrators.brenier import descent
 from recalibrators.brenier.link import UNIFORM_ROWS
 from recalibrators.brenier.sample import make_sample
-from recalibrators.brenier.start import spread_start
-from recalibrators.brenier.transport import central_offset
+from recalibrators.brenier.start import entropic_start
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.compute import Array, row_blocks, sum_blocks
 from recalibrators.graphs import maps
@@ -144,7 +142,7 @@ class SoftmaxMixture(SmoothMap):
 class SoftCells(SmoothMap):
     """Σ_j softmax_j(β·u_j·x + h_j)·u_j: the Laguerre map with its hard choice of a cell softened.
 
-    It is the gradient of ln Σ_j exp(β·u_j·x + h_j)/β, and starts from a Brenier fit with about 2d + ∛n cells.
+    It is the gradient of ln Σ_j exp(β·u_j·x + h_j)/β, and starts from a rough Brenier fit of 2d + ∛n cells.
     """
 
     _state: ClassVar = {**SmoothMap._state, "support_": "k d", "offset_": "k", "sharpness_": ""}
@@ -159,13 +157,10 @@ class SoftCells(SmoothMap):
         sample = make_sample(x, lambda rows: one_hot(labels[rows], d), weights)
         # Cells have equal mass, so with a multiple of d none need straddle two of d balanced classes.
         k = min(d * (2 + round(n ** (1 / 3) / d)), n)
-        start = descent.on_simplex(spread_start(sample, k, rng))
-        fit = descent.solve(sample, start, descent.on_simplex, max_solves=4, tol=1e-3)
-        offset = (
-            sample.scale * central_offset(sample.points, fit.support, fit.plan) - fit.support @ sample.centre
-        )
+        support, offset = entropic_start(sample, k, rng)
+        offset = sample.scale * offset - support @ sample.centre
         origin = (
-            np.log((1 - self.INSET) * fit.support + self.INSET / d),
+            np.log((1 - self.INSET) * support + self.INSET / d),
             (1 - self.INSET) * (offset - offset.mean()),
         )
         still = np.zeros(1 + k * (d + 1))

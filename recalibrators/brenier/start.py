@@ -6,8 +6,11 @@ from scipy.optimize import isotonic_regression
 from recalibrators.brenier.descent import SUBSAMPLE_PER_CELL
 from recalibrators.brenier.sample import Sample
 from recalibrators.compute import Array
+from recalibrators.simplex import normalise, project, softmax
 
 PULL, JITTER = 0.05, 0.01
+#: Of the rough fit: one over the entropy's weight, its steps of descent, and Sinkhorn's steps for each.
+SHARPNESS, ROUGH_STEPS, SINKHORN_STEPS = 50, 4, 30
 
 
 def spread_start(sample: Sample, k: int, rng: np.random.Generator) -> Array:
@@ -34,6 +37,34 @@ def pooled_start(sample: Sample, k: int) -> Array:
         _quantile_means(sample.responses[order, -1:], sample.weights[order], k)[:, 0]
     ).x
     return np.column_stack([1 - levels, levels])[:, -sample.points.shape[1] :].copy()
+
+
+def entropic_start(sample: Sample, k: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The support and offsets of a rough fit: a few full steps of descent, with entropic transport.
+
+    It spares `auto` the exact solver, whose kernels take long to compile in a new environment.
+    """
+    points, weights, responses = sample.head(SUBSAMPLE_PER_CELL * k)[:3]
+    support = project(spread_start(sample, k, rng))
+    offset, memberships = _sinkhorn(points, weights, support, np.zeros(k))
+    for _ in range(ROUGH_STEPS):
+        cell_means = normalise(memberships.T * weights)
+        moved = project(support + cell_means @ (responses - memberships @ support))
+        # Keeping each cell's worth at its own centroid moves the boundaries least.
+        offset -= ((moved - support) * (cell_means @ points)).sum(axis=1)
+        support = moved
+        offset, memberships = _sinkhorn(points, weights, support, offset)
+    return support, offset
+
+
+def _sinkhorn(points: Array, weights: Array, support: Array, offset: Array) -> tuple[Array, Array]:
+    """Offsets that give the cells about equal mass, and each point's share in each cell."""
+    affinities = softmax(SHARPNESS * (points @ support.T + offset)) + 1e-30
+    factors = np.ones(len(support))
+    for _ in range(SINKHORN_STEPS):
+        factors = 1 / (weights / (affinities @ factors) @ affinities)
+        factors /= factors.max()
+    return offset + np.log(factors) / SHARPNESS, normalise(affinities * factors)
 
 
 def _quantile_means(values: Array, weights: Array, k: int) -> Array:

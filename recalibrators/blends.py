@@ -49,8 +49,8 @@ PRIOR_ROWS = 4
 #: The log odds against a blend, before any row is seen.
 DOUBT = 1.0
 #: A nearly perfect model loses too little log likelihood in all for any gain to count as evidence. So rows
-#: that lose less than this are weighted up until they do.
-LEAST_LOSS = 30.0
+#: that lose less than this in all, and less than this each, are weighted up until they reach one of the two.
+LEAST_LOSS, LEAST_LOSS_A_ROW = 30.0, 0.1
 #: A member with less weight than this is not worth fitting, storing and running.
 NEGLIGIBLE = 0.005
 SHARED_OPTIONS = ("floor", "input_kind", "random_state")
@@ -87,7 +87,8 @@ def share_of_scores(gain: float, boosted_gain: float, n_rows: float) -> float:
 def _member_weights(names: Sequence[str], hits: Array, weights: Array) -> Array:
     """The fitted members are blended first, and that blend is then weighed against "none"."""
     hits = hits + 1e-300
-    boost = LEAST_LOSS / np.clip(-weights @ np.log(hits[0]), 0.01, LEAST_LOSS)
+    least = min(LEAST_LOSS, LEAST_LOSS_A_ROW * weights.sum())
+    boost = least / np.clip(-weights @ np.log(hits[0]), least / 1000, least)
     if "none" not in names[1:]:
         return blend_weights(hits, boost * weights)
     place = names.index("none")

@@ -26,6 +26,10 @@ EXAMPLES = {
     ],
     "compare": ["predictions.csv --label label --method ts --method auto"],
     "fit": ["predictions.csv --label label --output model.json"],
+    "shift": [
+        "model.json --shares fraud=0.02,ok=0.98 --output shifted.json",
+        "model.json --estimate-from new.csv --output shifted.json",
+    ],
     "apply": ["model.json new.csv --output calibrated.csv"],
     "export": ["model.json --output model.onnx"],
     "tables": ["--jobs 2"],

@@ -23,7 +23,7 @@ DATASET_METHODS = (
 )  # fmt: skip
 #: On predictions. Six trials are the fewest at which the paired test can reject.
 PREDICTION_DEFAULTS: dict[str, Any] = {
-    "methods": ("none", "prior", "ts", "ets", "svs", "sms", "ir", "bir-order", "bir-link"),
+    "methods": ("none", "prior", "ts", "ets", "platt", "beta", "svs", "sms", "ir", "bir-order", "bir-link"),
     "trials": 6,
     "test": "wilcoxon",
 }

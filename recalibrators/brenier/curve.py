@@ -28,13 +28,13 @@ from recalibrators.simplex import SMALLEST_FLOAT
 ALREADY_RIGHT = 0.5
 #: The priors' standard deviations: of the level, of the common ln slope, and of each segment's own.
 LEVEL_WIDTHS, SLOPE_WIDTH, BEND_WIDTHS = (0.03, 0.3, 2), 0.7, (0.03, 0.3, 1, 3)
-#: There are about ∛n/2 segments, within these limits. Each pools its rows into so many bins.
-FEWEST_SEGMENTS, MOST_SEGMENTS, BINS_PER_SEGMENT = 8, 24, 32
+#: There are about ∛n segments, within these limits. Each pools its rows into so many bins.
+FEWEST_SEGMENTS, MOST_SEGMENTS, BINS_PER_SEGMENT = 8, 48, 16
 #: Beyond the rows, log odds count in full for about this far, and then only by their logarithm.
 REACH = 1.0
 #: The same on a side where some scores are exactly 0. That puts them about 1 beyond the nearest other score.
 REACH_OF_ZEROS = 0.1
-DRAWS_PER_PRIOR = 64
+DRAWS_PER_PRIOR = 128
 
 
 class Priors(NamedTuple):
@@ -197,7 +197,7 @@ class IncreasingCurve(LogitCalibrator):
         bins = Bins(np.bincount(places, weights * squeeze(x)) / totals, names % 2, totals, corners)
 
         curves, log_weights = posterior(bins)
-        self.knots_ = np.unique(np.r_[knots, edges[::4]])
+        self.knots_ = np.unique(np.r_[knots, edges[::2]])
         values = bins.values(curves, squeeze(self.knots_)).T
         log_positive = logsumexp(log_weights + log_expit(values), axis=1)
         log_negative = logsumexp(log_weights + log_expit(-values), axis=1)
@@ -219,7 +219,7 @@ class IncreasingCurve(LogitCalibrator):
 
 def _edges(x: Array, labels: Array, weights: Array) -> Array:
     """The bins' edges: quantiles with both classes weighted alike, so that a rare one has its share."""
-    n_segments = int(np.clip(np.cbrt(weights.sum()) / 2, FEWEST_SEGMENTS, MOST_SEGMENTS))
+    n_segments = int(np.clip(np.cbrt(weights.sum()), FEWEST_SEGMENTS, MOST_SEGMENTS))
     levels = np.linspace(0, 1, n_segments * BINS_PER_SEGMENT + 1)
     balanced = weights / np.bincount(labels, weights)[labels]
     return np.quantile(x, levels, weights=balanced, method="inverted_cdf")

@@ -10,7 +10,7 @@ from recalibrators.simplex import normalise, project, softmax
 
 PULL, JITTER = 0.05, 0.01
 #: Of the rough fit: one over the entropy's weight, its steps of descent, and Sinkhorn's steps for each.
-SHARPNESS, ROUGH_STEPS, SINKHORN_STEPS = 50, 4, 30
+SHARPNESS, ROUGH_STEPS, SINKHORN_STEPS = 150, 8, 30
 
 
 def spread_start(sample: Sample, k: int, rng: np.random.Generator) -> Array:

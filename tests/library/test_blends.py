@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import recalibrators as rc
 from recalibrators import blends, compute
 from recalibrators.brenier import smooth
-from tests.support import central_differences, improvement_by_reassignment, overconfident
+from tests.support import calibrated, central_differences, improvement_by_reassignment, overconfident
 
 
 @pytest.mark.parametrize("part", [smooth.SoftmaxMixture, smooth.SoftCells])
@@ -30,7 +30,7 @@ def test_gradients_agree_with_central_differences(part, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["probabilities", "logits"])
 def test_bir_smooth_is_cyclically_monotone_positive_and_continuous(kind):
-    scores, labels = stepped(600, 0, d=4)
+    scores, labels = stepped(1500, 0, d=4)
     queries = np.vstack([overconfident(300, 4, seed=1)[0], np.eye(4)])
     fitted = rc.make("bir-smooth", input_kind=kind).fit(
         np.log(scores) if kind == "logits" else scores.round(3), labels
@@ -90,13 +90,48 @@ def test_auto_follows_steps_that_a_matrix_cannot_and_keeps_to_the_link_on_few_ro
     assert auto.choice_["sms-light"] < 0.2
     assert sum(auto.choice_.values()) == pytest.approx(1)
     assert f"{auto.choice_['soft-cells']:.0%} soft-cells" in auto.describe()
-    assert rc.make("auto").fit(*stepped(20, 0)).choice_["bir-link"] > 0.7
+    few = rc.make("auto").fit(*stepped(20, 0)).choice_
+    assert few["bir-link"] + few["none"] > 0.7
 
 
 def test_auto_takes_the_matrix_where_classes_are_confused():
     scores, labels = overconfident(1000, 4)
     mixed = softmax(np.log(scores) @ (np.eye(4) + 0.7 * np.eye(4, k=1)), axis=1)
     assert rc.make("auto").fit(mixed, labels).choice_["sms-light"] > 0.8
+
+
+def mean_loss_over(n, make_rows, method):
+    """The mean log loss of eight fits on n rows, over that of the scores as they are."""
+    test, truth = make_rows(5000, seed=99)
+    fits = (method.fit(*make_rows(n, seed=seed), classes=range(test.shape[1])) for seed in range(8))
+    losses = [rc.metrics.log_loss(truth, fit.predict_proba(test)) for fit in fits]
+    return np.mean(losses) / rc.metrics.log_loss(truth, test)
+
+
+def test_auto_harms_calibrated_scores_less_than_its_members_alone():
+    harm = mean_loss_over(40, calibrated, rc.make("auto")) - 1
+    assert harm < 0.6 * (mean_loss_over(40, calibrated, rc.make("auto", members=["bir-link", "ir"])) - 1)
+    assert harm < 0.03
+
+
+def test_scores_that_are_clearly_off_are_left_out():
+    assert rc.make("auto").fit(*overconfident(3000)).choice_["none"] == 0
+
+
+def test_rows_without_an_error_do_not_make_the_first_error_ruinous():
+    labels = np.arange(300) % 3
+    scores = np.eye(3)[labels] * 0.997 + 0.001
+    output = rc.make("auto").fit(scores, labels).predict_proba(scores[:1])[0]
+    alone = rc.make("auto", members=["ir"]).fit(scores, labels).predict_proba(scores[:1])[0]
+    assert 0.001 * blends.PRIOR_ROWS / 310 < output[1] < 0.0002
+    assert alone[1] == 0
+
+
+def test_the_curve_is_for_two_classes_and_only_if_listed():
+    assert rc.make("auto").fit(*overconfident(50, 2)).describe() == "100% curve"
+    assert rc.make("auto", members=["sms"]).fit(*overconfident(50, 2)).describe() == "100% sms"
+    with pytest.raises(rc.UnsuitableError, match="two classes, not 3"):
+        rc.make("auto", members=["curve"]).fit(*overconfident(50))
 
 
 def test_a_member_without_weight_is_listed_but_not_kept():
@@ -106,7 +141,7 @@ def test_a_member_without_weight_is_listed_but_not_kept():
 
 
 def test_every_name_is_a_member_and_is_known_again_after_saving(tmp_path):
-    for name in ("sms", "sms-light", "softmax-mixture", "soft-cells", "ir", "bir-link", "bir-order"):
+    for name in ("sms", "sms-light", "softmax-mixture", "soft-cells", "ir", "bir-link", "bir-order", "none"):
         rc.save(rc.make("auto", members=[name]).fit(*overconfident(40)), tmp_path / "model.json")
         assert rc.load(tmp_path / "model.json").choice_ == {name: 1}
 

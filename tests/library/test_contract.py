@@ -53,7 +53,7 @@ def test_scikit_learn_checks(method):
     excused = dict(NOT_APPLICABLE)
     if method in ("none", "bin", "oi", "ts", "ets", "bir-order"):
         excused["check_classifiers_one_label"] = "the output follows the scores, which are noise there"
-    if method in ("dir", "ms", "bir-smooth", "auto"):
+    if method in ("dir", "ms", "spline", "bir-smooth", "auto"):
         excused["check_sample_weight_equivalence_on_dense_data"] = "repeats of a row fall into several folds"
     options = {"irp": {"resolution": 2}, "oi": {"reg_lambda": 1.0}}.get(method, {})
     results = check_estimator(
@@ -119,8 +119,8 @@ def test_the_contract_can_fail():
 
 def test_the_registry():
     assert (
-        " ".join(rc.available()) == "none prior bin dir irp ir ms oi ts sms svs ets bir15 bir30 bir50 "
-        "bir-order bir-link bir-smooth auto"
+        " ".join(rc.available()) == "none prior bin dir irp ir ms oi ts platt beta spline vs sms svs ets "
+        "bir15 bir30 bir50 bir-order bir-link bir-smooth auto"
     )
     assert rc.make("bir7").n_bins == 7
     for name in ("bir0", "bir", "TS"):

@@ -19,7 +19,7 @@ from recalibrators.contract import CHECKS, agrees_with_its_graph_if_it_has_one
 from recalibrators.export import onnx_bytes
 from tests.support import SAMPLES, overconfident
 
-REFUSED = ["none", "prior", "bin", "irp", "oi"]
+REFUSED = ["prior", "bin", "irp", "oi", "spline"]
 EXPORTED = [name for name in rc.available() if name not in REFUSED]
 SCORES, LABELS = overconfident(200)
 
@@ -36,7 +36,7 @@ def saved(method):
     return persistence.load_with_metadata(SAMPLES / "calibrators-v1" / f"{method}.json")
 
 
-@pytest.mark.parametrize("method", EXPORTED)
+@pytest.mark.parametrize("method", [*EXPORTED, "auto-with-none", "shifted"])
 def test_files_of_version_1_become_standard_models_that_give_their_outputs(method):
     calibrator, stored = saved(method)
     rc.export_onnx(calibrator, "model.onnx")
@@ -85,7 +85,7 @@ def test_isotonic_curves_agree_at_between_and_beyond_their_knots(n):
     assert_agrees(fitted, np.vstack([logits, np.log(SCORES), [[-1e3] * 3, [1e3] * 3]]))
 
 
-@pytest.mark.parametrize("method", ["ms", "ir"])
+@pytest.mark.parametrize("method", ["ms", "ir", "auto", "platt", "beta", "vs"])
 @pytest.mark.parametrize("kind", ["probabilities", "logits"])
 def test_a_fit_on_one_column_takes_one_or_two(method, kind):
     scores, labels = overconfident(100, 2)

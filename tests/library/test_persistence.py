@@ -15,10 +15,18 @@ from tests.support import SAMPLES, overconfident
 SCORES, LABELS = overconfident(60)
 
 
-@pytest.mark.parametrize("method", [*rc.available(), "auto-with-link", "ts-with-rows-seen"])
+@pytest.mark.parametrize(
+    "method", [*rc.available(), "auto-with-link", "auto-with-none", "ts-with-rows-seen", "shifted"]
+)
 def test_files_of_version_1_still_load(method):
     calibrator, stored = persistence.load_with_metadata(SAMPLES / "calibrators-v1" / f"{method}.json")
     assert calibrator.classes_.tolist() == ["bird", "cat", "dog"]
+    assert_allclose(calibrator.predict_proba(stored["queries"]), stored["outputs"], atol=1e-12)
+
+
+def test_a_stored_curve_of_two_classes_still_loads():
+    calibrator, stored = persistence.load_with_metadata(SAMPLES / "calibrators-v1" / "auto-two-classes.json")
+    assert (calibrator.describe(), calibrator.class_shares_) == ("100% curve", stored["shares"])
     assert_allclose(calibrator.predict_proba(stored["queries"]), stored["outputs"], atol=1e-12)
 
 

@@ -69,6 +69,7 @@ bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.insta
 quality: $(VENV)/.installed .venv-probmetrics/.installed
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/blend_speed.py
+	$(BIN)/python benchmarks/label_shift.py
 
 fuzz: $(VENV)/.installed
 	$(BIN)/python scripts/fuzz.py tables 180

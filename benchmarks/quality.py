@@ -16,13 +16,15 @@ import joblib
 import numpy as np
 from measure import markdown, publish
 from peers import HERE, run_peer
-from prediction_tasks import Split, published_splits, trained_splits
+from prediction_tasks import Split, field_splits, published_splits, trained_splits
 
 import recalibrators as rc
 from recalibrators.simplex import softmax
 
 FIRST_SEED, SPLITS = 3000, 5
 PEERS = ("ts-mix", "ets", "svs", "sms")
+TWO_CLASS_PEERS = ("affine", "quadratic", "beta", "spline", "ts-mix")
+SIZES = {"300 rows": 300, "Half the rows": None}
 MEMBERS = rc.make("auto").members
 METHODS = {
     **{f"`{name}`": rc.make(name) for name in ("auto", "bir-smooth", "bir-link", "bir-order")},
@@ -32,14 +34,22 @@ METHODS = {
     },
     "No Brenier member: `sms`, `sms-light`, `ir`": rc.make("auto", members=("sms", "sms-light", "ir")),
 }
+TWO_CLASS_METHODS = {f"`{name}`": rc.make(name) for name in ("auto", "bir-link", "platt", "beta", "spline")}
 
 
 class Losses(NamedTuple):
-    """Mean Brier score and log loss over the splits, as tasks × methods × 2."""
+    """Mean Brier score and log loss over the splits, as tasks × methods × 2. `auto` is the first of ours."""
 
     tasks: list[str]
+    methods: list[str]
     ours: np.ndarray
     theirs: np.ndarray
+    uncalibrated: np.ndarray
+
+    @property
+    def harms(self) -> np.ndarray:
+        """Our relative change from the scores as they are, as methods × tasks × 2."""
+        return (self.ours / self.uncalibrated - 1).swapaxes(0, 1)
 
     @property
     def changes(self) -> np.ndarray:
@@ -72,11 +82,11 @@ def remembering_fits() -> Iterator[None]:
         yield
 
 
-def ours(split: Split) -> list[list[float]]:
+def ours(split: Split, methods: list[rc.Calibrator]) -> list[list[float]]:
     """Each method's two scores."""
     found, classes = [], np.arange(split.scores.shape[1])
     with warnings.catch_warnings(action="ignore"), remembering_fits():
-        for method in METHODS.values():
+        for method in methods:
             method.set_params(input_kind=split.kind).fit(split.scores, split.labels, classes=classes)
             found.append(proper_scores(split, method.predict_proba(split.test_scores)))
     return found
@@ -93,7 +103,7 @@ def theirs(peer: str, splits: list[Split]) -> list[list[float]]:
     return [proper_scores(split, fit["output"]) for split, fit in zip(splits, fits, strict=True)]
 
 
-def measure(splits: list[Split], peers: tuple[str, ...]) -> Losses:
+def measure(splits: list[Split], peers: tuple[str, ...], methods: dict[str, Any] = METHODS) -> Losses:
     """The splits come task by task."""
     tasks = list(dict.fromkeys(split.task for split in splits))
 
@@ -101,7 +111,9 @@ def measure(splits: list[Split], peers: tuple[str, ...]) -> Losses:
         return np.reshape(losses, (len(tasks), len(splits) // len(tasks), -1, 2)).mean(axis=1)
 
     references = np.stack([theirs(peer, splits) for peer in peers], axis=1)
-    return Losses(tasks, means(joblib.Parallel(-1)(map(joblib.delayed(ours), splits))), means(references))
+    calibrators = [*methods.values(), rc.make("none")]
+    found = means(joblib.Parallel(-1)(joblib.delayed(ours)(split, calibrators) for split in splits))
+    return Losses(tasks, list(methods), found[:, :-1], means(references), found[:, -1:])
 
 
 def pair(values: np.ndarray, style: str = "+.1%") -> str:
@@ -121,7 +133,7 @@ def worst(changes: np.ndarray) -> str:
 
 def by_method(losses: Losses, columns: dict[str, Callable[[np.ndarray], str]]) -> str:
     """Each column sums up a method's tasks × peers × 2 changes."""
-    found = zip(METHODS, losses.changes, strict=True)
+    found = zip(losses.methods, losses.changes, strict=True)
     return markdown(["Method", *columns], [[name, *(f(c) for f in columns.values())] for name, c in found])
 
 
@@ -129,6 +141,33 @@ def by_task(columns: dict[str, Losses]) -> str:
     """`auto` against the best peer of each task, chosen in hindsight."""
     tasks, changes = next(iter(columns.values())).tasks, [c.changes[0].max(axis=1) for c in columns.values()]
     return markdown(["Task", *columns], [[t, *map(pair, c)] for t, *c in zip(tasks, *changes, strict=True)])
+
+
+def two_classes(sizes: dict[str, Losses]) -> str:
+    """Each method's win rate, and its worst harm on any task."""
+    rows = [
+        [size, name, wins(changes), worst(changes), pair(harms.max(axis=0))]
+        for size, losses in sizes.items()
+        for name, changes, harms in zip(losses.methods, losses.changes, losses.harms, strict=True)
+    ]
+    return markdown(["Calibration", "Method", "Win rate", "Worst", "Worst against no calibration"], rows)
+
+
+def harm(collections: dict[str, Losses]) -> str:
+    """`auto` against the scores as they are."""
+    rows = []
+    for name, losses in collections.items():
+        harms = losses.harms[0]
+        worst_task = losses.tasks[harms.max(axis=1).argmax()]
+        rows.append([name, pair(np.median(harms, axis=0)), pair(harms.max(axis=0)), worst_task])
+    return markdown(["Tasks", "Median change", "Worst change", "Worst task"], rows)
+
+
+def field(seeds: range, rows: int | None) -> tuple[Losses, Losses]:
+    """On the sets of two classes, and on the others."""
+    splits = field_splits(seeds, rows)
+    two, more = ([s for s in splits if (s.scores.shape[1] == 2) == is_two] for is_two in (True, False))
+    return measure(two, TWO_CLASS_PEERS, TWO_CLASS_METHODS), measure(more, PEERS, {"auto": rc.make("auto")})
 
 
 def tables(seeds: range) -> Iterator[tuple[str, str]]:
@@ -151,6 +190,17 @@ def tables(seeds: range) -> Iterator[tuple[str, str]]:
     }
     yield "trained", by_method(trained, columns)
     yield "trained tasks", by_task({"`auto` against `sms`": trained})
+    if not field_splits(seeds[:1], 300):
+        print("The data folder has no field/ sets, so their tables stay as they are.")
+        return
+    two, nursery = {}, {}
+    for size, rows in SIZES.items():
+        two[size], nursery[size] = field(seeds, rows)
+    yield "two classes", two_classes(two)
+    yield "nursery", by_task(nursery)
+    sized = {"Two classes": two, "Nursery": nursery, "Published": dict(zip(SIZES, (few, many), strict=True))}
+    collections = {f"{name}, {size.lower()}": own[size] for name, own in sized.items() for size in SIZES}
+    yield "harm", harm(collections | {"Small models": trained})
 
 
 def main(first_seed: int = FIRST_SEED, n_splits: int = SPLITS) -> None:

@@ -197,4 +197,5 @@ class SplineCalibrator(OneVsRestLogistic):
 def _knots(x: Array, weights: Array) -> Array:
     """Quantiles, moved a tenth of the way toward an even grid so that tied scores give distinct knots."""
     quantiles = np.quantile(x, np.linspace(0, 1, N_KNOTS), weights=weights, method="inverted_cdf")
-    return 0.9 * quantiles + 0.1 * np.linspace(x.min() - 1, x.max() + 1, N_KNOTS)
+    margin = 1 + 1e-9 * abs(x).max()
+    return 0.9 * quantiles + 0.1 * np.linspace(x.min() - margin, x.max() + margin, N_KNOTS)

@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import expit, log_expit, logsumexp, softmax
+from scipy.special import expit, log_expit, log_softmax, logsumexp, softmax
 
 from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.compute import Array
@@ -141,7 +141,7 @@ def posterior(bins: Bins) -> tuple[Array, Array]:
     log_shares = (priors.log_density(draws) - log_proposals).ravel()
     log_shares += np.log((1 - ALREADY_RIGHT) / len(log_shares))
     curves = np.vstack([*draws, np.zeros(modes.shape[1])])
-    return curves, np.r_[log_shares, np.log(ALREADY_RIGHT)] + bins.log_likelihood(curves)
+    return curves, log_softmax(np.r_[log_shares, np.log(ALREADY_RIGHT)] + bins.log_likelihood(curves))
 
 
 def _even_noise(width: int) -> Array:
@@ -161,7 +161,7 @@ def _squeezing(x: Array, is_zero: Array) -> tuple[Callable[[Array], Array], Arra
         inside, reach = values.clip(low, high), np.where(values < low, below, above)
         return inside + reach * np.arcsinh((values - inside) / reach)
 
-    beyond = np.geomspace(0.25, 1e9, 32)
+    beyond = np.geomspace(0.25, 1e9, 32) * max(1, 1e-12 * abs(seen).max())  # large enough to be told apart
     return squeeze, np.r_[low - beyond, np.linspace(low, high, 64), high + beyond]
 
 

@@ -7,7 +7,14 @@ import click
 
 from bir_bench.cli import options
 from bir_bench.cli.predictions import reading
-from bir_bench.experiments.settings import METRICS, PREDICTION_DEFAULTS, PROTOCOLS, TESTS
+from bir_bench.experiments.settings import (
+    FOR_MORE_CLASSES,
+    FOR_TWO_CLASSES,
+    METRICS,
+    PREDICTION_DEFAULTS,
+    PROTOCOLS,
+    TESTS,
+)
 from bir_bench.messages import RunError, notice
 
 if TYPE_CHECKING:
@@ -39,9 +46,9 @@ predictions = options.stack(
         multiple=True,
         metavar="SOURCE",
         help="Stored predictions instead of data sets: published, one of its data sets, DATASET/MODEL, or a "
-        "file. Repeats. The defaults become {trials} trials, {test}, and the methods {}.".format(
-            ", ".join(PREDICTION_DEFAULTS["methods"]), **PREDICTION_DEFAULTS
-        ),
+        f"file. Repeats. The defaults become {PREDICTION_DEFAULTS['trials']} trials, "
+        f"{PREDICTION_DEFAULTS['test']}, and the methods {', '.join(PREDICTION_DEFAULTS['methods'])}, with "
+        f"{', '.join(FOR_TWO_CLASSES)} for two classes, or else {', '.join(FOR_MORE_CLASSES)}.",
     ),
     click.option(
         "--calibration-rows",

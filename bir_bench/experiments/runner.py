@@ -20,7 +20,13 @@ from bir_bench.experiments.methods import MODELS, find_recipe
 from bir_bench.experiments.recipes import Recipe
 from bir_bench.experiments.results import Gap, Results, Row
 from bir_bench.experiments.scores import Scores
-from bir_bench.experiments.settings import Options, PredictionSettings, Settings
+from bir_bench.experiments.settings import (
+    FOR_MORE_CLASSES,
+    FOR_TWO_CLASSES,
+    Options,
+    PredictionSettings,
+    Settings,
+)
 from bir_bench.experiments.splits import TrialSplit, count_trials, describe
 from bir_bench.experiments.workers import Pool, Problem, Task
 from bir_bench.messages import InputError, require_known
@@ -81,6 +87,9 @@ class Study:
     @classmethod
     def _of_predictions(cls, settings: PredictionSettings, sources: Sources) -> "Study":
         tasks = find_tasks(settings.predictions, replace(settings.request, dialect=sources.dialect), sources)
+        if not settings.methods_are_chosen:
+            more = FOR_TWO_CLASSES if all(task.classes == 2 for task in tasks) else FOR_MORE_CLASSES
+            settings = replace(settings, methods=settings.methods + more)
         names = [*dict.fromkeys(task.name for task in tasks)]
         index = published.index()
         models = [task.model for task in tasks] + [entry.model for entry in index]

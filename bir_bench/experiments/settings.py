@@ -23,10 +23,12 @@ DATASET_METHODS = (
 )  # fmt: skip
 #: On predictions. Six trials are the fewest at which the paired test can reject.
 PREDICTION_DEFAULTS: dict[str, Any] = {
-    "methods": ("none", "prior", "ts", "ets", "platt", "beta", "svs", "sms", "ir", "bir-order", "bir-link"),
+    "methods": ("none", "prior", "ts", "ets", "svs", "sms", "ir", "bir-order", "bir-link"),
     "trials": 6,
     "test": "wilcoxon",
 }
+#: What joins the default methods if every task has two classes, and what joins them otherwise.
+FOR_TWO_CLASSES, FOR_MORE_CLASSES = ("platt", "beta", "spline"), ("vs",)
 #: The settings that only training base models gives a meaning, with the command line's word for each.
 TRAINING_SETTINGS = {
     "datasets": "--dataset",
@@ -90,6 +92,8 @@ class PredictionSettings(Settings):
     request: Request = field(default_factory=lambda: Request(""))
     #: Unless they are, given splits get a single trial.
     trials_are_chosen: bool = True
+    #: Unless they are, the tasks' classes decide on some more.
+    methods_are_chosen: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -162,9 +166,8 @@ def _prediction_settings(given: dict[str, Any]) -> PredictionSettings:
     }
     values |= {key: tuple(values[key]) for key in values.keys() & {"scores", "classes"}}
     values["request"] = Request("", **{key: values.pop(key) for key in READING_OPTIONS if key in values})
-    return PredictionSettings(
-        "calibrate", (), (), protocol="predictions", trials_are_chosen="trials" in given, **values
-    )
+    values |= {"trials_are_chosen": "trials" in given, "methods_are_chosen": "methods" in given}
+    return PredictionSettings("calibrate", (), (), protocol="predictions", **values)
 
 
 def _options_of(method: str, place: str, general: Options, by_place: dict[str, Options]) -> dict[str, Any]:

@@ -143,6 +143,11 @@ def test_a_plug_in_keeps_a_name_that_was_built_in_later(cli, refused, monkeypatc
     assert "only built-in" in refused("fit any.csv --method svs --output model.json")
 
 
+def test_every_name_since_the_first_release_gives_way():
+    first = "none prior bin dir irp ir ms oi ts sms bir15 bir30 bir50 bir-smooth auto"
+    assert set(methods.registry.available()) - set(first.split()) <= methods.GIVE_WAY
+
+
 def test_the_example_passes_the_contract_and_a_careless_method_does_not(cli):
     shutil.copy(ROOT / "examples" / "power.py", ".")
     *lines, graph = cli("contract power:PowerCalibrator").stdout.splitlines()

@@ -348,3 +348,11 @@ def test_a_result_goes_stale_with_its_own_code_and_no_other_methods(monkeypatch,
         after = key()
     assert (after != before) == matters
     assert key() == before
+
+
+@pytest.mark.parametrize(("d", "added"), [(2, {"platt", "beta", "spline"}), (3, {"vs"})])
+def test_the_default_methods_suit_the_classes(cli, d, added):
+    scores, labels = overconfident(200, d)
+    np.savez("own.npz", scores=scores, labels=labels)
+    found = json.loads(cli("calibrate --predictions own.npz --trials 1 --format json").stdout)
+    assert {row["method"] for row in found["rows"]} & {"platt", "beta", "spline", "vs"} == added

@@ -18,6 +18,8 @@ from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import softmax
 
+MANY_SCORES = 5_000_000
+
 
 class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     """A map from a model's scores to calibrated probabilities.
@@ -35,10 +37,15 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     #: `d` is the number of classes, other letters only have to agree, and "calibrators" is a list of them.
     _state: ClassVar[dict[str, str]] = {}
 
+    #: Whether a prior keeps the method from following each class's count, so that its mean output differs.
+    _shrinks_biases: ClassVar[bool] = False
+
     _headers: list[str] | None = None
     #: The fingerprint of the rows of the fit, if it is known.
     _rows_seen: list[int] | None = None
     _class_shares: list[float] | None = None
+    #: The number of rows of each class at the fit, if it is known.
+    _class_counts: list[int] | None = None
     #: During `_fit`, each row's group as a number, for a method that cuts the rows into folds.
     _groups: Array | None = None
     # With metadata routing, groups meant for a search's splitter come here only on request.
@@ -86,10 +93,18 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
             del self._groups
         self.classes_, self.n_features_in_ = rows.classes, n_inputs
         self._rows_seen = fingerprint(rows.table, rows.labels)
-        counts = np.bincount(rows.labels, rows.weights, len(rows.classes))
-        self._class_shares = (counts / counts.sum()).tolist()
+        self._class_counts = np.bincount(rows.labels, minlength=len(rows.classes)).tolist()
+        self._class_shares = self._shares_of(rows).tolist()
         self._headers = [str(header) for header in headers] if headers else None
         return self
+
+    def _shares_of(self, rows: Rows) -> Array:
+        """The class shares that the fit stands for. With many rows, its mean output is the labels' shares."""
+        totals = np.bincount(rows.labels, rows.weights, len(rows.classes))
+        if self._shrinks_biases and rows.table.size <= MANY_SCORES:
+            blocks = row_blocks(*rows.table.shape)
+            totals = np.sum([rows.weights[b] @ self._predict(rows.table[b]) for b in blocks], axis=0)
+        return totals / totals.sum()
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Return calibrated probabilities, n × d, in the order of `classes_`.
@@ -127,7 +142,11 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
 
     @property
     def class_shares_(self) -> dict[Any, float] | None:
-        """Each class's share of the rows of the fit, by weight, or None if a saved file lacks them."""
+        """The class shares that the output is calibrated for, or None if a saved file lacks them.
+
+        They are those of the rows of the fit, by weight. A method such as `auto` follows a few rows' counts
+        only in part, and then they are its mean output on those rows.
+        """
         check_is_fitted(self, "classes_")
         if self._class_shares is None:
             return None

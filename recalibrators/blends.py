@@ -131,6 +131,7 @@ class Blend(LogitCalibrator):
     """
 
     _state: ClassVar = {"floor_": "", "members_": "calibrators", "weights_": "m"}
+    _shrinks_biases = True
     random_state: int | np.random.RandomState | None
 
     @abstractmethod
@@ -157,7 +158,8 @@ class Blend(LogitCalibrator):
 
         def fitted(name: str, own: Array | slice) -> Calibrator:
             member = with_options(clone(MEMBERS[name]), **shared)
-            return member.fit(scores[own], labels[own], weights[own], classes=np.arange(d))
+            groups = None if self._groups is None else self._groups[own]
+            return member.fit(scores[own], labels[own], weights[own], classes=np.arange(d), groups=groups)
 
         def hits(name: str, train: Array, test: Array) -> Array:
             return fitted(name, train).predict_proba(scores[test])[np.arange(len(test)), labels[test]]

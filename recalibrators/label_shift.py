@@ -30,7 +30,7 @@ ROUNDING = 0.005
 #: Each class is counted this many more rows, so that no share is estimated as exactly 0.
 EXTRA_ROWS = 0.5
 #: An estimate is doubtful if its standard error is above this part of it.
-DOUBTFUL_ERROR = 0.5
+DOUBTFUL_ERROR = 1 / 3
 #: A row that gives all to classes with a new share of 0 is left with this much of the new shares.
 TRACE = 1e-300
 
@@ -99,7 +99,7 @@ def shift(calibrator: Calibrator, shares: Shares, *, old_shares: Shares | None =
         shifted.factors_ *= original.factors_
     shifted.classes_, shifted.n_features_in_ = original.classes_, original.n_features_in_
     shifted._headers, shifted._rows_seen = original._headers, original._rows_seen
-    shifted._class_shares = new.tolist()
+    shifted._class_shares, shifted._class_counts = new.tolist(), original._class_counts
     return shifted
 
 
@@ -130,12 +130,13 @@ def estimate_shares(
     seen, shares = old > 0, np.zeros(len(old))
     likelihoods = (calibrator.predict_proba(scores)[:, seen] + TRACE) / old[seen]
     shares[seen] = _most_likely(likelihoods, old[seen])
-    is_doubtful = _relative_errors(likelihoods, shares[seen]) > DOUBTFUL_ERROR
+    old_counts = np.full(len(old), calibrator._class_counts or np.inf)
+    is_doubtful = _relative_errors(likelihoods, shares[seen], old_counts[seen]) > DOUBTFUL_ERROR
     if is_doubtful.any():
         warn(
-            f"these {len(likelihoods):,} rows say little about the share of class "
+            f"these {len(likelihoods):,} rows and those of the fit say little about the share of class "
             f"{listed(calibrator.classes_[seen][is_doubtful], 5)}: its estimate may be off by a factor of 2 "
-            "or more"
+            "or more, so give known shares if you can"
         )
     return dict(zip(calibrator.classes_.tolist(), shares.tolist(), strict=True))
 
@@ -159,17 +160,28 @@ def _most_likely(likelihoods: Array, start: Array) -> Array:
     return np.exp(best.x) / np.exp(best.x).sum()
 
 
-def _relative_errors(likelihoods: Array, shares: Array) -> Array:
-    """Each share's standard error over the share, from the likelihood's curvature."""
+def _relative_errors(likelihoods: Array, shares: Array, old_counts: Array) -> Array:
+    """Each share's standard error over the share, from the new rows and from those of the fit.
+
+    The first part is the likelihood's curvature. The second comes from knowing the scores of each class only
+    by its `old_counts` rows, and no number of new rows lessens it.
+    """
     posteriors = normalise(likelihoods * shares)
-    information = posteriors.T @ posteriors + EXTRA_ROWS * np.eye(len(shares))
-    return np.sqrt(np.diag(np.linalg.inv(information)))
+    products, new_counts = posteriors.T @ posteriors, posteriors.sum(axis=0) + TRACE
+    covariance = np.linalg.inv(products + EXTRA_ROWS * np.eye(len(shares)))
+    ratios = new_counts / (old_counts + EXTRA_ROWS)
+    second_moments = posteriors.T * (posteriors @ ratios) @ posteriors
+    within_classes = second_moments - products * (ratios / new_counts) @ products
+    return np.sqrt(np.diag(covariance + covariance @ within_classes @ covariance))
 
 
 def _old_shares(calibrator: Calibrator, given: Shares | None) -> Array:
     """The shares that the calibrator stands for, once it is known to be one that can be shifted."""
     if not isinstance(calibrator, Calibrator):
-        raise TypeError(f"only a fitted Calibrator can be shifted, not a {type(calibrator).__name__}")
+        raise TypeError(
+            f"only a fitted Calibrator can be shifted, not a {type(calibrator).__name__}; fit one on the "
+            'model\'s scores, as in make("auto").fit(model.predict_proba(X), y)'
+        )
     check_is_fitted(calibrator, "classes_")
     shares = calibrator.class_shares_ if given is None else given
     if shares is None:

@@ -26,7 +26,7 @@ from recalibrators.registry import CALIBRATORS, EXTRAS
 FORMAT, VERSION = "recalibrators", 1
 MAX_BYTES = 200_000_000
 MAX_DEPTH = 4
-INDEX_ARRAYS = ("ends_", "leaf_")
+INDEX_ARRAYS = ("ends_", "leaf_", "class_counts")
 CLASSES = {method.estimator.__name__: method.estimator for method in (CALIBRATORS | EXTRAS).values()}
 CLASSES |= {type(member).__name__: type(member) for member in MEMBERS.values()}
 CLASSES[ShiftedCalibrator.__name__] = ShiftedCalibrator
@@ -70,7 +70,11 @@ def load_with_metadata(path: Location) -> tuple[Any, dict[str, Any]]:
 def dumps(calibrator: Calibrator, metadata: Mapping[str, Any] | None = None) -> bytes:
     """The content of the file."""
     description = _describe(calibrator)
-    description |= {"rows_seen": calibrator._rows_seen, "class_shares": calibrator._class_shares}
+    description |= {
+        "rows_seen": calibrator._rows_seen,
+        "class_shares": calibrator._class_shares,
+        "class_counts": calibrator._class_counts,
+    }
     body = {"calibrator": description, "metadata": dict(metadata or {})}
     content = json.dumps({"format": FORMAT, "version": VERSION, "sha256": checksum(body), **body}).encode()
     if len(content) >= MAX_BYTES:
@@ -169,6 +173,8 @@ def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
         raise ValueError("rows_seen must be a list of integers")
     if (shares := description.get("class_shares")) is not None:
         calibrator._class_shares = _numbers("class_shares", shares, "d", sizes).tolist()
+    if (counts := description.get("class_counts")) is not None:
+        calibrator._class_counts = _numbers("class_counts", counts, "d", sizes).tolist()
     calibrator._check_state()
     return calibrator
 

@@ -92,7 +92,7 @@ def shifted_file(
             target = estimate_shares(calibrator, scores, old_shares=old_shares)
             notice(f"Estimated the new shares from {len(scores):,} rows.")
         shifted = shift(calibrator, target, old_shares=old_shares)
-    shares = (f"{label} {100 * share:.3g}%" for label, share in (shifted.class_shares_ or {}).items())
+    shares = (f"{label} {100 * share:.5g}%" for label, share in (shifted.class_shares_ or {}).items())
     notice(f"Shifted to these class shares: {listing(shares)}.")
     return persistence.dumps(shifted, metadata)
 

@@ -125,6 +125,8 @@ class StructuredScaling(TemperatureScaling):
     It reads x, the logarithm of temperature scaling's output mixed with the uniform vector at 1/(n + 1).
     """
 
+    _shrinks_biases = True
+
     def __init__(
         self, *, reg_scale: float = 1.0, floor: float | str = "auto", input_kind: str = "probabilities"
     ) -> None:

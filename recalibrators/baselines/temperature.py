@@ -109,8 +109,8 @@ class LogitCalibrator(Calibrator):
 
     def _fit_floor_for_zeros(self, scores: Array, labels: Array, weights: Array) -> None:
         """As `_fit_floor`, but "auto" is only raised for exact zeros: it would tie a rare class's scores."""
-        if self.floor == "auto" and scores.all():
-            self.floor_ = LOG_LOSS_CLIP
+        if self.floor == "auto" and self.input_kind == "probabilities" and scores.all():
+            self.floor_ = max(LOG_LOSS_CLIP * float(scores.max(axis=0).min()), SMALLEST_FLOAT)
         else:
             self._fit_floor(scores, labels, weights)
 

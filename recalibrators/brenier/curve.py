@@ -34,7 +34,7 @@ FEWEST_SEGMENTS, MOST_SEGMENTS, BINS_PER_SEGMENT = 8, 48, 16
 REACH = 1.0
 #: The same on a side where some scores are exactly 0. That puts them about 1 beyond the nearest other score.
 REACH_OF_ZEROS = 0.1
-DRAWS_PER_PRIOR = 128
+DRAWS_PER_PRIOR, DISPERSION_ROUNDS = 128, 3
 
 
 class Priors(NamedTuple):
@@ -189,6 +189,16 @@ class IncreasingCurve(LogitCalibrator):
         self.floor_ = SMALLEST_FLOAT if self.floor == "auto" else float(self.floor)
         x = self._log_odds(scores)
         is_zero = (scores == 0).any(axis=1) & (self.input_kind == "probabilities")
+        clusters = np.unique(x, return_inverse=True)[1] if self._groups is None else self._groups
+        # With large weights or with groups, the rows may hold less evidence than their weights say. So the
+        # first fit assumes the least, and each fit's residuals show how much the next may assume.
+        dispersion = most = _most_dispersion(clusters, labels, weights, self._groups)
+        for _ in range(DISPERSION_ROUNDS if most > 1 else 0):
+            self._fit_curve(x, is_zero, labels, weights / dispersion)
+            dispersion = min(_dispersion(self._predict(scores), labels, weights, clusters), most)
+        self._fit_curve(x, is_zero, labels, weights / dispersion)
+
+    def _fit_curve(self, x: Array, is_zero: Array, labels: Array, weights: Array) -> None:
         squeeze, knots = _squeezing(x, is_zero)
         edges = _edges(x, labels, weights)
         corners = squeeze(edges[BINS_PER_SEGMENT:-1:BINS_PER_SEGMENT])
@@ -215,6 +225,28 @@ class IncreasingCurve(LogitCalibrator):
         x = self._logits_graph(scores) @ np.array([[-1.0], [1.0]])
         calibrated = maps.interpolate(x, [self.knots_], [self.values_])
         return op("Exp", maps.log_expit(calibrated * np.array([-1.0, 1.0])))
+
+
+def _most_dispersion(clusters: Array, labels: Array, weights: Array, groups: Array | None) -> float:
+    """The dispersion if each row, or each group, is one piece of evidence; or 1 for a table of counts."""
+    if groups is not None:
+        weights = np.bincount(groups, weights)
+    else:
+        n_rows = np.bincount(2 * clusters + labels)
+        has_a_row_for_each_outcome = n_rows.max() == 1 and len(labels) >= 1.5 * (clusters.max() + 1)
+        if has_a_row_for_each_outcome:
+            return 1.0
+    return max(float(weights @ weights / weights.sum()), 1.0)
+
+
+def _dispersion(probabilities: Array, labels: Array, weights: Array, clusters: Array) -> float:
+    """How many times more the clusters' residuals vary than those of as many independent rows, at least 1.
+
+    It is near 1 where weights count cases, and near the weights where a row stands for others never seen.
+    """
+    residuals = np.bincount(clusters, weights * (labels - probabilities[:, 1]))
+    expected = weights @ probabilities.prod(axis=1)
+    return max(float(residuals @ residuals / (expected + 1e-300)), 1.0)
 
 
 def _edges(x: Array, labels: Array, weights: Array) -> Array:

@@ -63,6 +63,7 @@ class BrenierLinkCalibrator(LogitCalibrator):
         "rates_": "s",
         "mixing_": "",
     }
+    _shrinks_biases = True
 
     def __init__(
         self, *, keep_order: bool = False, floor: float | str = "auto", input_kind: str = "probabilities"

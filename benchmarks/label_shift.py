@@ -1,6 +1,6 @@
 """`shift` and `estimate_shares` on published predictions, resampled to new class shares.
 
-Rewrites the table of docs/label-shift.md.
+Rewrites the tables of docs/label-shift.md.
 """
 
 import warnings
@@ -64,6 +64,27 @@ def lines(splits: list[Split]) -> Iterator[list[str]]:
         yield [change, f"`{method}`", *cells, f"{np.median(error):.3f} ({error.max():.3f})"]
 
 
+def estimate(seed: int, apart: float, fit_share: float, fit_rows: int, share: float) -> tuple[float, bool]:
+    """By what factor `auto` misses the positives' share in 20,000 new rows, and whether it warned."""
+    rng = np.random.default_rng(seed)
+    labels, new_labels = rng.random(fit_rows) < fit_share, rng.random(20_000) < share
+    scores, new_scores = (apart * rng.normal(apart * (own - 0.5)) for own in (labels, new_labels))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fitted = rc.make("auto", input_kind="logits").fit(scores, labels, classes=[False, True])
+        ratio = rc.estimate_shares(fitted, new_scores)[True] / share
+    return max(ratio, 1 / ratio), any("say little" in str(warning.message) for warning in caught or [])
+
+
+def warning_lines() -> Iterator[list[str]]:
+    """How often the warning comes, by how far off the estimate really is."""
+    cases = enumerate(product(range(20), (1, 2, 3), (0.5, 0.05), (500, 5000), (0.2, 0.01)))
+    jobs = (joblib.delayed(estimate)(seed, *case) for seed, (_, *case) in cases)
+    factors, warned = np.transpose(joblib.Parallel(-1)(jobs))
+    kinds = np.digitize(factors, [1.25, 2])
+    for kind, name in enumerate(["Under 1.25", "1.25 to 2", "Over 2"]):
+        yield [name, str((kinds == kind).sum()), f"{warned[kinds == kind].mean():.0%}"]
+
+
 if __name__ == "__main__":
     every = published_splits(SEEDS, None)
     too_small = {split.task for split in every if not has_enough_rows(split)}
@@ -72,3 +93,6 @@ if __name__ == "__main__":
     text = f"{markdown(heads, lines(kept))}\n\nThe table covers {len(kept) // len(SEEDS)} sets."
     print(text)
     publish("label-shift.md", "shift", text)
+    text = markdown(["The estimate is off by a factor of", "Runs", "With a warning"], warning_lines())
+    print(text)
+    publish("label-shift.md", "warning", text)

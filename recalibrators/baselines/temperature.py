@@ -108,11 +108,14 @@ class LogitCalibrator(Calibrator):
         return rough
 
     def _fit_floor_for_zeros(self, scores: Array, labels: Array, weights: Array) -> None:
-        """As `_fit_floor`, but "auto" is only raised for exact zeros: it would tie a rare class's scores."""
-        if self.floor == "auto" and self.input_kind == "probabilities" and scores.all():
-            self.floor_ = max(LOG_LOSS_CLIP * float(scores.max(axis=0).min()), SMALLEST_FLOAT)
-        else:
+        """As `_fit_floor`, but "auto" only lifts exact zeros, so as not to tie a rare class's scores."""
+        if self.floor != "auto" or self.input_kind == "logits":
             self._fit_floor(scores, labels, weights)
+            return
+        self.floor_ = max(LOG_LOSS_CLIP * float(scores.max(axis=0).min()), SMALLEST_FLOAT)
+        if not scores.all():
+            below_the_rest = float(scores[scores > 0].min()) / 2
+            self.floor_ = max(self.floor_, below_the_rest, choose_floor(scores, labels, weights)[0])
 
     def _logits(self, scores: Array) -> Array:
         return scores if self.input_kind == "logits" else floored_log(scores, self.floor_)

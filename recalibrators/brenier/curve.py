@@ -227,15 +227,17 @@ class IncreasingCurve(LogitCalibrator):
         return op("Exp", maps.log_expit(calibrated * np.array([-1.0, 1.0])))
 
 
+def _are_shared(clusters: Array) -> bool:
+    """Whether most rows share their cluster with another."""
+    return bool(len(clusters) >= 1.5 * (clusters.max() + 1))
+
+
 def _most_dispersion(clusters: Array, labels: Array, weights: Array, groups: Array | None) -> float:
     """The dispersion if each row, or each group, is one piece of evidence; or 1 for a table of counts."""
     if groups is not None:
         weights = np.bincount(groups, weights)
-    else:
-        n_rows = np.bincount(2 * clusters + labels)
-        has_a_row_for_each_outcome = n_rows.max() == 1 and len(labels) >= 1.5 * (clusters.max() + 1)
-        if has_a_row_for_each_outcome:
-            return 1.0
+    elif _are_shared(clusters) and np.bincount(2 * clusters + labels).max() == 1:
+        return 1.0
     return max(float(weights @ weights / weights.sum()), 1.0)
 
 
@@ -245,8 +247,13 @@ def _dispersion(probabilities: Array, labels: Array, weights: Array, clusters: A
     It is near 1 where weights count cases, and near the weights where a row stands for others never seen.
     """
     residuals = np.bincount(clusters, weights * (labels - probabilities[:, 1]))
-    expected = weights @ probabilities.prod(axis=1)
-    return max(float(residuals @ residuals / (expected + 1e-300)), 1.0)
+    information = weights * probabilities.prod(axis=1) + 1e-300
+    variance = residuals @ residuals
+    if not _are_shared(clusters):
+        # A thinned class may lack the rows whose residuals would tell. Its weights still say what to expect.
+        class_weights = np.bincount(labels, weights**2, 2) / (np.bincount(labels, weights, 2) + 1e-300)
+        variance = max(variance, information @ probabilities[:, ::-1] @ class_weights)
+    return max(float(variance / information.sum()), 1.0)
 
 
 def _edges(x: Array, labels: Array, weights: Array) -> Array:

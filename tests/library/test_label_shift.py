@@ -82,6 +82,26 @@ def test_the_estimate_is_where_em_converges_and_near_the_truth(fitted):
     assert_allclose([*found.values()], NEW, atol=0.012)
 
 
+@pytest.mark.parametrize("method", ["auto", "bir-link", "sms", "vs"])
+def test_the_rows_of_the_fit_show_no_shift_even_if_a_rare_class_fell_short(method):
+    _, labels, truth = population(1000, [0.7, 0.28, 0.02], apart=1)
+    kept = (labels != "dog") | (np.arange(1000) % 3 > 0)
+    calibrator = rc.make(method).fit(truth[kept], labels[kept])
+    assert calibrator.class_shares_["dog"] == pytest.approx(
+        calibrator.predict_proba(truth[kept])[:, 2].mean(), rel=1e-3
+    )
+    with warnings.catch_warnings(action="ignore"):
+        found = rc.estimate_shares(calibrator, np.tile(truth[kept], (100, 1)))
+    assert found == pytest.approx(calibrator.class_shares_, rel=0.05)
+
+
+def test_many_new_rows_do_not_make_up_for_a_small_fit():
+    small = rc.make("vs").fit(*population(300, EVEN, apart=1)[:2])
+    rc.save(small, "model.json")
+    with pytest.warns(rc.DataWarning, match="say little about the share of class .*dog"):
+        rc.estimate_shares(rc.load("model.json"), population(200_000, NEW, seed=1, apart=1)[0])
+
+
 def test_scores_that_say_little_give_a_warning():
     weak = rc.make("vs").fit(*population(2000, EVEN, apart=0.1)[:2])
     with pytest.warns(rc.DataWarning, match="say little about the share"):

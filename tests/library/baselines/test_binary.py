@@ -103,6 +103,15 @@ def test_vector_scaling_minimises_log_loss():
     assert_allclose(ours.predict_proba(logits), softmax(logits * best[:4] + best[4:], axis=1), atol=1e-4)
 
 
+@pytest.mark.parametrize("method", ["platt", "beta", "spline", "vs"])
+def test_tiny_scores_keep_their_order_and_zeros_lie_just_below_the_rest(method):
+    scores, labels = overconfident(400, 2)
+    output = rc.make(method).fit(1e-20 * scores[:, 1], labels).predict_proba([1e-22, 0.9e-20])
+    assert output[0, 1] < 0.3 < 0.6 < output[1, 1]
+    votes = np.where(labels, scores[:, 1].clip(0.01), scores[:, 1]).clip(0, 0.99).round(2)
+    assert 0.005 <= rc.make(method).fit(votes, labels).floor_ <= 0.01
+
+
 def test_splines_refuse_many_classes():
     with pytest.raises(rc.UnsuitableError, match="at most 100 classes"):
         rc.make("spline").fit(*overconfident(50, 101), classes=range(101))

@@ -112,13 +112,44 @@ def test_exact_zeros_get_about_the_rate_that_was_seen():
     assert logit(at_zero) == pytest.approx(logit(labels[votes == 0].mean()), abs=0.2)
 
 
-def test_a_weight_counts_as_repeats_and_the_classes_as_alike():
-    (x, labels), repeats = rows(200, 0), np.arange(200) % 3 + 1
-    weighted = rc.make("auto").fit(expit(2 * x), labels, repeats).predict_proba(expit(x))
-    repeated = rc.make("auto").fit(expit(2 * x).repeat(repeats), labels.repeat(repeats))
-    mirrored = rc.make("auto").fit(expit(-2 * x), 1 - labels, repeats)
-    assert_allclose(repeated.predict_proba(expit(x)), weighted, atol=1e-3)
-    assert_allclose(mirrored.predict_proba(expit(-x))[:, ::-1], weighted, atol=0.01)
+def test_both_classes_are_treated_alike():
+    x, labels = rows(200, 0)
+    straight = rc.make("auto").fit(expit(2 * x), labels).predict_proba(expit(x))
+    mirrored = rc.make("auto").fit(expit(-2 * x), 1 - labels).predict_proba(expit(-x))
+    assert_allclose(mirrored[:, ::-1], straight, atol=0.01)
+
+
+@pytest.mark.parametrize(("n_scores", "n_copies"), [(2, 1), (10, 1), (10, 3)])
+def test_a_table_of_counts_is_believed(n_scores, n_copies):
+    x = np.linspace(-3, 1, n_scores).repeat(n_copies)
+    positives = np.random.default_rng(0).binomial(10_000, expit(x))
+    scores, labels = expit(1.3 * np.r_[x, x] + 1), np.repeat([1, 0], len(x))
+    fitted = rc.make("auto").fit(scores, labels, np.r_[positives, 10_000 - positives])
+    assert_allclose(fitted.predict_proba(expit(1.3 * x + 1))[:, 1], expit(x), atol=0.015)
+
+
+def thinned(x, labels):
+    kept = (labels == 1) | (np.arange(len(x)) % 20 == 0)
+    return {"X": x[kept], "y": labels[kept], "sample_weight": np.where(labels[kept], 1, 20)}
+
+
+def heavy(x, labels):
+    return {"X": x[:1000], "y": labels[:1000], "sample_weight": np.full(1000, 100)}
+
+
+def repeated(x, labels):
+    return {"X": x[:1000].repeat(20), "y": labels[:1000].repeat(20), "groups": np.arange(1000).repeat(20)}
+
+
+@pytest.mark.parametrize("sample", [thinned, heavy, repeated])
+@pytest.mark.parametrize(("offset", "most"), [(0, 0.01), (2, 0.03)])
+def test_weights_and_groups_are_not_taken_for_more_evidence(sample, offset, most):
+    truth, losses = rows(20_000, 99, mean=-4, spread=1.5)[0], []
+    for seed in range(6):
+        x, labels = rows(10_000, seed, mean=-4, spread=1.5)
+        fitted = rc.make("auto", input_kind="logits").fit(**sample(x + offset, labels))
+        losses.append(excess_loss(truth, fitted.predict_proba(truth + offset)))
+    assert np.mean(losses) < most
 
 
 def test_a_floor_that_was_asked_for_holds():

@@ -89,14 +89,20 @@ def _member_weights(names: Sequence[str], hits: Array, weights: Array) -> Array:
     hits = hits + 1e-300
     least = min(LEAST_LOSS, LEAST_LOSS_A_ROW * weights.sum())
     boost = least / np.clip(-weights @ np.log(hits[0]), least / 1000, least)
-    if "none" not in names[1:]:
-        return blend_weights(hits, boost * weights)
-    place = names.index("none")
-    fitted = np.delete(hits, place, axis=0)
-    blend = blend_weights(fitted, boost * weights)
-    gain = weights @ np.log(blend @ fitted / hits[place])
-    share = share_of_scores(gain, boost * gain, weights.sum())
-    return np.insert((1 - share) * blend, place, share)
+    is_fitted = np.r_[True, np.not_equal(names[1:], "none")]
+    blend = np.zeros(len(names))
+    blend[is_fitted] = blend_weights(hits[is_fitted], boost * weights)
+    if "ir" in names[1:]:
+        # Few errors cannot show where a smooth map should turn. IR just spans the gap between the classes.
+        blend = _with_share(blend, names.index("ir"), (1 - 1 / boost) / 2)
+    if "none" in names[1:]:
+        gain = weights @ np.log(blend @ hits / hits[names.index("none")])
+        blend = _with_share(blend, names.index("none"), share_of_scores(gain, boost * gain, weights.sum()))
+    return blend
+
+
+def _with_share(blend: Array, member: int, share: float) -> Array:
+    return (1 - share) * blend + share * np.eye(len(blend))[member]
 
 
 def _splits(shuffled: Array, groups: Array | None, rng: np.random.Generator) -> list[tuple[Array, Array]]:

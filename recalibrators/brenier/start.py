@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from recalibrators.brenier.descent import SUBSAMPLE_PER_CELL
+from recalibrators.brenier.descent import SHRINK, SUBSAMPLE_PER_CELL
 from recalibrators.brenier.sample import Sample
 from recalibrators.compute import Array
 from recalibrators.simplex import normalise, project, softmax
@@ -40,20 +40,28 @@ def pooled_start(sample: Sample, k: int) -> Array:
 
 
 def entropic_start(sample: Sample, k: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The support and offsets of a rough fit: a few full steps of descent, with entropic transport.
+    """The support and offsets of a rough fit: a few steps of descent, with entropic transport.
 
     It spares `auto` the exact solver, whose kernels take long to compile in a new environment.
     """
     points, weights, responses = sample.head(SUBSAMPLE_PER_CELL * k)[:3]
     support = project(spread_start(sample, k, rng))
     offset, memberships = _sinkhorn(points, weights, support, np.zeros(k))
+
+    def error(memberships: Array, support: Array) -> float:
+        return float(weights @ np.square(responses - memberships @ support).sum(axis=1))
+
+    length = 1.0
     for _ in range(ROUGH_STEPS):
         cell_means = normalise(memberships.T * weights)
-        moved = project(support + cell_means @ (responses - memberships @ support))
+        moved = project(support + length * cell_means @ (responses - memberships @ support))
         # Keeping each cell's worth at its own centroid moves the boundaries least.
-        offset -= ((moved - support) * (cell_means @ points)).sum(axis=1)
-        support = moved
-        offset, memberships = _sinkhorn(points, weights, support, offset)
+        guess = offset - ((moved - support) * (cell_means @ points)).sum(axis=1)
+        new_offset, new_memberships = _sinkhorn(points, weights, moved, guess)
+        if error(new_memberships, moved) < error(memberships, support):
+            support, offset, memberships = moved, new_offset, new_memberships
+        else:
+            length *= SHRINK
     return support, offset
 
 

@@ -27,6 +27,10 @@ def chosen_kernels() -> dict[str, str]:
 
 
 def avoid_avx512() -> None:
-    """For this process and its workers, unless NumPy is loaded already or the user has chosen."""
-    if has_avx512() and "numpy" not in sys.modules and not chosen_kernels():
-        os.environ.update(WITHOUT_AVX512)
+    """For this process and its workers, unless NumPy is loaded already. What the user chose holds."""
+    if not has_avx512() or "numpy" in sys.modules:
+        return
+    chosen = {name.partition("_")[0] for name in chosen_kernels()}
+    for name, value in WITHOUT_AVX512.items():
+        if name.partition("_")[0] not in chosen:
+            os.environ[name] = value

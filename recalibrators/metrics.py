@@ -175,6 +175,12 @@ def residuals(labels: Array, probabilities: Array, weights: Array | None = None)
     return found if weights is None or (weights == 1).all() else found * weights[:, None]
 
 
+def top_class(labels: Array, probabilities: Array) -> Array:
+    """Two rows: each row's largest probability, and whether the first class that has it is the true one."""
+    best = probabilities.argmax(axis=1)
+    return np.array([probabilities[np.arange(len(best)), best], best == labels])
+
+
 def _squared_errors(labels: Array, probabilities: Array) -> Array:
     errors = residuals(labels, probabilities)
     return np.einsum("ij,ij->i", errors, errors)
@@ -182,7 +188,7 @@ def _squared_errors(labels: Array, probabilities: Array) -> Array:
 
 #: The metrics that are means over rows, as functions from labels and probabilities to each row's value.
 ROW_SCORES: dict[str, Callable[[Array, Array], Array]] = {
-    "accuracy": lambda labels, p: (p.argmax(axis=1) == labels).astype(float),
+    "accuracy": lambda labels, p: top_class(labels, p)[1],
     "brier": _squared_errors,
     "log_loss": lambda labels, p: -np.log(np.maximum(p[np.arange(len(p)), labels], LOG_LOSS_CLIP)),
 }

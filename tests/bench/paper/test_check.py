@@ -172,9 +172,12 @@ def test_brenier_cells_that_all_drift_a_little_fail_on_average(metric):
 
 
 @pytest.mark.skipif(not has_avx512(), reason="needs a processor with AVX-512")
-def test_numbers_that_avx512_would_move_are_matched(monkeypatch):
+@pytest.mark.parametrize("preset", [None, "OPENBLAS_CORETYPE"])
+def test_numbers_that_avx512_would_move_are_matched(monkeypatch, preset):
     for name in WITHOUT_AVX512:
         monkeypatch.delenv(name, raising=False)
+    if preset:
+        monkeypatch.setenv(preset, WITHOUT_AVX512[preset])
     line = "-m bir_bench check --protocol paper --dataset balance-scale --method bir-smooth --jobs 1"
     done = subprocess.run([sys.executable, *line.split()], capture_output=True, text=True, check=False)
     assert "12 matched" in done.stdout, done.stdout

@@ -47,7 +47,7 @@ def test_bir_smooth_is_cyclically_monotone_positive_and_continuous(kind):
             np.diff(fitted.predict_proba(path if kind == "logits" else softmax(path, axis=1)), axis=0)
         ).max()
 
-    assert largest_jump(10_000) < 0.11 * largest_jump(1000)
+    assert largest_jump(100_000) < 0.11 * largest_jump(10_000)
 
 
 def test_soft_cells_take_more_cells_from_more_rows():

@@ -30,6 +30,13 @@ def test_a_stored_curve_of_two_classes_still_loads():
     assert_allclose(calibrator.predict_proba(stored["queries"]), stored["outputs"], atol=1e-12)
 
 
+def test_stored_class_counts_still_load():
+    path = SAMPLES / "calibrators-v1" / "svs-with-class-counts.json"
+    calibrator, stored = persistence.load_with_metadata(path)
+    assert calibrator._class_counts == stored["counts"]
+    assert_allclose(calibrator.predict_proba(stored["queries"]), stored["outputs"], atol=1e-12)
+
+
 def test_a_stored_fingerprint_still_knows_its_rows():
     calibrator, stored = persistence.load_with_metadata(SAMPLES / "calibrators-v1" / "ts-with-rows-seen.json")
     with pytest.warns(rc.DataWarning, match="fitted on these rows"):

@@ -11,7 +11,7 @@ from bir_bench.files.arff import ArffTable, open_arff
 from bir_bench.files.cells import MISSING, Numbers, as_name, commonest_spellings, is_number, read_names
 from bir_bench.files.encoding import Dialect
 from bir_bench.files.reading import open_table
-from bir_bench.files.table import Table
+from bir_bench.files.table import Table, stacked
 from bir_bench.messages import InputError, listing, notice
 from recalibrators.validation import SCORE_WORDS, words_in
 
@@ -80,7 +80,7 @@ def _from_table(path: Path, target: str | None, dialect: Dialect) -> tuple[Datas
         target_column = table.find(target)
         table.check_size()
         table.require_rows()
-        frame, numbers = pd.concat(table.blocks()), Numbers(table)
+        frame, numbers = stacked(table.blocks()), Numbers(table)
         columns = []
         for index, column in enumerate(table.columns):
             if index != target_column and table.is_index(index):

@@ -1,7 +1,7 @@
 """A table in a file, seen the same way whatever the format."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -129,6 +129,15 @@ def read_ahead(blocks: Iterator[Any]) -> Iterator[Any]:
             yield block
 
 
+def stacked(blocks: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """The rows of all blocks. pandas 2 reads a cell of each, and fails on a date that Python cannot hold."""
+    frames = list(blocks)
+    try:
+        return pd.concat(frames)
+    except OverflowError:
+        return pd.concat({name: pd.concat([frame[name] for frame in frames]) for name in frames[0]}, axis=1)
+
+
 def spread_rows(blocks: Iterator[pd.DataFrame], most_rows: int) -> pd.DataFrame:
     """A sample from the start of a table to its end, which may be sorted. A short table is taken whole."""
     stride, runs, n_rows = max(most_rows // N_RUNS, RUN_ROWS), [], 0
@@ -138,7 +147,7 @@ def spread_rows(blocks: Iterator[pd.DataFrame], most_rows: int) -> pd.DataFrame:
         n_rows += len(block)
     runs = runs[:: max(1, len(runs) // (2 * N_RUNS))]  # a workbook does not tell its length beforehand
     after_last_run = np.searchsorted(block.index, runs[-1].index[-1], side="right")
-    return pd.concat([*runs, block.iloc[max(after_last_run, len(block) - RUN_ROWS) :]])
+    return stacked([*runs, block.iloc[max(after_last_run, len(block) - RUN_ROWS) :]])
 
 
 def frame_blocks(frame: pd.DataFrame) -> Callable[[], Iterator[pd.DataFrame]]:

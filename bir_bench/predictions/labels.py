@@ -10,7 +10,7 @@ from bir_bench.files.arrays import array_table
 from bir_bench.files.cells import as_name, commonest_spellings, is_number, read_names
 from bir_bench.files.nested import numbers_in, parsed
 from bir_bench.files.reading import open_labels
-from bir_bench.files.table import Table
+from bir_bench.files.table import Table, stacked
 from bir_bench.messages import InputError, listing, notice
 from bir_bench.predictions.request import Request
 from recalibrators.validation import without_prefix
@@ -124,7 +124,7 @@ def labels_apart(scores: Table, request: Request, n_rows: int, classes: list[str
 def _from_own_table(table: Table, label: str | None, n_rows: int, classes: list[str]) -> Labels:
     table.check_size()
     table.require_rows()
-    cells, has_names = pd.concat(table.blocks()), not table.arrays
+    cells, has_names = stacked(table.blocks()), not table.arrays
     is_bare_text = table.format == "text" and not label
     if is_bare_text:
         cells = _split_at_spaces(cells.astype(object))

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 from scipy.optimize import minimize
 from scipy.special import expit, log_softmax, logit, softmax
+from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
@@ -17,12 +18,18 @@ from tests.support import overconfident
 WEIGHTS = np.linspace(0.5, 2, 400)
 
 
-def passing_on(d):
-    """A classifier whose decision function is its input."""
-    model = LogisticRegression()
-    width = 1 if d == 2 else d
-    model.coef_, model.intercept_, model.classes_ = np.eye(width), np.zeros(width), np.arange(d)
-    return FrozenEstimator(model)
+class PassingOn(ClassifierMixin, BaseEstimator):
+    """A classifier whose decision function is its input, and that has no probabilities to prefer."""
+
+    def fit(self, X, y):
+        self.classes_ = np.unique(y)
+        return self
+
+    def decision_function(self, X):
+        return X[:, 0] if X.shape[1] == 1 else X
+
+    def predict(self, X):
+        return (X[:, 0] > 0).astype(int) if X.shape[1] == 1 else X.argmax(axis=1)
 
 
 def unpenalised(features, hits, weights=None):
@@ -34,7 +41,7 @@ def unpenalised(features, hits, weights=None):
 def test_platt_is_scikit_learns_sigmoid_on_the_log_odds(d):
     (scores, labels), queries = overconfident(400, d), overconfident(50, d, seed=1)[0]
     columns = slice(1, 2) if d == 2 else slice(None)
-    theirs = CalibratedClassifierCV(passing_on(d), method="sigmoid")
+    theirs = CalibratedClassifierCV(FrozenEstimator(PassingOn().fit(scores, labels)), method="sigmoid")
     theirs.fit(logit(scores[:, columns]), labels, WEIGHTS)
     ours = rc.make("platt").fit(scores, labels, WEIGHTS)
     assert_allclose(ours.predict_proba(queries), theirs.predict_proba(logit(queries[:, columns])), atol=1e-4)

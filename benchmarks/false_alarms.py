@@ -53,8 +53,8 @@ def simulated(rng: np.random.Generator, datasets: int, methods: int, noise: str,
 
 
 def declares(results: Results) -> bool:
-    """Whether any pair is told apart, or Friedman's test rejects, by either score."""
-    return any(found.clear or (found.friedman and found.friedman.rejects) for found in rankings(results))
+    """Whether any pair is told apart, by either score."""
+    return any(found.clear for found in rankings(results))
 
 
 def finds_the_better(results: Results) -> bool:
@@ -65,7 +65,7 @@ def finds_the_better(results: Results) -> bool:
 def main(runs: int) -> None:
     rng = np.random.default_rng(0)
     print("data sets", "methods", *NOISES, "found: 10% better", "found: 25% better", sep=" | ")
-    for datasets, methods in product((2, 3, 5, 10, 25), (2, 5, 15)):
+    for datasets, methods in product((2, 3, 5, 10, 14, 25), (2, 5, 15)):
         cases = [(declares, noise, 0.0, runs) for noise in NOISES]
         cases += [(finds_the_better, "normal", gain, runs // 2) for gain in (0.1, 0.25)]
         rates = [

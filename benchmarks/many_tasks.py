@@ -1,4 +1,4 @@
-"""Peak memory of each process, and going on after a kill, on a CalArena-style file of 500 tasks and 1 GB."""
+"""Peak memory on CalArena-style files: 500 tasks in 1 GB, also after a kill, and one of ImageNet's size."""
 
 import os
 import re
@@ -19,6 +19,8 @@ from tasks import overconfident
 
 TASKS, MODELS, CALIBRATION_ROWS, TEST_ROWS = 500, 5, 1000, 22_000
 UNITS, LIMIT_MIB = 2 * TASKS, 1024
+IMAGENET_ROWS, IMAGENET_CLASSES, IMAGENET_LIMIT_MIB = 50_000, 1000, 1.5e9 / 2**20
+USUAL = "--method ts --method sms"
 
 
 class Run(NamedTuple):
@@ -41,14 +43,24 @@ def write_tasks(path: Path, n_tasks: int) -> Path:
     return path
 
 
+def write_imagenet(path: Path) -> Path:
+    """One task in float32, with half of its rows for calibration."""
+    with h5py.File(path, "w") as file:
+        for seed, part in enumerate(("cal", "test")):
+            scores, labels = overconfident(IMAGENET_ROWS // 2, IMAGENET_CLASSES, seed=seed)
+            file[f"imagenet/model/probas_{part}"] = scores.astype("float32")
+            file[f"imagenet/model/labels_{part}"] = labels
+    return path
+
+
 def finished_units(cache: Path) -> int:
     """How many results the cache holds."""
     return len(list(cache.glob("*units/[!.]*")))
 
 
-def run(file: Path, cache: Path, where: str, others: tuple[int, ...] = (), kill_at: int = 0) -> Run:
-    """Run `ts` and `sms`, watching the command, its children and some `others` by their ids."""
-    line = f"calibrate --predictions {file} --method ts --method sms --format csv --cache-dir {cache} {where}"
+def run(file: Path, cache: Path, options: str, others: tuple[int, ...] = (), kill_at: int = 0) -> Run:
+    """Run a study, watching the command, its children and some `others` by their ids."""
+    line = f"calibrate --predictions {file} --format csv --cache-dir {cache} {options}"
     peaks: dict[int, float] = {}
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         process = psutil.Popen(
@@ -70,7 +82,7 @@ def run(file: Path, cache: Path, where: str, others: tuple[int, ...] = (), kill_
     planned = re.search(r"Fitting methods: 0/(\d+)", notices)
     if not planned or (process.returncode and not kill_at):
         sys.exit(f"{line} ended with status {process.returncode}: {notices}")
-    return Run(text, int(planned[1]), peaks.pop(process.pid), max(peaks.values()))
+    return Run(text, int(planned[1]), peaks.pop(process.pid), max(peaks.values(), default=0))
 
 
 @contextmanager
@@ -101,17 +113,19 @@ def main() -> None:
         folder = Path(scratch)
         small, large = write_tasks(folder / "small.h5", TASKS // 10), write_tasks(folder / "large.h5", TASKS)
         size = large.stat().st_size
-        few = run(small, folder / "few", "--jobs 2")
-        killed = run(large, folder / "local", "--jobs 2", kill_at=UNITS // 2)
+        few = run(small, folder / "few", f"{USUAL} --jobs 2")
+        killed = run(large, folder / "local", f"{USUAL} --jobs 2", kill_at=UNITS // 2)
         kept = finished_units(folder / "local")
-        resumed = run(large, folder / "local", "--jobs 2")
+        resumed = run(large, folder / "local", f"{USUAL} --jobs 2")
         with cluster(folder) as (address, ids):
-            remote = run(large, folder / "remote", f"--scheduler {address}", ids)
+            remote = run(large, folder / "remote", f"{USUAL} --scheduler {address}", ids)
+        wide = run(write_imagenet(folder / "wide.h5"), folder / "wide", "--method none --method ts --jobs 1")
     runs = {
         f"{TASKS // 10} tasks, `--jobs 2`": few,
         f"{TASKS} tasks ({size / 1e9:.2f} GB), `--jobs 2`, killed after {kept} units": killed,
         "The same command again": resumed,
         f"{TASKS} tasks on Dask, with an empty cache": remote,
+        f"One task of {IMAGENET_ROWS:,} × {IMAGENET_CLASSES:,} (200 MB), `none` and `ts`, `--jobs 1`": wide,
     }
     table = markdown(
         ["Run", "Units to compute", "The command, MiB", "Largest worker or scheduler, MiB"],
@@ -120,8 +134,10 @@ def main() -> None:
     print(table)
     if resumed.units != UNITS - kept or resumed.output != remote.output:
         sys.exit("The resumed run repeated finished work, or differs from the one that was never stopped.")
-    if max(max(r.client, r.helpers) for r in runs.values()) > LIMIT_MIB:
-        sys.exit(f"A process took more than {LIMIT_MIB} MiB.")
+    for name, found in runs.items():
+        limit = IMAGENET_LIMIT_MIB if found is wide else LIMIT_MIB
+        if max(found.client, found.helpers) > limit:
+            sys.exit(f"{name}: a process took more than {limit:.0f} MiB.")
     publish("real-predictions.md", "many tasks", table)
 
 

@@ -11,6 +11,7 @@ from recalibrators.compute import Array, map_blocks, row_blocks
 
 N_INTERVALS, MOST_INTERVALS = 15, 1000
 KINDS = ("equal", "quantile", "paper")
+NORMS = ("l1", "l2", "max")
 
 #: Gives the probabilities of a block of rows, so that they need not all be held at once.
 BlockReader = Callable[[slice], Array]
@@ -96,9 +97,13 @@ class BinnedError:
 
     @cached_property
     def _expected(self) -> Array:
+        return self._sums(self.predicted)
+
+    def _sums(self, entries: BlockReader) -> Array:
+        """The weighted sum of the entries in each cell."""
         sums = np.zeros((int(self.bin.max()) + 1) * self.width)
         for block, cell in self._blocks():
-            np.add.at(sums, cell.ravel(), (self.predicted(block) * self.weights[block, None]).ravel())
+            np.add.at(sums, cell.ravel(), (entries(block) * self.weights[block, None]).ravel())
         return sums
 
     def _outcomes(self, labels: Array) -> tuple[Array, Array]:
@@ -118,9 +123,17 @@ class BinnedError:
         gaps = self._gaps(*self._outcomes(labels)).reshape(-1, self.width)
         return self.scale * np.abs(gaps, out=gaps).sum(axis=0) / self.weights.sum()
 
-    def value(self, labels: Array) -> float:
-        """The error under these labels."""
-        return float(self.by_column(labels).sum())
+    def value(self, labels: Array, norm: str = "l1") -> float:
+        """The error under these labels: the mean, the root mean square or the largest of the cells' gaps."""
+        check_choice("norm", norm, NORMS)
+        if norm == "l1":
+            return float(self.by_column(labels).sum())
+        masses = self._sums(lambda block: np.ones(self.width))
+        occupied = masses > 0
+        gaps = np.abs(self._gaps(*self._outcomes(labels)))[occupied] / masses[occupied]
+        if norm == "max":
+            return float(gaps.max())
+        return float(np.sqrt(self.scale * masses[occupied] @ gaps**2 / self.weights.sum()))
 
     def by_row(self, labels: Array) -> Array:
         """Each row's residuals with the signs of their cells' sums. Their mean is the error."""

@@ -118,7 +118,8 @@ def fit_calibrator(
 
 def mean_probabilities(members: Iterable[tuple[Any, Array]]) -> Array:
     """The mean output of fitted calibrators, each on its own base model's scores."""
-    return np.mean([model_scores(fitted, scores, scores.shape[1]) for fitted, scores in members], axis=0)
+    outputs = [model_scores(fitted, scores, scores.shape[1]) for fitted, scores in members]
+    return outputs[0] if len(outputs) == 1 else np.mean(outputs, axis=0)
 
 
 def require_probabilities(rows: Array) -> Array:

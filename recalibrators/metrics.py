@@ -14,7 +14,10 @@ sample_weight : n weights
     A weight counts as that many repeats of its row.
 input_kind : "probabilities" or "logits"
 n_bins, bins : int, and "equal", "quantile" or "paper"
-    For the three binned errors: how many intervals, and whether of equal width or of equal mass.
+    For the binned errors: how many intervals, and whether of equal width or of equal mass.
+norm : "l1", "l2" or "max"
+    For the binned errors: the mean of |mean prediction − mean label| over the groups, its root mean square,
+    or its largest value.
 
 >>> round(confidence_ce([0, 1], [[0.92, 0.08], [1, 0]], n_bins=10), 6)
 0.46
@@ -24,8 +27,10 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.metrics import roc_auc_score
 
 from recalibrators.bins import N_INTERVALS, Bins, classwise_error, confidence_error, joint_error
+from recalibrators.checks.errors import UnsuitableError
 from recalibrators.checks.rows import Rows, already_checked
 from recalibrators.compute import Array
 
@@ -43,6 +48,7 @@ def l1_ce(
     input_kind: str = "probabilities",
     n_bins: int = N_INTERVALS,
     bins: str = "equal",
+    norm: str = "l1",
 ) -> float:
     """The sum of gaps over classes and over groups of rows that share an interval in every coordinate.
 
@@ -51,7 +57,7 @@ def l1_ce(
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
     binning = Bins(bins, n_bins)
     classwise = classwise_error(rows.probabilities, len(rows.classes), rows.weights, binning)
-    return joint_error(classwise, binning).value(rows.labels)
+    return joint_error(classwise, binning).value(rows.labels, norm)
 
 
 def classwise_ce(
@@ -63,6 +69,7 @@ def classwise_ce(
     input_kind: str = "probabilities",
     n_bins: int = N_INTERVALS,
     bins: str = "equal",
+    norm: str = "l1",
 ) -> float:
     """The mean over classes of the sum of gaps, grouping rows by that class's interval.
 
@@ -70,7 +77,7 @@ def classwise_ce(
     """
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
     error = classwise_error(rows.probabilities, len(rows.classes), rows.weights, Bins(bins, n_bins))
-    return error.value(rows.labels)
+    return error.value(rows.labels, norm)
 
 
 def confidence_ce(
@@ -82,13 +89,57 @@ def confidence_ce(
     input_kind: str = "probabilities",
     n_bins: int = N_INTERVALS,
     bins: str = "equal",
+    norm: str = "l1",
 ) -> float:
     """The sum of gaps between the largest probability and its hit rate: the usual ECE.
 
     Intervals are closed on the right. The arguments are in `recalibrators.metrics`.
     """
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
-    return confidence_error(*rows.top_class(), rows.weights, Bins(bins, n_bins)).value(rows.labels)
+    return confidence_error(*rows.top_class(), rows.weights, Bins(bins, n_bins)).value(rows.labels, norm)
+
+
+def adaptive_ce(
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+    n_bins: int = N_INTERVALS,
+    norm: str = "l1",
+) -> float:
+    """`confidence_ce` with intervals of equal mass: the adaptive ECE (Mukhoti and others, 2020).
+
+    The arguments are in `recalibrators.metrics`.
+    """
+    rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    return confidence_error(*rows.top_class(), rows.weights, Bins("quantile", n_bins)).value(
+        rows.labels, norm
+    )
+
+
+def auc(
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+) -> float:
+    """The area under the ROC curve. Of many classes, the mean of each that occurs against the rest.
+
+    The arguments are in `recalibrators.metrics`.
+    """
+    rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    rows = rows.as_probabilities()
+    present, counts = np.unique(rows.labels, return_counts=True)
+    if len(present) < 2:
+        raise UnsuitableError("AUC needs rows of at least two classes")
+    # Of two columns, the rarer class's has the small probabilities, which do not round to ties.
+    columns = [counts.argmin()] if len(rows.classes) == 2 else present
+    areas = [roc_auc_score(rows.labels == c, rows.table[:, c], sample_weight=rows.weights) for c in columns]
+    return float(np.mean(areas))
 
 
 def accuracy(

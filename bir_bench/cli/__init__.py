@@ -6,17 +6,22 @@ import logging
 import os
 import sys
 import warnings
+from collections import Counter
 from typing import Any
 
 import click
 
 from bir_bench.cli import listings, paper, predictions, studies
-from bir_bench.messages import InputError, RunError, one_line
+from bir_bench.messages import InputError, RunError, notice, one_line
 from bir_bench.rounding import avoid_avx512
 
 #: The examples that end each command's `--help`.
 EXAMPLES = {
-    "calibrate": ["--dataset glass --method ts --method bir30 --trials 4"],
+    "calibrate": [
+        "--dataset glass --method ts --method bir30 --trials 4",
+        "--dataset glass --protocol paper",
+        "--suite OpenML-CC18 --method mine:Mine --against ts",
+    ],
     "sim": ["--dataset glass --method log --method bir30 --trials 4"],
     "timing": ["--trials 3"],
     "evaluate": [
@@ -58,11 +63,30 @@ class Notices(logging.Handler):
         click.echo(record.getMessage(), err=True)
 
 
+def warn_of_repeats(command: click.Command, args: list[str]) -> None:
+    """Of an option that takes one value, click keeps the last without a word."""
+    context = click.Context(command, resilient_parsing=True)
+    values, _, order = command.make_parser(context).parse_args([*args])
+    for option, count in Counter(order).items():
+        takes_one = isinstance(option, click.Option) and not (option.multiple or option.is_flag)
+        if takes_one and count > 1:
+            last = values[str(option.name)]
+            notice(f"Warning: {option.opts[0]} takes one value, so only the last, {last}, is used.")
+
+
 class Commands(click.Group):
     """Lists commands in the order they were added, and turns errors into lines and statuses."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            warn_of_repeats(command, rest)
+        return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
         logger = logging.getLogger("bir_bench")

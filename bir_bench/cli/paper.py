@@ -7,7 +7,7 @@ import click
 
 from bir_bench.cache import Cache
 from bir_bench.cli import options
-from bir_bench.cli.studies import require_success, trials
+from bir_bench.cli.studies import require_success, summary, trials
 from bir_bench.data.catalogue import CALIBRATION_SETS, CATALOGUE
 from bir_bench.messages import InputError, RunError, notice
 
@@ -147,8 +147,18 @@ def check(
     type=options.FILE,
     help="Also write the study's critical-difference diagram: PDF, SVG or PNG.",
 )
+@click.option("--curves", type=options.FILE, help="Also write the study's learning curves: PDF, SVG or PNG.")
+@summary
 @options.cache_dir
-def report(files: tuple[Path, ...], output: Path, diagram: Path | None, cache_dir: Path | None) -> None:
+def report(
+    files: tuple[Path, ...],
+    output: Path,
+    diagram: Path | None,
+    curves: Path | None,
+    rank_by: tuple[str, ...],
+    against: tuple[str, ...],
+    cache_dir: Path | None,
+) -> None:
     """Write one self-contained HTML page from stored results.
 
     FILES are results that `calibrate`, `sim` or `timing` saved with --format json, or folders of them. The
@@ -156,6 +166,7 @@ def report(files: tuple[Path, ...], output: Path, diagram: Path | None, cache_di
     """
     from bir_bench.experiments.results import Results
     from bir_bench.files.output import check_output, is_stdout, write_text
+    from bir_bench.paper.figures import caption_of
     from bir_bench.paper.tables import page_section
     from bir_bench.report.page import render_page
 
@@ -164,8 +175,10 @@ def report(files: tuple[Path, ...], output: Path, diagram: Path | None, cache_di
             f"report writes only HTML, not {output.suffix}; end --output in .html. "
             "For LaTeX, Markdown, CSV or JSON, run `calibrate` or `sim` with --format"
         )
-    if diagram and diagram.suffix.lower() not in (".pdf", ".svg", ".png"):
-        raise InputError(f"end --diagram in .pdf, .svg or .png; got {diagram.name}")
+    drawings = {option: path for option, path in {"--diagram": diagram, "--curves": curves}.items() if path}
+    for option, path in drawings.items():
+        if path.suffix.lower() not in (".pdf", ".svg", ".png"):
+            raise InputError(f"end {option} in .pdf, .svg or .png; got {path.name}")
     latest = None if files else Cache.at(cache_dir).get("runs", "latest")
     places = files or (() if latest else (Path("results"),))
     paths = [
@@ -175,29 +188,32 @@ def report(files: tuple[Path, ...], output: Path, diagram: Path | None, cache_di
         raise InputError(
             "found no stored results; run `calibrate` first, or name files saved with --format json"
         )
-    check_output(output, paths)
-    check_output(diagram, paths)
+    for target in (output, *drawings.values()):
+        check_output(target, paths)
     stored = {"the latest run": latest} if latest else {str(path): path.read_bytes() for path in paths}
     pictures = [path for place in places if place.is_dir() for path in sorted(place.glob("figures/*.png"))]
     studies = [Results.from_json(*item) for item in stored.items()]
-    if diagram:
-        _write_diagram(studies, diagram)
-    write_text(output, render_page([*map(page_section, studies)], pictures))
+    studies = [each if each.experiment == "timing" else each.summarised(rank_by, against) for each in studies]
+    for option, path in drawings.items():
+        _write_drawing(studies, option, path)
+    captions = {path: caption_of(path.stem) for path in pictures}
+    write_text(output, render_page([*map(page_section, studies)], captions))
     if not is_stdout(output):
         notice(f"Wrote {output} from {', '.join(stored)}.")
 
 
-def _write_diagram(studies: list["Results"], path: Path) -> None:
-    from bir_bench.report.figures import save_figure, study_diagram
+def _write_drawing(studies: list["Results"], option: str, path: Path) -> None:
+    from bir_bench.report.figures import curves_figure, save_figure, study_diagram
     from bir_bench.stats.standings import MANY_DATASETS
 
+    draw, need = {
+        "--diagram": (study_diagram, f"a summary of two methods on {MANY_DATASETS} data sets or more"),
+        "--curves": (curves_figure, "several sizes, from repeating --calibration-rows"),
+    }[option]
     if len(studies) > 1:
-        raise InputError(f"--diagram shows one study, and there are {len(studies)}; name one file")
-    if not (figure := study_diagram(studies[0])):
-        raise InputError(
-            f"a critical-difference diagram needs brier or log_loss of two methods on {MANY_DATASETS} "
-            "data sets or more, which this study lacks"
-        )
+        raise InputError(f"{option} shows one study, and there are {len(studies)}; name one file")
+    if not (figure := draw(studies[0])):
+        raise InputError(f"{option} needs {need}, which this study lacks")
     save_figure(figure, path)
     notice(f"Wrote {path}.")
 

@@ -11,9 +11,11 @@ from bir_bench.experiments.settings import (
     FOR_MORE_CLASSES,
     FOR_TWO_CLASSES,
     METRICS,
+    MORE_METRICS,
     PREDICTION_DEFAULTS,
     PROTOCOLS,
     TESTS,
+    USUAL_BINS,
 )
 from bir_bench.messages import RunError, notice
 
@@ -25,7 +27,14 @@ datasets = click.option(
     "--dataset",
     "datasets",
     multiple=True,
-    help="A name, an OpenML id or a file. Repeats.  [default: the paper's]",
+    help="Any name or id on OpenML, or a file. Repeats.  [default: the paper's]",
+)
+suites = click.option(
+    "--suite",
+    "suites",
+    multiple=True,
+    metavar="ID_OR_ALIAS",
+    help="The data sets of an OpenML suite, such as OpenML-CC18. Repeats.",
 )
 models = click.option(
     "--model",
@@ -37,9 +46,24 @@ methods = click.option(
     "--method",
     "methods",
     multiple=True,
-    help="An id or module:Class. Repeats.  [default: the paper's and a few more]",
+    help="An id or module:Class, perhaps with options: 'ts(floor=0.01)'. Repeats.  "
+    "[default: the paper's and a few more]",
 )
-trials = click.option("--trials", type=int, help="[default: 10]")
+trials = click.option("--trials", type=int, help="How many splits to run.  [default: 10]")
+summary = options.stack(
+    click.option(
+        "--rank-by",
+        multiple=True,
+        metavar="METRIC",
+        help="The metric of the summary and its diagram. Repeats.  [default: brier, log_loss]",
+    ),
+    click.option(
+        "--against",
+        multiple=True,
+        metavar="METHOD",
+        help="Count every method's wins, ties and losses against this one. Repeats.",
+    ),
+)
 predictions = options.stack(
     click.option(
         "--predictions",
@@ -53,8 +77,10 @@ predictions = options.stack(
     click.option(
         "--calibration-rows",
         type=int,
+        multiple=True,
         metavar="N",
-        help="Calibrate on at most N rows of the predictions.  [default: half, up to 5,000; or as given]",
+        help="Calibrate on at most N rows of the predictions. Repeat it for a learning curve.  "
+        "[default: half, up to 5,000; or as given]",
     ),
     reading,
 )
@@ -65,10 +91,17 @@ study_options = options.stack(
         "metrics",
         multiple=True,
         metavar="NAME",
-        help=f"{', '.join(METRICS)}. Repeats.  [default: all]",
+        help=f"{', '.join(METRICS + MORE_METRICS)} or module:function. A binned error takes a norm: "
+        """'confidence_ce(norm="l2")'. Repeats.  [default: the first six]""",
     ),
+    click.option("--bins", type=int, metavar="N", help=f"For the binned errors.  [default: {USUAL_BINS}]"),
+    summary,
     trials,
-    click.option("--protocol", type=click.Choice(PROTOCOLS), help="[default: averaged]"),
+    click.option(
+        "--protocol",
+        type=click.Choice(PROTOCOLS),
+        help="How rows are split. The paper's numbers need paper.  [default: averaged]",
+    ),
     click.option("--config", type=options.FILE, help="A TOML file of settings; options given here win."),
     click.option("--seed", type=int, help="Trial t uses seed + t.  [default: 0]"),
     click.option(
@@ -87,6 +120,7 @@ study_options = options.stack(
 
 @click.command()
 @datasets
+@suites
 @models
 @predictions
 @study_options
@@ -97,6 +131,7 @@ def calibrate(**arguments: Any) -> None:
 
 @click.command()
 @datasets
+@suites
 @study_options
 def sim(**arguments: Any) -> None:
     """Benchmark single-index models on data sets."""
@@ -164,10 +199,12 @@ def timing(
 
 def _emit(results: "Results", output_format: str, output: Path | None, spread: bool) -> None:
     from bir_bench.files.output import is_stdout, write_text
-    from bir_bench.report.formats import render
+    from bir_bench.paper.side_by_side import beside_the_paper
+    from bir_bench.report.formats import names_in, render
     from bir_bench.report.grids import gap_notes
 
-    write_text(output, render(results, output_format, spread))
+    aside = beside_the_paper(results, names_in(results, output_format))
+    write_text(output, render(results, output_format, spread, aside))
     if output_format == "csv":  # its columns are fixed, and have no room for these
         notice(f"Data: {results.sources}.")
     if output_format != "text" or not is_stdout(output):

@@ -6,11 +6,14 @@ import ssl
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import requests
 
 from bir_bench.data.transfer import Reply, TooLargeError, Transfer
 from bir_bench.messages import RunError, notice, one_line
+
+Answer = TypeVar("Answer")
 
 #: Seconds beyond the patience for one whole transfer, which a server could otherwise drag out byte by byte.
 DEADLINE = 1800
@@ -71,11 +74,15 @@ class Fetcher:
         `checksum` is "ALGORITHM:HEX", such as "sha256:9f86…". `optional` says that the caller has a stand-in.
         `inspect` sees each reply, and raises a `DownloadError` if it is a report in the server's own terms.
         """
+        return self.patiently(name, lambda: _content(self.ask(name, url, limit, optional), checksum, inspect))
+
+    def patiently(self, name: str, attempt: Callable[[], Answer]) -> Answer:
+        """Try as often as the attempt's `DownloadError` is worth, until the patience is spent."""
         tried, end, pause = 0, math.inf, self.first_pause
         while True:
             tried += 1
             try:
-                return _content(self._ask(name, url, limit, optional), checksum, inspect)
+                return attempt()
             except DownloadError as error:
                 # Counted from the first fault, since a gateway may take long to report that it timed out.
                 end = min(end, time.monotonic() + self.patience)
@@ -90,7 +97,7 @@ class Fetcher:
                 time.sleep(wait)
                 pause = min(2 * pause, LONGEST_PAUSE)
 
-    def _ask(self, name: str, url: str, limit: int, optional: bool) -> Reply:
+    def ask(self, name: str, url: str, limit: int, optional: bool) -> Reply:
         """One request, watched from outside: looking up a host name has no time limit of its own."""
         server = "/".join(url.split("/")[:3])
         known = server in self._answered
@@ -138,15 +145,20 @@ def _diagnosis(error: Exception, transfer: Transfer, known: bool) -> DownloadErr
     return DownloadError(one_line(error), outage=not known)  # such as a malformed address
 
 
+def raise_for_status(reply: Reply) -> None:
+    """Raise the error that any status but 200 stands for."""
+    cause = f"the server answered with status {reply.status}"
+    if reply.status in BUSY:
+        raise BusyError(cause, reply.retry_after)
+    if reply.status != 200:
+        raise DownloadError(cause, tries=FEW if reply.status >= 500 else 1)
+
+
 def _content(reply: Reply, checksum: str | None, inspect: Callable[[bytes], None] | None) -> bytes:
     """The body of a reply that is what was asked for."""
-    status = f"the server answered with status {reply.status}"
-    if reply.status in BUSY:
-        raise BusyError(status, reply.retry_after)
-    if inspect:
+    if inspect and reply.status not in BUSY:
         inspect(reply.body)
-    if reply.status != 200:
-        raise DownloadError(status, tries=FEW if reply.status >= 500 else 1)
+    raise_for_status(reply)
     if checksum:
         algorithm, _, expected = checksum.lower().partition(":")
         if hashlib.new(algorithm, reply.body, usedforsecurity=False).hexdigest() != expected:

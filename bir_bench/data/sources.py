@@ -2,20 +2,37 @@
 
 import gzip
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
-from bir_bench.cache import Cache
+from bir_bench.cache import Cache, digest
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.data.dataset import Dataset
-from bir_bench.data.download import download
 from bir_bench.data.fetch import DownloadError, Fetcher
 from bir_bench.data.formats import from_arff, from_file
+from bir_bench.data.openml_api import NAME, download, find_id, suite_ids
 from bir_bench.files.arff import open_arff, parse_arff
 from bir_bench.files.encoding import Dialect
 from bir_bench.files.table import Table
-from bir_bench.messages import InputError, listing, notice, require_known
+from bir_bench.messages import InputError, listing, notice, progress
+
+#: A name with such an ending is meant as a file, and is not looked for on OpenML.
+FILE_ENDINGS = {
+    ".arff",
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".gz",
+    ".json",
+    ".jsonl",
+    ".parquet",
+    ".xlsx",
+    ".npy",
+    ".npz",
+}
 
 
 @dataclass
@@ -30,9 +47,13 @@ class Sources:
     fetcher: Fetcher = field(default_factory=Fetcher)
 
     def check(self, name: str) -> None:
-        """Refuse what is neither a known name, an OpenML id nor a file."""
-        if not (name.isascii() and name.isdigit()) and not Path(name).is_file() and not self.in_folder(name):
-            require_known("data set", name, CATALOGUE, ", or give an OpenML id or the path of a file")
+        """Refuse at once what is no file, no data set of ours, and nothing that OpenML could have."""
+        if name in CATALOGUE or _is_id(name) or Path(name).is_file() or self.in_folder(name):
+            return
+        if Path(name).suffix.lower() in FILE_ENDINGS or not NAME.fullmatch(name):
+            raise _unknown(name, "There is no such file")
+        if self.source == "bundled":
+            raise _unknown(name, "With --source bundled, OpenML is not asked")
 
     def origin(self, name: str) -> str:
         """Where a data set of the catalogue would come from now."""
@@ -45,7 +66,7 @@ class Sources:
         return "openml" if self.source == "openml" else "openml, else bundled"
 
     def load(self, name: str, target: str | None = None) -> Dataset:
-        """Load by name, OpenML id or path. `target` is for data sets from outside the catalogue."""
+        """Load by name, OpenML name or id, or path. `target` is for data sets from outside the catalogue."""
         self.check(name)
         if path := self.in_folder(name):
             table = open_arff(str(path), path, self.dialect)
@@ -54,6 +75,8 @@ class Sources:
             return self._from_catalogue(name)
         if Path(name).is_file():
             return from_file(Path(name), target, self.dialect)
+        if not _is_id(name):
+            return self._from_openml(self._id_of(name), name, target)
         for known, entry in CATALOGUE.items():
             if entry.openml_id == int(name) and not target:
                 return self.load(known)
@@ -61,10 +84,53 @@ class Sources:
             raise InputError(f"OpenML's data set {name} is not bundled; drop --source bundled")
         return self._from_openml(int(name), None, target)
 
+    def load_suite(self, suite: str) -> tuple[list[Dataset], dict[str, str]]:
+        """The data sets of an OpenML suite that can be used, and the reason for skipping each other one."""
+        if self.source == "bundled":
+            raise InputError(f"OpenML's suite {suite} is not bundled; drop --source bundled")
+        ids = self._look_up("suite", suite, suite_ids) if NAME.fullmatch(suite) else None
+        if ids is None:
+            raise InputError(f"OpenML has no suite {suite!r}; give an id or an alias, such as OpenML-CC18")
+        datasets, skipped = [], {}
+        with progress(f"Loading {suite}", len(ids), quiet_start=True) as advance:
+            for member in map(str, dict.fromkeys(ids)):
+                try:
+                    datasets.append(self.load(member))
+                except (InputError, DownloadError) as error:
+                    if isinstance(error, DownloadError) and error.outage:
+                        raise  # the rest would be skipped too, and the study be another one
+                    skipped[member] = str(error)
+                    notice(f"Skipping data set {member} of {suite}: {error}.")
+                advance()
+        if not datasets:
+            raise InputError(f"no data set of the suite {suite} can be used")
+        return datasets, skipped
+
     def in_folder(self, name: str) -> Path | None:
         """The data folder's file for a name, if it has one and may be used."""
         path = self.data_dir / f"{name}.arff" if self.data_dir and self.source == "auto" else None
         return path if path and path.is_file() else None
+
+    def _id_of(self, name: str) -> int:
+        try:
+            openml_id = self._look_up("data set", name, find_id)
+        except DownloadError as error:
+            raise DownloadError(f"{error}. These need no download: {listing(CATALOGUE)}") from error
+        if openml_id is None:
+            raise _unknown(name, "OpenML has no active data set of that name")
+        return openml_id
+
+    def _look_up(self, kind: str, name: str, ask: Callable[[str, Fetcher], Any]) -> Any:
+        """What OpenML's catalogue says of a name. It is cached, so that a study can be repeated offline."""
+        if cached := self.cache.get("downloads", digest(kind, name)):
+            return json.loads(cached)
+        try:
+            answer = ask(name, self.fetcher)
+        except DownloadError as error:
+            raise DownloadError(f"could not look up the {kind} {name!r} on OpenML ({error})") from error
+        if answer:
+            self.cache.put("downloads", digest(kind, name), json.dumps(answer).encode())
+        return answer
 
     def _from_catalogue(self, name: str) -> Dataset:
         openml_id = CATALOGUE[name].openml_id
@@ -92,17 +158,27 @@ class Sources:
             found = json.loads(cached) if cached else download(subject, openml_id, self.fetcher, optional)
         except DownloadError as error:
             raise DownloadError(f"could not download {subject} ({error})", outage=error.outage) from error
-        if not (name or target or found["target"]):
+        if not (name in CATALOGUE or target or found["target"]):
             raise InputError(f"OpenML names no target for data set {openml_id}; pass --target")
         label = name or f"{found['name']}-{openml_id}"
         if found.get("status") == "deactivated":  # older entries of the cache have no status
             notice(f"{label}: OpenML has deactivated this data set, which often means that it has faults.")
         table = parse_arff(label, found["text"])
-        target = _one_target(table, found["target"], target)
-        dataset = from_arff(label, "openml", table, target, _ignored(table, found["ignored"]))
         if not cached:
             self.cache.put("downloads", str(openml_id), json.dumps(found).encode())
-        return dataset
+        target = _one_target(table, found["target"], target)
+        return from_arff(label, "openml", table, target, _ignored(table, found["ignored"]))
+
+
+def _is_id(name: str) -> bool:
+    return name.isascii() and name.isdigit()
+
+
+def _unknown(name: str, cause: str) -> InputError:
+    return InputError(
+        f"unknown data set {name!r}; choose from {listing(CATALOGUE)}, "
+        f"or give an OpenML name or id, or the path of a file. {cause}"
+    )
 
 
 def _one_target(table: Table, named: str | None, chosen: str | None) -> str | None:

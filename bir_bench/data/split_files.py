@@ -80,19 +80,28 @@ def _require(name: str, arrays: Any, keys: Sequence[str]) -> None:
         raise InputError(f"{name} lacks {listing(missing)}; a split needs the arrays {listing(keys)}")
 
 
-def _joined(name: str, arrays: Arrays, keys: Sequence[str], request: Request) -> Predictions:
-    """Read both parts as one table, so that they have the same classes."""
-    parts = scores, labels, test_scores, test_labels = [np.atleast_1d(arrays[key]) for key in keys]
+def _joined(name: str, arrays: dict[str, np.ndarray], keys: Sequence[str], request: Request) -> Predictions:
+    """Read both parts as one table, so that they have the same classes. The parts leave `arrays`."""
+    whole, given = _stacked(name, {key: np.atleast_1d(arrays.pop(key)) for key in keys})
+    if "classes" in arrays:
+        whole["classes"] = arrays["classes"]
+    name += f" ({given:,} calibration rows, then the test rows)"
+    table = table_of_arrays(name, Path(request.file), "npz", whole, ["scores"])
+    found = read_predictions(table, Request(request.file, classes=request.classes, logits=request.logits))
+    return replace(found, given_split=given)
+
+
+def _stacked(name: str, parts: Arrays) -> tuple[dict[str, np.ndarray], int]:
+    """The scores and labels of all rows, and the number of calibration rows among them."""
+    scores, labels, test_scores, test_labels = parts.values()
     rows_fit = 0 < len(scores) == len(labels) and 0 < len(test_scores) == len(test_labels)
     columns_fit = (scores.shape[1:], labels.shape[1:]) == (test_scores.shape[1:], test_labels.shape[1:])
     if not (rows_fit and columns_fit):
-        shapes = (f"{key} {part.shape}" for key, part in zip(keys, parts, strict=True))
+        shapes = (f"{key} {part.shape}" for key, part in parts.items())
         raise InputError(f"{name}: the arrays are empty or do not fit each other: {listing(shapes)}")
     with parsing(name, "array"):
-        whole = {"scores": np.concatenate(parts[::2]), "labels": np.concatenate(parts[1::2])}
-    if "classes" in arrays:
-        whole["classes"] = arrays["classes"]
-    name += f" ({len(scores):,} calibration rows, then the test rows)"
-    table = table_of_arrays(name, Path(request.file), "npz", whole, ["scores"])
-    found = read_predictions(table, Request(request.file, classes=request.classes, logits=request.logits))
-    return replace(found, given_split=len(scores))
+        whole = {
+            "scores": np.concatenate([scores, test_scores]),
+            "labels": np.concatenate([labels, test_labels]),
+        }
+    return whole, len(scores)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import requests
+from requests import Response, Session
 from requests.adapters import HTTPAdapter
 
 
@@ -42,7 +42,7 @@ class Transfer(threading.Thread):
 
     def run(self) -> None:
         try:
-            with requests.Session() as session:
+            with Session() as session:
                 for scheme in ("http://", "https://"):
                     session.mount(scheme, _TimedAdapter(self))
                 with session.get(self.url, timeout=self.silence, stream=True) as response:
@@ -53,7 +53,7 @@ class Transfer(threading.Thread):
             self.outcome = error
         self.done.set()
 
-    def _parts(self, response: requests.Response) -> Iterator[bytes]:
+    def _parts(self, response: Response) -> Iterator[bytes]:
         self._check_size(_number(response, "Content-Length"))
         size = 0
         for part in response.iter_content(1 << 16):
@@ -91,6 +91,6 @@ class _TimedAdapter(HTTPAdapter):
         return pool
 
 
-def _number(response: requests.Response, header: str) -> float:
+def _number(response: Response, header: str) -> float:
     text = response.headers.get(header, "").strip()
     return float(text) if text.isdecimal() else 0

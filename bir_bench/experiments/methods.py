@@ -15,7 +15,7 @@ from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC
 
 from bir_bench.experiments.fingerprint import code_fingerprint, ship_local_code
-from bir_bench.experiments.recipes import Recipe
+from bir_bench.experiments.recipes import Recipe, options_in, plain_name
 from bir_bench.messages import InputError, listing, one_line
 from recalibrators import registry
 from recalibrators.registry import Method
@@ -52,9 +52,9 @@ def gives_way(role: str, name: str) -> bool:
 
 
 def find_recipe(role: str, name: str, options: Mapping[str, Any] | None = None) -> Recipe:
-    """Look a name up, and try its options out."""
-    method, options = _find(role, name), options or {}
-    if registry.lacks_extra(name):
+    """Look a name up, and try its options out. Those in a variant's name win over the others."""
+    method, options = _find(role, plain_name(name)), {**(options or {}), **options_in(name)}
+    if registry.lacks_extra(plain_name(name)):
         raise InputError(f"{name} needs the dirichletcal extra, on Python 3.12 or newer")
     if "input_kind" in options:
         raise InputError(f"{name}: input_kind follows from the scores, and cannot be set")
@@ -86,7 +86,7 @@ def _find(role: str, name: str) -> Method:
     if name in built_in and not gives_way(role, name):
         return built_in[name]
     if target := name if ":" in name else plug_ins(role).get(name):
-        return _import(name, target)
+        return Method(load_code(name, target), target)
     try:
         if role != "model":
             return registry.find(name, built_in)
@@ -97,7 +97,8 @@ def _find(role: str, name: str) -> Method:
     raise InputError(f"unknown {kind} {name!r}; choose from {choices}{more} or module:Class")
 
 
-def _import(name: str, target: str) -> Method:
+def load_code(name: str, target: str) -> Any:
+    """The class or function at `module:name`, which may be in the current folder."""
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # last, so that a file here cannot shadow a library
     try:
@@ -106,6 +107,6 @@ def _import(name: str, target: str) -> Method:
         hint = "; write it as package.module:Class" if ".py:" in target else ""
         raise InputError(f"cannot load {name}: {type(error).__name__}: {one_line(error)}{hint}") from None
     if not (inspect.isclass(estimator) or inspect.isfunction(estimator)):
-        raise InputError(f"{name} must name a class, or a function that returns an estimator")
+        raise InputError(f"{name} must name a class or a function")
     ship_local_code(estimator.__module__)
-    return Method(estimator, target)
+    return estimator

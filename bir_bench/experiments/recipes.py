@@ -4,6 +4,7 @@ Cache keys cover all that a unit imports. `settings` and `methods` import every 
 a change to one method then leaves the others' results valid.
 """
 
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -39,7 +40,7 @@ class Pipeline:
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to build an estimator, and the fingerprint of the code behind it."""
+    """How to build an estimator or compute a metric, and the fingerprint of the code behind it."""
 
     name: str
     estimator: Any
@@ -47,9 +48,9 @@ class Recipe:
     accepts: frozenset[str]
     code: str
 
-    def build(self, **context: Any) -> Any:
-        """A new estimator. It gets those of `random_state` and `input_kind` that it accepts."""
-        return self.estimator(**self._arguments(context))
+    def build(self, *data: Any, **context: Any) -> Any:
+        """A new estimator, or a metric's value on `data`. It gets what it accepts of the `context`."""
+        return self.estimator(*data, **self._arguments(context))
 
     def key(self, **context: Any) -> list[Any]:
         """Everything that decides what `build` returns."""
@@ -57,6 +58,43 @@ class Recipe:
 
     def _arguments(self, context: Mapping[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in context.items() if key in self.accepts} | dict(self.options)
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """What a unit measures: the six usual metrics with these bins, any `more`, and perhaps its time."""
+
+    bins: str
+    n_bins: int
+    more: tuple[Recipe, ...] = ()
+    is_timed: bool = False
+
+    def key(self) -> list[Any]:
+        """Everything that decides the values."""
+        return [self.bins, self.n_bins, [[each.name, *each.key()] for each in self.more], self.is_timed]
+
+
+def plain_name(name: str) -> str:
+    """A variant's name without its options: `ts` for `ts(floor=0.01)`."""
+    return name.partition("(")[0].strip()
+
+
+def options_in(name: str) -> dict[str, Any]:
+    """The options that a variant's name holds. They are read as literals, and never run."""
+    if "(" not in name:
+        return {}
+    try:
+        match ast.parse("call" + name[name.index("(") :].strip(), mode="eval").body:
+            case ast.Call(func=ast.Name(), args=[], keywords=keywords):
+                options = {each.arg: ast.literal_eval(each.value) for each in keywords if each.arg}
+                if len(options) == len(keywords):
+                    return options
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        pass
+    raise InputError(
+        f"cannot read the options of {name}; write each once as name=value, where the value is a number, "
+        """a quoted text, True, False, None or a list of those, as in 'bir30(n_init=3, solver="slsqp")'"""
+    )
 
 
 def check_integer(name: str, value: Any, low: int, high: int) -> None:

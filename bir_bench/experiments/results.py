@@ -2,12 +2,16 @@
 
 import json
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from bir_bench.messages import InputError, listing, one_line
+from bir_bench.experiments.recipes import plain_name
+from bir_bench.messages import InputError, listing, one_line, require_known
 
-FORMAT, VERSION = "bir-bench results", 1
+FORMAT = "bir-bench results"
+#: A learning curve has a version of its own, as a reader of the first would mix up its sizes.
+VERSION, CURVE_VERSION = 1, 2
 #: Our other JSON files, by their format: what each is, and how to see it.
 OTHER_FILES = {
     "bir-bench comparison": ("the output of `compare`", "For a table, run `compare` with --format markdown"),
@@ -33,13 +37,17 @@ STUDIES = "`calibrate`, `sim` or `timing`"
 
 
 class Row(NamedTuple):
-    """A metric's value in each trial, for one method on one task. Single-index models have no `model`."""
+    """A metric's value in each trial, for one method on one task.
+
+    Single-index models have no `model`, and only a learning curve has `calibration_rows`: the size asked for.
+    """
 
     dataset: str
     model: str
     method: str
     metric: str
     values: list[float]
+    calibration_rows: int | None = None
 
 
 class Gap(NamedTuple):
@@ -50,6 +58,18 @@ class Gap(NamedTuple):
     method: str
     status: str
     reason: str
+    calibration_rows: int | None = None
+
+
+class Reliability(NamedTuple):
+    """The points of a reliability diagram in the first trial, each with its share of the test rows."""
+
+    dataset: str
+    model: str
+    method: str
+    predicted: list[float]
+    observed: list[float]
+    share: list[float]
 
 
 @dataclass
@@ -61,6 +81,9 @@ class Results:
     versions: dict[str, str]
     rows: list[Row] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
+    reliability: list[Reliability] = field(default_factory=list)
+    #: The number of calibration rows, if these results are one point of a learning curve.
+    point: int | None = None
 
     @property
     def experiment(self) -> str:
@@ -77,10 +100,50 @@ class Results:
         ]
 
     @property
+    def sizes(self) -> list[int]:
+        """The numbers of calibration rows of a learning curve. Any other study has none."""
+        sizes = self.settings.get("calibration_rows")
+        return sizes if isinstance(sizes, list) else []
+
+    def by_size(self) -> list["Results"]:
+        """Each point of a learning curve as a study of its own. Tables and statistics take one of these."""
+        return [self._at(size) for size in self.sizes] or [self]
+
+    def _at(self, size: int) -> "Results":
+        return replace(
+            self,
+            settings=self.settings | {"calibration_rows": size},
+            datasets={
+                name: about | {"calibration_rows": min(size, about["calibration_rows"])}
+                for name, about in self.datasets.items()
+            },
+            rows=[row for row in self.rows if row.calibration_rows == size],
+            gaps=[gap for gap in self.gaps if gap.calibration_rows == size],
+            point=size,
+        )
+
+    def summarised(self, rank_by: Sequence[str], against: Sequence[str]) -> "Results":
+        """The same results, to be ranked by other metrics or compared against other baselines."""
+        for metric in rank_by:
+            require_known("metric for --rank-by", metric, self.settings["metrics"])
+        for method in against:
+            require_known("method for --against", method, self.settings["methods"])
+        chosen = {"rank_by": [*dict.fromkeys(rank_by)], "against": [*dict.fromkeys(against)]}
+        return replace(self, settings=self.settings | {key: names for key, names in chosen.items() if names})
+
+    def prefers_higher(self, metric: str) -> bool:
+        """Whether a higher value of this metric is the better one."""
+        return metric == "accuracy" or metric in self.settings.get("higher_is_better", ())
+
+    @property
     def clipping(self) -> list[str]:
         """The methods that were set to clip logits as if they were probabilities."""
         options = self.settings.get("options", {})
-        return [method for method in self.settings["methods"] if options.get(method, {}).get("clip_logits")]
+        return [
+            method
+            for method in self.settings["methods"]
+            if options.get(plain_name(method), {}).get("clip_logits")
+        ]
 
     @property
     def sources(self) -> str:
@@ -101,15 +164,20 @@ class Results:
         """The stored form, with a row on each line. `summary` adds fields to the rows, for other readers."""
         head = {
             "format": FORMAT,
-            "version": VERSION,
-            **vars(self),
-            "gaps": [gap._asdict() for gap in self.gaps],
+            "version": CURVE_VERSION if self.sizes else VERSION,
+            "settings": self.settings,
+            "datasets": self.datasets,
+            "versions": self.versions,
+            "gaps": [*map(_stored, self.gaps)],
         }
-        del head["rows"]
         extras = summary or [{}] * len(self.rows)
-        rows = [json.dumps(row._asdict() | extra) for row, extra in zip(self.rows, extras, strict=True)]
-        opening = json.dumps(head, indent=1, default=str).removesuffix("\n}")
-        return opening + ',\n "rows": [\n  ' + ",\n  ".join(rows) + "\n ]\n}\n"
+        lists = {"rows": [_stored(row) | extra for row, extra in zip(self.rows, extras, strict=True)]}
+        if self.reliability:
+            lists["reliability"] = [curve._asdict() for curve in self.reliability]
+        text = json.dumps(head, indent=1, default=str).removesuffix("\n}")
+        for key, records in lists.items():
+            text += f',\n "{key}": [\n  ' + ",\n  ".join(map(json.dumps, records)) + "\n ]"
+        return text + "\n}\n"
 
     @classmethod
     def from_json(cls, name: str, content: bytes) -> "Results":
@@ -118,18 +186,19 @@ class Results:
             is_json = content.lstrip()[:1] in (b"{", b"") or json.detect_encoding(content) != "utf-8"
             stored = json.loads(content) if is_json else {}
             _require_results(name, stored.get("format") if isinstance(stored, dict) else None)
-            if stored["version"] != VERSION:
+            if stored["version"] not in (VERSION, CURVE_VERSION):
                 raise InputError(
-                    f"{name} has format version {stored['version']!r:.20}; this release reads {VERSION}. "
-                    "Upgrade bir-bench"
+                    f"{name} has format version {stored['version']!r:.20}; this release reads {VERSION} and "
+                    f"{CURVE_VERSION}. Upgrade bir-bench"
                 )
-            rows = [Row(*(row[key] for key in Row._fields)) for row in stored["rows"]]
+            rows = [Row(**{key: row[key] for key in Row._fields if key in row}) for row in stored["rows"]]
             results = cls(
                 stored["settings"],
                 stored["datasets"],
                 dict(stored["versions"]),
                 rows,
                 [Gap(**gap) for gap in stored["gaps"]],
+                [Reliability(**curve) for curve in stored.get("reliability", ())],
             )
             results._check()
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -140,7 +209,8 @@ class Results:
     def _check(self) -> None:
         settings = self.settings
         names = [self.sources, self.experiment, settings["protocol"], settings["test"], *self.clipping]
-        names += settings["models"]
+        names += [*settings["models"], *settings.get("higher_is_better", ())]
+        names += dict(settings.get("skipped_datasets", {})).values()
         if not all(isinstance(name, str) for name in [*names, *settings["methods"], *settings["metrics"]]):
             raise ValueError("its settings hold a name that is not text")
         models = {name: about.get("models", settings["models"]) for name, about in self.datasets.items()}
@@ -151,8 +221,28 @@ class Results:
             known = row.model in models.get(row.dataset, ()) and all(
                 getattr(row, key) in settings[f"{key}s"] for key in ("method", "metric")
             )
-            if not (known and _has_every_trial(row, settings)):
+            has_size = row.calibration_rows in self.sizes if self.sizes else not row.calibration_rows
+            if not (known and has_size and _has_every_trial(row, settings)):
                 raise ValueError(f"the row {row[:4]} does not fit its settings")
+        for curve in self.reliability:
+            known = curve.model in models.get(curve.dataset, ()) and curve.method in settings["methods"]
+            if not (known and _are_shares(curve[3:])):
+                raise ValueError(f"the reliability diagram of {curve[:3]} does not fit its settings")
+        for key, among in {"rank_by": "metrics", "against": "methods"}.items():
+            if not set(settings.get(key, ())) <= set(settings[among]):
+                raise ValueError(f"{key} is not among its {among}")
+        if any(type(size) is not int or size < 1 for size in self.sizes):
+            raise ValueError("calibration_rows holds something other than a count")
+        self.by_size()  # which needs each data set's size
+
+
+def _are_shares(series: Sequence[list[float]]) -> bool:
+    """Whether these are equally long lists of numbers from 0 to 1."""
+    return all(0 < len(each) == len(series[0]) and all(0 <= value <= 1 for value in each) for each in series)
+
+
+def _stored(record: Row | Gap) -> dict[str, Any]:
+    return {key: value for key, value in record._asdict().items() if value is not None}
 
 
 def _has_every_trial(row: Row, settings: dict[str, Any]) -> bool:

@@ -17,8 +17,9 @@ from bir_bench.data.tasks import Stored, find_tasks
 from bir_bench.experiments import scores, units
 from bir_bench.experiments.fingerprint import code_fingerprint, extra_versions, versions
 from bir_bench.experiments.methods import MODELS, find_recipe
-from bir_bench.experiments.recipes import Recipe
-from bir_bench.experiments.results import Gap, Results, Row
+from bir_bench.experiments.metrics import find_scoring, prefers_higher
+from bir_bench.experiments.recipes import Recipe, Scoring, plain_name
+from bir_bench.experiments.results import Gap, Reliability, Results, Row
 from bir_bench.experiments.scores import Scores
 from bir_bench.experiments.settings import (
     FOR_MORE_CLASSES,
@@ -28,11 +29,12 @@ from bir_bench.experiments.settings import (
     Settings,
 )
 from bir_bench.experiments.splits import TrialSplit, count_trials, describe
-from bir_bench.experiments.workers import Pool, Problem, Task
+from bir_bench.experiments.workers import LocalPool, Pool, Problem, Task
 from bir_bench.messages import InputError, require_known
 from recalibrators.registry import EXTRAS, lacks_extra
 
-NO_PLATT = "this scikit-learn has no SVC(probability=True), from which the paper took these errors"
+#: A task with more scores is read again for each unit, so that it is not in memory beside its split.
+MOST_KEPT_SCORES = 25_000_000
 
 
 class Unit(NamedTuple):
@@ -49,13 +51,16 @@ class Study:
 
     It has either `datasets`, which are in memory, or `predictions`, which are read a task at a time.
     `methods` has each method on each data set, and on any `DATASET/MODEL` that has options of its own.
+    `skipped` has the reason for each data set of a suite that is left out.
     """
 
     settings: Settings
+    scoring: Scoring
     datasets: list[Dataset]
     models: dict[str, Recipe]
     methods: dict[tuple[str, str], Recipe]
     predictions: list[Stored] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def prepare(cls, settings: Settings, sources: Sources) -> "Study":
@@ -67,29 +72,29 @@ class Study:
         plain: Options = {name: {} for name in settings.methods if name not in settings.options}
         tables = [plain, settings.options, *settings.dataset_options.values()]
         for name, options in (item for table in tables for item in table.items()):
-            if name in settings.methods or not lacks_extra(name):
-                find_recipe(settings.experiment, name, settings.options.get(name, {}) | options)
+            if name in settings.methods or not lacks_extra(plain_name(name)):
+                find_recipe(settings.experiment, name, settings.options_of(name, "") | options)
+        scoring = find_scoring(settings)
         if isinstance(settings, PredictionSettings):
-            return cls._of_predictions(settings, sources)
+            return cls._of_predictions(settings, scoring, sources)
         models = {
-            name: find_recipe("model", name, settings.model_options.get(name))
+            name: find_recipe("model", name, settings.model_options.get(plain_name(name)))
             for name in (*settings.models, *settings.model_options)
             if name
         }
-        datasets = [sources.load(name, settings.target) for name in settings.datasets]
+        datasets, skipped = _datasets(settings, sources)
         names = [dataset.name for dataset in datasets]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two data sets are called {repeated[0]!r}; rename one")
-        return cls(
-            settings, datasets, models, _methods(settings, names, [*CATALOGUE], [*settings.models, *MODELS])
-        )
+        methods = _methods(settings, names, [*CATALOGUE], [*settings.models, *MODELS])
+        return cls(settings, scoring, datasets, models, methods, skipped=skipped)
 
     @classmethod
-    def _of_predictions(cls, settings: PredictionSettings, sources: Sources) -> "Study":
+    def _of_predictions(cls, settings: PredictionSettings, scoring: Scoring, sources: Sources) -> "Study":
         tasks = find_tasks(settings.predictions, replace(settings.request, dialect=sources.dialect), sources)
         if not settings.methods_are_chosen:
             more = FOR_TWO_CLASSES if all(task.classes == 2 for task in tasks) else FOR_MORE_CLASSES
-            settings = replace(settings, methods=settings.methods + more)
+            settings = replace(settings, methods=tuple(dict.fromkeys(settings.methods + more)))
         names = [*dict.fromkeys(task.name for task in tasks)]
         index = published.index()
         models = [task.model for task in tasks] + [entry.model for entry in index]
@@ -99,7 +104,7 @@ class Study:
             models=tuple(dict.fromkeys(task.model for task in tasks)),
             trials=count_trials(settings, tasks, methods.values()),
         )
-        return cls(settings, [], {}, methods, tasks)
+        return cls(settings, scoring, [], {}, methods, tasks)
 
     @property
     def tasks(self) -> list[tuple[Dataset | Stored, str]]:
@@ -111,13 +116,9 @@ class Study:
         """A method with its options on one task."""
         return self.methods.get((f"{dataset}/{model}", method)) or self.methods[dataset, method]
 
-    def split(self, task: Stored, trial: int) -> TrialSplit:
-        """One trial's split of stored predictions."""
-        return TrialSplit(task, self._most_rows, self.settings.seed + trial)
-
-    @property
-    def _most_rows(self) -> int | None:
-        return self.settings.calibration_rows if isinstance(self.settings, PredictionSettings) else None
+    def split(self, task: Stored, trial: int, size: int | None) -> TrialSplit:
+        """One trial's split of stored predictions, with at most `size` calibration rows."""
+        return TrialSplit(task, size, self.settings.seed + trial)
 
     def scores_unit(self, dataset: Dataset, model: str, trial: int) -> Unit:
         """The training of one trial's base models. Trials with the same seed share it."""
@@ -127,26 +128,29 @@ class Study:
         key = digest(*inputs, code_fingerprint(scores.__name__), versions())
         return Unit(key, partial(scores.base_scores, dataset, recipe, pipeline, seed))
 
-    def unit(self, dataset: Dataset | Stored, model: str, method: str, trial: int) -> Unit:
-        """One method in one trial. A method that takes no seed is run once for equal scores."""
-        pipeline, seed = self.settings.pipeline, self.settings.seed + trial
+    def unit(
+        self, dataset: Dataset | Stored, model: str, method: str, trial: int, size: int | None = None
+    ) -> Unit:
+        """One method in one trial. Without a seed or a timing, it is run once for equal scores."""
+        pipeline, scoring, seed = self.settings.pipeline, self.scoring, self.settings.seed + trial
         recipe = self.recipe(dataset.name, model, method)
-        code = (recipe.key(random_state=seed), code_fingerprint(units.__name__), versions())
+        work = (recipe.key(random_state=seed), scoring.key(), seed if scoring.is_timed else None)
+        code = (code_fingerprint(units.__name__), versions())
         needs: Unit | TrialSplit
         if isinstance(dataset, Stored):
-            needs = self.split(dataset, trial)
+            needs = self.split(dataset, trial, size)
         elif self.settings.experiment == "sim":
-            key = digest(dataset.fingerprint, asdict(pipeline), seed, *code)
-            return Unit(key, partial(units.single_index_unit, dataset, recipe, pipeline, seed))
+            key = digest(dataset.fingerprint, asdict(pipeline), seed, *work, *code)
+            return Unit(key, partial(units.single_index_unit, dataset, recipe, pipeline, seed, scoring))
         else:
             needs = self.scores_unit(dataset, model, trial)
         platt = pipeline.platt_svm and (model, method) == ("svm", "none")
-        task = partial(units.calibration_unit, method=recipe, seed=seed, bins=pipeline.bins, platt=platt)
-        return Unit(digest(needs.key, pipeline.bins, platt, *code), task, needs)
+        task = partial(units.calibration_unit, method=recipe, seed=seed, scoring=scoring, platt=platt)
+        return Unit(digest(needs.key, platt, *work, *code), task, needs)
 
     def empty_results(self) -> Results:
         """The record of what this study is made of."""
-        about = describe(self.predictions, self._most_rows) | {
+        about = describe(self.predictions, self.settings.sizes[-1]) | {
             data.name: {
                 "source": data.source,
                 "rows": len(data.labels),
@@ -157,8 +161,25 @@ class Study:
         }
         # Names, not paths: results are made to be shared.
         record = self.settings.record() | {"datasets": list(about)}
-        libraries = versions() | (extra_versions() if EXTRAS.keys() & self.settings.methods else {})
+        if higher := [metric.name for metric in self.scoring.more if prefers_higher(metric)]:
+            record["higher_is_better"] = higher
+        if self.skipped:
+            record["skipped_datasets"] = self.skipped
+        uses_extra = EXTRAS.keys() & map(plain_name, self.settings.methods)
+        libraries = versions() | (extra_versions() if uses_extra else {})
         return Results(json.loads(json.dumps(record, default=str)), about, libraries)
+
+
+def _datasets(settings: Settings, sources: Sources) -> tuple[list[Dataset], dict[str, str]]:
+    """Those that are named, then the other ones of the suites. And why any of those are skipped."""
+    datasets = [sources.load(name, settings.target) for name in settings.datasets]
+    skipped: dict[str, str] = {}
+    for suite in settings.suites:
+        members, reasons = sources.load_suite(suite)
+        known = {dataset.fingerprint for dataset in datasets}
+        datasets += [member for member in members if member.fingerprint not in known]
+        skipped |= reasons
+    return datasets, skipped
 
 
 def _methods(
@@ -188,30 +209,38 @@ def _methods(
 def prediction_scores(study: Study, trial: int) -> Iterator[tuple[str, str, Scores]]:
     """Each data set and model of a study of predictions, with the scores that methods get in a trial."""
     for task in study.predictions:
-        yield task.name, task.model, study.split(task, trial).scores(task.load())
+        yield task.name, task.model, study.split(task, trial, study.settings.sizes[-1]).scores(task.load())
 
 
-def run_study(study: Study, pool: Pool, cache: Cache | None) -> Results:
-    """Run what is not cached. A method with a problem in any trial gives a gap, never a partial mean."""
+def run_study(study: Study, pool: Pool, cache: Cache | None, alone: bool = False) -> Results:
+    """Run what is not cached. With `alone`, every method is fitted anew, one at a time, in this process."""
     settings, results = study.settings, study.empty_results()
     plan = {
-        (dataset.name, model, method): [
-            study.unit(dataset, model, method, trial) for trial in range(settings.trials)
+        (dataset.name, model, method, size): [
+            study.unit(dataset, model, method, trial, size) for trial in range(settings.trials)
         ]
-        for (dataset, model), method in product(study.tasks, settings.methods)
+        for (dataset, model), size, method in product(study.tasks, settings.sizes, settings.methods)
     }
-    outcomes = _outcomes({unit.key: unit for trials in plan.values() for unit in trials}, pool, cache)
-    for task, trials in plan.items():
+    outcomes = _outcomes({unit.key: unit for trials in plan.values() for unit in trials}, pool, cache, alone)
+    for (dataset, model, method, size), trials in plan.items():
         found = [outcomes[unit.key] for unit in trials]
-        if problems := [outcome for outcome in found if isinstance(outcome, Problem)]:
-            worst = min(problems, key=lambda problem: problem.status != "failed")
-            results.gaps.append(Gap(*task, worst.status, worst.reason))
-            continue
-        known = [metric for metric in settings.metrics if metric in found[0]]
-        results.rows += [Row(*task, metric, [outcome[metric] for outcome in found]) for metric in known]
-        if len(known) < len(settings.metrics):
-            results.gaps.append(Gap(*task, "skipped", NO_PLATT))
+        _gather(results, (dataset, model, method), size if len(settings.sizes) > 1 else None, found)
+        if study.predictions and size == settings.sizes[-1] and not isinstance(found[0], Problem):
+            results.reliability.append(Reliability(dataset, model, method, *found[0][units.RELIABILITY]))
     return results
+
+
+def _gather(results: Results, place: tuple[str, str, str], size: int | None, trials: list[Any]) -> None:
+    """Add one method's rows on one task. A problem in any trial gives a gap, never a partial mean."""
+    gaps = []
+    for metric in results.settings["metrics"]:
+        values: list[Any] = [trial if isinstance(trial, Problem) else trial[metric] for trial in trials]
+        if problems := [value for value in values if isinstance(value, Problem)]:
+            worst = min(problems, key=lambda problem: problem.status != "failed")
+            gaps.append(Gap(*place, worst.status, worst.reason, size))
+        else:
+            results.rows.append(Row(*place, metric, values, size))
+    results.gaps += dict.fromkeys(gaps)
 
 
 def trained_scores(needed: Mapping[str, Unit], pool: Pool, cache: Cache | None) -> dict[str, Any]:
@@ -226,9 +255,13 @@ def trained_scores(needed: Mapping[str, Unit], pool: Pool, cache: Cache | None) 
     return found
 
 
-def _outcomes(planned: Mapping[str, Unit], pool: Pool, cache: Cache | None) -> dict[str, Any]:
-    stored = {key: json.loads(content) for key in planned if cache and (content := cache.get("units", key))}
-    outcomes = {key: Problem(**found) if "status" in found else found for key, found in stored.items()}
+def _outcomes(planned: Mapping[str, Unit], pool: Pool, cache: Cache | None, alone: bool) -> dict[str, Any]:
+    fitters, finished = (LocalPool(1), None) if alone else (pool, cache)
+    outcomes = {
+        key: json.loads(content, object_hook=lambda found: Problem(**found) if "status" in found else found)
+        for key in planned
+        if finished and (content := finished.get("units", key))
+    }
     missing = [unit for key, unit in planned.items() if key not in outcomes]
     training = {unit.needs.key: unit.needs for unit in missing if isinstance(unit.needs, Unit)}
     trained = trained_scores(training, pool, cache)
@@ -236,19 +269,25 @@ def _outcomes(planned: Mapping[str, Unit], pool: Pool, cache: Cache | None) -> d
         if isinstance(unit.needs, Unit) and isinstance(problem := trained[unit.needs.key], Problem):
             outcomes[unit.key] = Problem(problem.status, f"base model: {problem.reason}")
     ready = [unit for unit in missing if unit.key not in outcomes]
-    for key, outcome in pool.stream("Fitting methods", _with_scores(ready, trained), len(ready)):
+    for key, outcome in fitters.stream("Fitting methods", _with_scores(ready, trained), len(ready)):
         outcomes[key] = outcome
         # A failure may be the machine's fault, so it is tried again next time.
-        if cache and getattr(outcome, "status", None) != "failed":
-            cache.put("units", key, json.dumps(outcome, default=asdict).encode())
+        if finished and not _has_failed(outcome):
+            finished.put("units", key, json.dumps(outcome, default=asdict).encode())
     return outcomes
+
+
+def _has_failed(outcome: Problem | units.Outcome) -> bool:
+    parts = [outcome] if isinstance(outcome, Problem) else outcome.values()
+    return any(isinstance(part, Problem) and part.status == "failed" for part in parts)
 
 
 def _with_scores(ready: list[Unit], trained: Mapping[str, Scores]) -> Iterator[tuple[str, Task]]:
     """Each unit's task with its data. Units come task by task, so only one task's predictions are held."""
-    load = lru_cache(maxsize=1)(Stored.load)
+    keep = lru_cache(maxsize=1)(Stored.load)
     for key, task, needs in ready:
         if isinstance(needs, TrialSplit):
+            load = keep if needs.task.rows * needs.task.classes <= MOST_KEPT_SCORES else Stored.load
             yield key, partial(task, needs.scores(load(needs.task)))
         else:
             yield key, partial(task, trained[needs.key]) if needs else task

@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from bir_bench.data.catalogue import CALIBRATION_SETS, SINGLE_INDEX_SETS
-from bir_bench.experiments.recipes import MAX_SEED, Pipeline, check_integer
+from bir_bench.experiments.recipes import MAX_SEED, Pipeline, check_integer, plain_name
 from bir_bench.messages import InputError, require_known
 from bir_bench.predictions.request import READING_OPTIONS, Request
 
 PROTOCOLS = ("averaged", "pooled", "paper")
 METRICS = ("l1_ce", "classwise_ce", "confidence_ce", "accuracy", "brier", "log_loss")
+#: The built-in metrics that are computed only on request.
+MORE_METRICS = ("adaptive_ce", "auc", "seconds")
+USUAL_BINS, MOST_BINS = 15, 1000
 TESTS = ("mannwhitney", "wilcoxon")
 MAX_TRIALS = 10_000
 #: What `calibrate` runs on data sets, and so what `tables`, `check` and `figures` report.
@@ -32,6 +35,7 @@ FOR_TWO_CLASSES, FOR_MORE_CLASSES = ("platt", "beta", "spline"), ("vs",)
 #: The settings that only training base models gives a meaning, with the command line's word for each.
 TRAINING_SETTINGS = {
     "datasets": "--dataset",
+    "suites": "--suite",
     "models": "--model",
     "protocol": "--protocol",
     "target": "--target",
@@ -59,19 +63,31 @@ class Settings:
     options: Options = field(default_factory=dict)
     model_options: Options = field(default_factory=dict)
     dataset_options: dict[str, Options] = field(default_factory=dict)
+    suites: tuple[str, ...] = ()
+    bins: int = USUAL_BINS
+    #: The metrics of the summary, if not the proper scores, and the baselines of its head-to-head tables.
+    rank_by: tuple[str, ...] = ()
+    against: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_integer("trials", self.trials, 1, MAX_TRIALS)
         check_integer("seed", self.seed, 0, MAX_SEED)
         require_known("test", self.test, TESTS)
+        check_integer("bins", self.bins, 1, MOST_BINS)
         for metric in self.metrics:
-            require_known("metric", metric, METRICS)
+            if ":" not in plain_name(metric):
+                require_known("metric", plain_name(metric), METRICS + MORE_METRICS, " or module:function")
         if not isinstance(self.target, str | None):
             raise InputError(f"target must be a column's name; got {self.target!r}")
 
     def options_of(self, method: str, place: str) -> dict[str, Any]:
         """A method's options on one data set, or on one `DATASET/MODEL`."""
         return _options_of(method, place, self.options, self.dataset_options)
+
+    @property
+    def sizes(self) -> tuple[int | None, ...]:
+        """The limits on the calibration rows that each method is run with. None is no limit."""
+        return (None,)
 
     @property
     def files(self) -> list[str]:
@@ -88,7 +104,7 @@ class PredictionSettings(Settings):
     """A study of stored predictions. `request` says how to read a file, under the names of its options."""
 
     predictions: tuple[str, ...] = ()
-    calibration_rows: int | None = None
+    calibration_rows: tuple[int, ...] = ()
     request: Request = field(default_factory=lambda: Request(""))
     #: Unless they are, given splits get a single trial.
     trials_are_chosen: bool = True
@@ -97,8 +113,12 @@ class PredictionSettings(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.calibration_rows is not None:
-            check_integer("calibration_rows", self.calibration_rows, 1, 10**9)
+        for size in self.calibration_rows:
+            check_integer("calibration_rows", size, 1, 10**9)
+
+    @property
+    def sizes(self) -> tuple[int | None, ...]:
+        return tuple(sorted(set(self.calibration_rows))) or (None,)
 
     @property
     def files(self) -> list[str]:
@@ -111,6 +131,7 @@ class PredictionSettings(Settings):
             **{option: getattr(self.request, option) for option in READING_OPTIONS},
             "predictions": [Path(name).name if Path(name).exists() else name for name in self.predictions],
             "labels": self.request.labels and Path(self.request.labels).name,
+            "calibration_rows": self.sizes if len(self.sizes) > 1 else self.sizes[0],
             "pipeline": {"bins": self.pipeline.bins},
         }
 
@@ -118,7 +139,9 @@ class PredictionSettings(Settings):
 #: What a config may hold only beside `predictions`, and all that it may hold.
 PREDICTION_KEYS = ["predictions", "calibration_rows", *READING_OPTIONS]
 CONFIG_KEYS = [each.name for each in fields(Settings) if each.name != "experiment"] + PREDICTION_KEYS
-LIST_KEYS = {"datasets", "models", "methods", "metrics", "predictions", "scores", "classes"}
+#: The lists in which a repeated name counts once, and all lists of names.
+SET_KEYS = {"datasets", "suites", "models", "methods", "metrics", "rank_by", "against", "predictions"}
+LIST_KEYS = SET_KEYS | {"scores", "classes"}
 
 
 def make_settings(experiment: str, config: Path | None = None, **chosen: Any) -> Settings:
@@ -142,13 +165,14 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
             raise InputError("single-index models have no base model; remove `models` from the config")
     else:
         defaults = {"datasets": CALIBRATION_SETS, "models": ("mlp", "svm"), "methods": DATASET_METHODS}
+    if "suites" in given:
+        defaults["datasets"] = ()
     base = {"pipeline": preset["pipeline"], **preset.get(experiment, {})}
     # The user's option also beats one that the protocol sets for fewer tasks.
     for place, per_method in base.get("dataset_options", {}).items():
         for method, options in per_method.items():
             options |= _options_of(method, place, given.get("options", {}), given.get("dataset_options", {}))
-    values = _merge(defaults | base, given)
-    values |= {key: tuple(dict.fromkeys(values[key])) for key in (*defaults, "metrics") if key in values}
+    values = _with_whole_lists(_merge(defaults | base, given))
     values["pipeline"] = Pipeline(**values["pipeline"])
     return Settings(experiment, **values)
 
@@ -159,20 +183,29 @@ def _prediction_settings(given: dict[str, Any]) -> PredictionSettings:
     unfit += [f"pipeline setting {key}" for key in pipeline if key != "bins"]
     if unfit:
         raise InputError(f"--predictions trains no model, so it takes no {' and no '.join(unfit)}")
-    values: dict[str, Any] = PREDICTION_DEFAULTS | given | {"pipeline": Pipeline(**pipeline)}
-    values |= {
-        key: tuple(dict.fromkeys(values[key]))
-        for key in values.keys() & {"predictions", "methods", "metrics"}
-    }
+    values = _with_whole_lists(PREDICTION_DEFAULTS | given | {"pipeline": Pipeline(**pipeline)})
+    sizes = values.get("calibration_rows", ())
+    values["calibration_rows"] = tuple(sizes) if isinstance(sizes, list | tuple) else (sizes,)
     values |= {key: tuple(values[key]) for key in values.keys() & {"scores", "classes"}}
     values["request"] = Request("", **{key: values.pop(key) for key in READING_OPTIONS if key in values})
     values |= {"trials_are_chosen": "trials" in given, "methods_are_chosen": "methods" in given}
     return PredictionSettings("calibrate", (), (), protocol="predictions", **values)
 
 
+def _with_whole_lists(values: dict[str, Any]) -> dict[str, Any]:
+    """What a summary is to rank by, or compare against, is run too."""
+    values = values | {
+        "metrics": [*values.get("metrics", METRICS), *values.get("rank_by", ())],
+        "methods": [*values["methods"], *values.get("against", ())],
+    }
+    return values | {key: tuple(dict.fromkeys(values[key])) for key in SET_KEYS & values.keys()}
+
+
 def _options_of(method: str, place: str, general: Options, by_place: dict[str, Options]) -> dict[str, Any]:
+    """A variant also has the options of its plain method."""
     layers = (general, by_place.get(place.rpartition("/")[0], {}), by_place.get(place, {}))
-    return {key: value for layer in layers for key, value in layer.get(method, {}).items()}
+    tables = [layer.get(name, {}) for name in (plain_name(method), method) for layer in layers]
+    return {key: value for table in tables for key, value in table.items()}
 
 
 def _merge(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
@@ -187,6 +220,7 @@ def _read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read the config {path}: {getattr(error, 'strerror', error)}") from None
     for key in config:
         require_known(f"setting in {path}:", key, CONFIG_KEYS)
+    config |= {key: [config[key]] for key in ("rank_by", "against") if isinstance(config.get(key), str)}
     for key in config.keys() & LIST_KEYS:
         if not (config[key] and isinstance(config[key], list) and {*map(type, config[key])} <= {str, int}):
             raise InputError(f'{path}: {key} must be a list of names, such as ["a", "b"]')

@@ -83,12 +83,13 @@ class TrialSplit:
 
 def count_trials(settings: PredictionSettings, tasks: list[Stored], methods: Iterable[Recipe]) -> int:
     """The trials that are worth running. Repeating a given split adds no evidence about the rows."""
-    splits = [TrialSplit(task, settings.calibration_rows) for task in tasks]
-    if fewer := sum(split.size < (settings.calibration_rows or 0) for split in splits):
-        notice(
-            f"--calibration-rows only lowers the count: {fewer:,} of {len(splits):,} tasks "
-            f"calibrate on fewer than {settings.calibration_rows:,} rows."
-        )
+    splits = [TrialSplit(task, size) for size in settings.sizes for task in tasks]
+    for size in filter(None, settings.sizes):
+        if fewer := sum(TrialSplit(task, size).size < size for task in tasks):
+            notice(
+                f"--calibration-rows only lowers the count: {fewer:,} of {len(tasks):,} tasks "
+                f"calibrate on fewer than {size:,} rows."
+            )
     fixed = sum(split.kind == "given" for split in splits)
     if not fixed or settings.trials == 1:
         return settings.trials
@@ -97,9 +98,11 @@ def count_trials(settings: PredictionSettings, tasks: list[Stored], methods: Ite
     if fixed == len(splits) and all(method.key(random_state=0) == method.key() for method in methods):
         notice("Running one trial: the split is given and no method takes a seed, so all would be equal.")
         return 1
+    whole = sum(TrialSplit(task, settings.sizes[-1]).kind == "given" for task in tasks)
+    where = " at the largest size" if len(settings.sizes) > 1 else ""
     notice(
-        f"The split is given in {fixed:,} of {len(splits):,} tasks. Their trials differ only in the methods' "
-        "seeds, so their spread and marks say nothing of the luck of the rows."
+        f"The split is given in {whole:,} of {len(tasks):,} tasks{where}. Their trials differ only in the "
+        "methods' seeds, so their spread and marks say nothing of the luck of the rows."
     )
     return settings.trials
 

@@ -1,13 +1,20 @@
-"""Units of work: one method in one trial, giving the six metrics."""
+"""Units of work: one method in one trial, giving each metric's value or `Problem`."""
 
+import math
+import time
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from bir_bench.data.dataset import Dataset
-from bir_bench.experiments.recipes import Pipeline, Recipe
+from bir_bench.experiments.recipes import Pipeline, Recipe, Scoring
 from bir_bench.experiments.scores import Scores, features, split
 from recalibrators.fitting import (
+    Problem,
+    attempt,
     fit_calibrator,
     mean_probabilities,
     model_scores,
@@ -15,6 +22,16 @@ from recalibrators.fitting import (
     require_probabilities,
 )
 from recalibrators.metrics import evaluate
+from recalibrators.validation import UnsuitableError
+
+Outcome = dict[str, Any]
+
+#: An outcome's key for the points of its reliability diagram.
+RELIABILITY = "reliability"
+NO_PLATT = "this scikit-learn has no SVC(probability=True), from which the paper took these errors"
+
+#: The work that this process has run once, so that its code is compiled and loaded.
+_warm: set[Hashable] = set()
 
 
 def fitted_members(scores: Scores, method: Recipe, seed: int) -> list[Any]:
@@ -22,10 +39,12 @@ def fitted_members(scores: Scores, method: Recipe, seed: int) -> list[Any]:
     calibrator = method.build(random_state=seed, input_kind=scores.kind)
     inputs = readable(scores.calibration, scores.kind, method.accepts)
 
-    def fitted(own: np.ndarray) -> Any:
+    def fitted(own: np.ndarray | slice) -> Any:
         weights, groups = (None if part is None else part[own] for part in (scores.weights, scores.groups))
         return fit_calibrator(calibrator, inputs[own], scores.labels[own], weights, groups)
 
+    if len(scores.test) == 1:
+        return [fitted(slice(None))]  # which copies no rows
     return [fitted(scores.member == member) for member in range(len(scores.test))]
 
 
@@ -35,26 +54,96 @@ def calibrated(scores: Scores, method: Recipe, seed: int) -> np.ndarray:
     return mean_probabilities(zip(fitted_members(scores, method, seed), tests, strict=True))
 
 
-def calibration_unit(scores: Scores, method: Recipe, seed: int, bins: str, platt: bool) -> dict[str, float]:
+def calibration_unit(scores: Scores, method: Recipe, seed: int, scoring: Scoring, platt: bool) -> Outcome:
     """Calibrate and score. With `platt`, all but the accuracy comes from libsvm's probabilities, if any."""
-    d = scores.test.shape[2]
-    values = _metrics(scores.test_labels, calibrated(scores, method, seed), d, bins, scores.test_weights)
-    if not platt:
-        return values
-    errors = _metrics(scores.test_labels, scores.platt, d, bins) if scores.platt.size else {}
-    return errors | {"accuracy": values["accuracy"]}
+    work = partial(calibrated, scores, method, seed)
+    probabilities, timing = _run(work, scoring, (method.name, scores.kind, scores.test.shape[2] == 2))
+    values = _metrics(scores.test_labels, probabilities, scoring, scores.test_weights)
+    if platt:
+        errors = dict.fromkeys(values, Problem("skipped", NO_PLATT))
+        if scores.platt.size:
+            errors = _metrics(scores.test_labels, scores.platt, scoring)
+        values = errors | {"accuracy": values["accuracy"]}
+    points = _reliability(scores.test_labels, probabilities, scores.test_weights)
+    return values | timing | {RELIABILITY: points}
 
 
-def single_index_unit(dataset: Dataset, method: Recipe, pipeline: Pipeline, seed: int) -> dict[str, float]:
+def single_index_unit(
+    dataset: Dataset, method: Recipe, pipeline: Pipeline, seed: int, scoring: Scoring
+) -> Outcome:
     """Fit a classifier on the training rows, and score it on the test rows."""
     train, test = split(dataset, seed)
-    X, d, model = features(dataset, train, pipeline), len(dataset.classes), method.build(random_state=seed)
-    model.fit(X[train], dataset.labels[train])
-    return _metrics(dataset.labels[test], model_scores(model, X[test], d), d, pipeline.bins)
+    X, d = features(dataset, train, pipeline), len(dataset.classes)
+
+    def work() -> np.ndarray:
+        model = method.build(random_state=seed)
+        model.fit(X[train], dataset.labels[train])
+        return model_scores(model, X[test], d)
+
+    probabilities, timing = _run(work, scoring, (method.name, d == 2))
+    return _metrics(dataset.labels[test], probabilities, scoring) | timing
+
+
+def _run(work: Callable[[], np.ndarray], scoring: Scoring, kind: Hashable) -> tuple[np.ndarray, Outcome]:
+    """The work's result, and its seconds if wanted. The first of a `kind` is timed on a second run."""
+    if not scoring.is_timed:
+        return work(), {}
+    result, seconds = _timed(work)
+    if kind not in _warm:
+        _warm.add(kind)
+        seconds = _timed(work)[1]
+    return result, {"seconds": seconds}
+
+
+def _timed(work: Callable[[], np.ndarray]) -> tuple[np.ndarray, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
 
 
 def _metrics(
-    labels: np.ndarray, probabilities: np.ndarray, d: int, bins: str, weights: np.ndarray | None = None
-) -> dict[str, float]:
+    labels: np.ndarray, probabilities: np.ndarray, scoring: Scoring, weights: np.ndarray | None = None
+) -> Outcome:
     checked = require_probabilities(probabilities)
-    return evaluate(labels, checked, classes=np.arange(d), sample_weight=weights, bins=bins)
+    classes = np.arange(checked.shape[1])
+    values: Outcome = evaluate(
+        labels, checked, classes=classes, sample_weight=weights, bins=scoring.bins, n_bins=scoring.n_bins
+    )
+    for metric in scoring.more:
+        value = attempt(partial(_value, metric, labels, checked, weights))
+        is_missing = isinstance(value, Problem)
+        values[metric.name] = Problem(value.status, f"{metric.name}: {value.reason}") if is_missing else value
+    return values
+
+
+def _value(
+    metric: Recipe, labels: np.ndarray, probabilities: np.ndarray, weights: np.ndarray | None
+) -> float:
+    """A metric gets copies, so that none can change what the next one sees."""
+    if weights is not None and "sample_weight" not in metric.accepts:
+        raise UnsuitableError("it takes no sample_weight")
+    context = {} if weights is None else {"sample_weight": weights.copy()}
+    value = float(metric.build(labels.copy(), probabilities.copy(), **context))
+    if not math.isfinite(value):
+        raise ValueError(f"it gave {value}")
+    return value
+
+
+def _reliability(
+    labels: np.ndarray, probabilities: np.ndarray, weights: np.ndarray | None
+) -> list[list[float]]:
+    """The mean prediction, the observed rate and the share of the rows in each step of an isotonic fit.
+
+    The event is the rarer class of two, or else that the top class is right.
+    """
+    if probabilities.shape[1] == 2:
+        rarer = np.bincount(labels, weights, minlength=2).argmin()
+        predicted, happened = probabilities[:, rarer], labels == rarer
+    else:
+        predicted, happened = probabilities.max(axis=1), probabilities.argmax(axis=1) == labels
+    weights = np.ones(len(labels)) if weights is None else weights
+    values, place = np.unique(predicted[weights > 0], return_inverse=True)
+    mass, hits = (np.bincount(place, each[weights > 0]) for each in (weights, weights * happened))
+    fit = isotonic_regression(hits / mass, weights=mass)
+    starts = fit.blocks[:-1]
+    points = [np.add.reduceat(mass * values, starts) / fit.weights, fit.x[starts], fit.weights / mass.sum()]
+    return [[float(f"{value:.4g}") for value in series] for series in points]

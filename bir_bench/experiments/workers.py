@@ -10,7 +10,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from multiprocessing.connection import Connection, Pipe
 from typing import Any, TypeVar
@@ -80,8 +80,7 @@ class LocalPool(Pool):
 
     def _run(self, tasks: Iterator[tuple[Key, Task]]) -> Iterator[tuple[Key, Any]]:
         if self.jobs == 1:
-            with threadpool_limits(1), warnings.catch_warnings(action="ignore"), redirect_stdout(sys.stderr):
-                yield from ((key, _attempt(cloudpickle.dumps(task))) for key, task in tasks)
+            yield from _run_here(tasks)
             return
         running: dict[Future[Any], tuple[Key, Task]] = {}
         while running := running | {
@@ -197,8 +196,21 @@ def _cluster_failure(error: Exception) -> RunError:
     return RunError(f"the cluster failed ({one_line(error)}); run again to go on")
 
 
-def _attempt(pickled: bytes) -> Any:
-    return attempt(lambda: cloudpickle.loads(pickled)())
+def _run_here(tasks: Iterator[tuple[Key, Task]]) -> Iterator[tuple[Key, Any]]:
+    """While a task runs, its data is in memory once, and afterwards not at all."""
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"), redirect_stdout(sys.stderr):
+        for key, task in tasks:
+            task = attempt(partial(_private_copy, task))
+            outcome = task if isinstance(task, Problem) else attempt(task)
+            del task
+            yield key, outcome
+
+
+def _private_copy(task: Task) -> Task:
+    """Arrays travel beside the pickle, which spares a copy of them."""
+    arrays: list[Any] = []
+    pickled = cloudpickle.dumps(task, protocol=5, buffer_callback=arrays.append)
+    return cloudpickle.loads(pickled, buffers=[bytearray(array.raw()) for array in arrays])
 
 
 def _execute(pickled: bytes, expected: str) -> Any:
@@ -207,7 +219,7 @@ def _execute(pickled: bytes, expected: str) -> Any:
             "a worker has other code or library versions than this command; install the same and restart it"
         )
     _settle_worker()
-    return _attempt(pickled)
+    return attempt(lambda: cloudpickle.loads(pickled)())
 
 
 @cache

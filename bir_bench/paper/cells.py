@@ -10,6 +10,7 @@ import numpy as np
 
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.experiments.results import Results
+from bir_bench.experiments.settings import USUAL_BINS
 from bir_bench.paper.studies import PACKAGED
 
 #: (dataset, model, method, metric)
@@ -69,6 +70,11 @@ def is_other_copy(results: Results, dataset: str) -> bool:
     return results.datasets[dataset]["source"] == "bundled" and bool(CATALOGUE[dataset].bundled_differs)
 
 
+def has_other_bins(results: Results, metric: str) -> bool:
+    """Whether --bins has changed this metric."""
+    return metric != "accuracy" and results.settings.get("bins", USUAL_BINS) != USUAL_BINS
+
+
 def is_covered(results: Results, key: Key) -> bool:
     """Whether the run was meant to compute this number."""
     settings = results.settings
@@ -112,7 +118,7 @@ def is_deterministic(key: Key) -> bool:
     return bool(key[1]) and key[2] != "oi" and not key[2].startswith("bir")
 
 
-def _as_run(key: Key) -> Key:
+def as_run(key: Key) -> Key:
     """Which of our numbers stands for a cell of the paper."""
     dataset, model, method, metric = key
     return (dataset, model, PACKAGED.get(method, method), metric) if model == "svm" else key
@@ -120,14 +126,14 @@ def _as_run(key: Key) -> Key:
 
 def as_in_paper(results: Results) -> Results:
     """Only the rows that stand for the paper's cells, each under the paper's name for its method."""
-    names = {_as_run(key): key[2] for key in _printed(results.experiment) if _is_replayed(results, key)}
+    names = {as_run(key): key[2] for key in _printed(results.experiment) if _is_replayed(results, key)}
     rows = [row._replace(method=names[row[:4]]) for row in results.rows if row[:4] in names]
     return replace(results, rows=rows)
 
 
 def _is_replayed(results: Results, key: Key) -> bool:
     """Whether the run was meant to compute this cell, and in the paper's way."""
-    run = _as_run(key)
+    run = as_run(key)
     return is_covered(results, run) and (run == key or run[2] in results.clipping)
 
 
@@ -169,7 +175,9 @@ def against_paper(results: Results) -> list[Checked]:
             continue
         value, expected = values.get(key), expectation(key)
         if value is None:
-            cells.append(without_value(results, _as_run(key), reference)._replace(key=key))
+            cells.append(without_value(results, as_run(key), reference)._replace(key=key))
+        elif has_other_bins(results, key[3]):
+            cells.append(Checked(name, key, value, reference, "not compared", "the paper has 15 bins"))
         elif is_other_copy(results, key[0]):
             cells.append(Checked(name, key, value, reference, "not compared", "needs OpenML's copy"))
         elif isinstance(expected, str):

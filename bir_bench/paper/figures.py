@@ -1,6 +1,8 @@
 """The paper's figures."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from itertools import chain, cycle, product
 from typing import Any
@@ -29,6 +31,27 @@ MODELS = {"mlp": "MLP", "svm": "Linear SVM", "nb": "Naive Bayes"}
 NONPARAMETRIC = ("bir15", "bir30", "bir50", "bin", "irp", "ir", "prior")
 BIN_COUNTS = (3, 5, 8, 10, 15, 20, 25, 30, 40, 50, 70, 100)
 OTHER_LINES = list(product(("-", ":", "-."), (ORANGE, "#009e73", "#cc79a7", "black")))
+
+
+def caption_of(stem: str) -> str:
+    """What a figure shows, by its file's name. A choice of data sets or methods may follow the usual name."""
+    if stem == "isotonic-1d":
+        return (
+            "In one dimension, Brenier isotonic regression with one cell a row is isotonic regression, as "
+            "pooling adjacent violators (PAV) finds it. With 12 cells it is a coarser staircase."
+        )
+    if stem.startswith("trade-off"):
+        return (
+            "Log loss and L1 calibration error against the number of Brenier cells k. The band is one "
+            "standard deviation over splits, and the dashed line is the uncalibrated model."
+        )
+    if found := re.match(rf"maps-({'|'.join(MODELS)})-(\w+)", stem):
+        return (
+            f"Calibration maps of the {found[2]} methods, with the base model {MODELS[found[1]]}. "
+            "Each triangle holds all scores of three classes. In the first, a line leads from a score to its "
+            "calibrated value, and the others show the calibrated probability of one class each."
+        )
+    return stem
 
 
 def paper_figures(
@@ -112,7 +135,7 @@ def _maps(
         for group, methods in groups.items():
             try:
                 fitted = {
-                    m: fitted_members(scores, study.recipe(dataset.name, model, m), seed=0)[0]
+                    m: fitted_members(deepcopy(scores), study.recipe(dataset.name, model, m), seed=0)[0]
                     for m in methods
                 }
                 figure = maps_figure(fitted, dataset.classes, title)

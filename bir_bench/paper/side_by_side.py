@@ -1,6 +1,6 @@
-"""One page to hold beside the paper: its tables in its layout, with its number over ours in each cell."""
+"""The paper's numbers beside ours: on one page in its own layout, and under the tables of any study."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 
@@ -12,13 +12,15 @@ from bir_bench.paper.cells import (
     Key,
     against_paper,
     as_in_paper,
+    as_run,
+    means,
     paper_bold,
     paper_values,
 )
 from bir_bench.paper.check import deterministic_count
-from bir_bench.report.names import metric_name
+from bir_bench.report.names import metric_name, task_name
 from bir_bench.stats.marks import summarise
-from recalibrators.display import counted
+from recalibrators.display import Document, Entry, Grid, counted
 
 #: The paper's columns, in its order and under its heads.
 BRENIER = {f"bir{k}": f"Brenier<br>k = {k}" for k in (15, 30, 50)}
@@ -47,6 +49,15 @@ The column "—" is the uncalibrated model. For the SVM, Dir, MS and TS are thos
 given the margins as if they were probabilities, which is what reproduces the paper. Our own, which read the
 margins properly, are in [calibrate-paper.md](calibrate-paper.md)."""
 
+MARGINS = (
+    "the paper clips the SVM's margins as if they were probabilities, and ours reads them properly. "
+    "The methods dirichletcal-ts, -dir and -ms replay the paper's"
+)
+MATCHING = (
+    "A cell without a letter matches: to three decimals, or within a tolerance where the paper's random "
+    "start or split is unknown."
+)
+
 
 class CellTexts:
     """The cells of one study, as text, and the letter of each reason met since the last `notes`."""
@@ -72,15 +83,57 @@ class CellTexts:
 
     def _text(self, key: Key) -> str:
         checked, ours = self.checked[key], self.ours.get(key)
+        letter = _letter(checked, self.reasons)
         below = _number(ours.value, bool(ours.bold)) if ours else "–"
-        return f"{_number(checked.reference or 0, key in self.bold)}<br>{self._letter(checked)}{below}"
+        above = _number(checked.reference or 0, key in self.bold)
+        return f"{above}<br><sup>{letter}</sup>{below}" if letter else f"{above}<br>{below}"
 
-    def _letter(self, cell: Checked) -> str:
-        if cell.status == "matched":
-            return ""
-        missed = cell.status == "FAILED" and cell.value is not None
-        reason = f"{cell.status[0].upper()}{cell.status[1:]}: {'not ' * missed}{cell.reason}."
-        return f"<sup>{self.reasons.setdefault(reason, chr(ord('a') + len(self.reasons)))}</sup>"
+
+def _letter(cell: Checked, reasons: dict[str, str]) -> str:
+    """The letter of the reason why a cell does not match. A new reason is added to `reasons`."""
+    if cell.status == "matched":
+        return ""
+    reason = f"{cell.status.capitalize()}: {cell.reason}."
+    if cell.status == "FAILED" and cell.value is not None:
+        reason = f"Differs for no known reason: it should match {cell.reason}."
+    return reasons.setdefault(reason, chr(ord("a") + len(reasons)))
+
+
+def beside_the_paper(results: Results, names: Mapping[str, str]) -> Document:
+    """For a study that has cells of the paper: ours beside those, or under another protocol a pointer."""
+    printed = paper_values(results.experiment) if results.experiment in ("calibrate", "sim") else {}
+    ours = {key: value for key, value in means(results).items() if _in_print(key) in printed}
+    if not ours or results.settings["protocol"] == "predictions":
+        return Document([])
+    if results.settings["protocol"] != "paper":
+        return Document([], ["These are not the paper's numbers: for those, add --protocol paper."])
+    checked = {as_run(cell.key): cell for cell in against_paper(results)}
+    reasons: dict[str, str] = {}
+
+    def entry(key: Key) -> Entry:
+        if key not in ours:
+            return Entry("-")
+        reference = printed[_in_print(key)]
+        cell = checked.get(key)
+        if cell is None or cell.value is None:
+            cell = Checked("", key, ours[key], reference, "differs", MARGINS)
+        return Entry(f"{ours[key]:.3f} ({reference:.3f}){_letter(cell, reasons):<1}")
+
+    tables = []
+    for task in dict.fromkeys(key[:2] for key in ours):
+        methods, metrics = ([*dict.fromkeys(key[part] for key in ours if key[:2] == task)] for part in (2, 3))
+        lines = [
+            (names[method], [entry((*task, method, metric)) for metric in metrics]) for method in methods
+        ]
+        tables.append(Grid(f"{task_name(*task)}: ours (the paper's)", ["method", *metrics], [lines]))
+    notes = [f"{letter}  {reason}" for reason, letter in reasons.items()]
+    return Document(tables, [MATCHING, *notes])
+
+
+def _in_print(key: Key) -> Key:
+    """The paper's cell for one of our numbers. With the SVM, the dirichletcal methods stand for its own."""
+    dataset, model, method, metric = key
+    return (dataset, model, method.removeprefix("dirichletcal-"), metric) if model == "svm" else key
 
 
 def publish_side_by_side(studies: Iterable[Results], folder: Path) -> None:

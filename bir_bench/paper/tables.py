@@ -9,7 +9,7 @@ from bir_bench.messages import notice
 from bir_bench.paper.cells import against_paper, paper_values
 from bir_bench.report.figures import save_figure, study_diagram
 from bir_bench.report.formats import as_markdown, trials_csv
-from bir_bench.report.grids import StudyTables
+from bir_bench.report.grids import study_tables
 from bir_bench.report.latex import as_latex
 from bir_bench.report.names import method_names
 from bir_bench.report.page import Section
@@ -42,9 +42,10 @@ def publish(results: Results, folder: Path) -> Results:
 
 def tables_document(results: Results) -> Document:
     """A table for each metric. Under our seconds stand the paper's."""
-    layout = StudyTables(results, method_names(results.settings["methods"]))
-    if results.experiment != "timing" or layout.is_long:
-        return Document([*layout.by_metric()], layout.notes())
+    names = method_names(results.settings["methods"])
+    tables, notes = study_tables(results, names)
+    if results.experiment != "timing" or tables[0].line_models:
+        return Document([*tables], notes)
     reported = paper_values("timing")
 
     def theirs(dataset: str, method: str) -> Entry:
@@ -53,11 +54,11 @@ def tables_document(results: Results) -> Document:
 
     lines = [
         (f"{name} (paper)", [theirs(dataset, method) for dataset in results.datasets])
-        for method, name in layout.names.items()
+        for method, name in names.items()
     ]
     return Document(
-        [replace(table, sections=[*table.sections, lines]) for table in layout.by_metric()],
-        [*layout.notes(), "The paper's times are from its authors' code and machine."],
+        [replace(table, sections=[*table.sections, lines]) for table in tables],
+        [*notes, "The paper's times are from its authors' code and machine."],
     )
 
 

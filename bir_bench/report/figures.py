@@ -1,23 +1,29 @@
-"""Figures in one style: mean ranks, critical-difference diagrams and reliability diagrams."""
+"""Figures in one style: mean ranks, critical differences, learning curves and reliability diagrams."""
 
 import io
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
+from itertools import cycle, product
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from bir_bench.experiments.results import Results
+from bir_bench.experiments.results import Reliability, Results
 from bir_bench.files.output import open_output
 from bir_bench.messages import notice
 from bir_bench.predictions.loading import Predictions
 from bir_bench.predictions.proof import calling_the_library
-from bir_bench.report.names import method_names, score_name
+from bir_bench.report.grids import titled
+from bir_bench.report.names import method_names, score_name, task_name
+from bir_bench.report.summary import curve_subject
+from bir_bench.stats.curves import learning_curves
+from bir_bench.stats.losses import BASELINE
 from bir_bench.stats.standings import Ranking, rankings
 from recalibrators import plot_reliability
 from recalibrators.display import COLOURS
@@ -42,6 +48,8 @@ UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 #: A longer name goes on in a new line.
 NAME_WIDTH = 36
 LINE_INCHES = 0.19
+#: Reliability diagrams a row. Their axes are logarithmic for an event that is rarer than this.
+DIAGRAMS_ACROSS, RARE = 4, 0.03
 
 
 def styled(draw: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
@@ -98,22 +106,29 @@ def ranks_figure(ranking: Ranking, names: Mapping[str, str]) -> Figure:
 
 
 def study_diagram(results: Results) -> Figure | None:
-    """The critical-difference diagrams of a study, if it has enough data sets."""
-    tested = [ranking for ranking in rankings(results) if ranking.friedman]
+    """The critical-difference diagrams of a study, at each size, if it has enough data sets."""
+    tested = {
+        titled(part, score_name(ranking.score)): ranking
+        for part in results.by_size()
+        for ranking in rankings(part)
+        if ranking.friedman is not None
+    }
     return critical_difference(tested, method_names(results.settings["methods"])) if tested else None
 
 
 @styled
-def critical_difference(scores: Sequence[Ranking], names: Mapping[str, str]) -> Figure:
-    """Demšar's diagram for each score. A bar joins methods of which no two can be told apart."""
+def critical_difference(scores: Mapping[str, Ranking], names: Mapping[str, str]) -> Figure:
+    """Demšar's diagram for each score, by its name. A bar joins methods of which no two can be told apart."""
     figure = Figure()
     panels = figure.subplots(len(scores), squeeze=False)[:, 0]
-    depths = [_draw_diagram(panel, ranking, names) for panel, ranking in zip(panels, scores, strict=True)]
+    depths = [
+        _draw_diagram(panel, *score, names) for panel, score in zip(panels, scores.items(), strict=True)
+    ]
     figure.set_size_inches(6.8, (0.7 + LINE_INCHES * max(depths)) * len(scores))
     return figure
 
 
-def _draw_diagram(panel: Axes, ranking: Ranking, names: Mapping[str, str]) -> float:
+def _draw_diagram(panel: Axes, score: str, ranking: Ranking, names: Mapping[str, str]) -> float:
     """Returns its depth below the axis, in lines of text."""
     (labels, lines), ranks = _labels(ranking, names), list(ranking.mean_ranks.values())
     count, half, overhang = len(ranks), (len(ranks) + 1) // 2, (len(ranks) - 1) / 100
@@ -130,11 +145,86 @@ def _draw_diagram(panel: Axes, ranking: Ranking, names: Mapping[str, str]) -> fl
         panel.text(end, depth, text, ha=side, va="center")
     bottom = top + lines * (half - 0.5)
     panel.set(xlim=(1, count), ylim=(bottom, 0), yticks=[], xticks=range(1, count + 1, 1 + count // 17))
-    panel.set_title(f"Mean rank by {score_name(ranking.score)} (1 is best)")
+    panel.set_title(f"Mean rank by {score} (1 is best)")
     panel.xaxis.tick_top()
     for side, spine in panel.spines.items():
         spine.set_visible(side == "top")
     return bottom
+
+
+def _looks(methods: Sequence[str]) -> dict[str, dict[str, str]]:
+    """A colour and a marker for each method. The uncalibrated model is grey."""
+    others = [method for method in methods if method != BASELINE]
+    looks = zip(others, cycle(product("os^Dv", COLOURS)))
+    return {BASELINE: {"color": GREY, "marker": "x"}} | {m: {"color": c, "marker": k} for m, (k, c) in looks}
+
+
+@styled
+def curves_figure(results: Results) -> Figure | None:
+    """Loss against calibration rows, if the study has several sizes."""
+    if not (groups := learning_curves(results)):
+        return None
+    names = method_names(results.settings["methods"])
+    looks, columns = _looks([*names]), len(groups[0])
+    figure = Figure(figsize=(max(3.4 * columns, 4.6), 2.7 * len(groups) + LINE_INCHES * len(names) / columns))
+    panels = figure.subplots(len(groups), columns, squeeze=False)
+    for panel, curves in zip(panels.flat, (curves for group in groups for curves in group), strict=True):
+        for method, values in curves.values.items():
+            panel.plot(
+                curves.sizes, values, label=names[method], linewidth=1.2, markersize=3.5, **looks[method]
+            )
+        panel.set(xscale="log", xlabel="calibration rows", ylabel=score_name(curves.metric))
+        panel.set_xticks(curves.sizes, labels=[f"{size:,}" for size in curves.sizes])
+        panel.minorticks_off()
+        title = curve_subject(curves, names)
+        panel.set_title(textwrap.fill(title[0].upper() + title[1:], NAME_WIDTH + 6))
+        if curves.reference is not None:
+            _as_changes(panel, np.array([*curves.values.values()]))
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+    return figure
+
+
+def _as_changes(panel: Axes, percentages: np.ndarray) -> None:
+    """Where one method does far more harm than any does good, the axis is logarithmic beyond that good."""
+    gain, harm = -np.nanmin(percentages, initial=0), np.nanmax(percentages, initial=0)
+    if 0 < 2 * gain < harm:
+        panel.set_yscale("symlog", linthresh=gain, linscale=2)
+        steps = [step * 10.0**power for power in range(-2, 6) for step in (1, 2, 5)]
+        ticks = [sign * step for step in steps for sign in (-1, 1) if step > gain / 3]
+        panel.yaxis.set_major_locator(FixedLocator(sorted([0, *ticks])))
+    panel.set_ylabel("change")
+    panel.yaxis.set_major_formatter(lambda value, _: f"{value:g}%".replace("-", "−"))
+
+
+@styled
+def stored_diagrams(curves: Sequence[Reliability], names: Mapping[str, str]) -> Figure:
+    """A reliability diagram for each task, from the points that a study stored."""
+    tasks = [*dict.fromkeys(curve[:2] for curve in curves)]
+    across = min(len(tasks), DIAGRAMS_ACROSS)
+    down, looks = -(-len(tasks) // across), _looks([*dict.fromkeys(curve.method for curve in curves)])
+    figure, lines = Figure(figsize=(max(2.5 * across, 3.6), 2.5 * down + 1)), {}
+    for place, task in enumerate(tasks, 1):
+        panel, own = figure.add_subplot(down, across, place), [curve for curve in curves if curve[:2] == task]
+        is_rare = 0 < np.dot(own[0].observed, own[0].share) < RARE
+        least = (
+            min((value for curve in own for value in curve.observed if value > 0), default=1) / 3 * is_rare
+        )
+        for curve in own:
+            x, y = np.maximum([curve.predicted, curve.observed], least)
+            look: Any = {"color": looks[curve.method]["color"], "clip_on": False}
+            (lines[names[curve.method]],) = panel.plot(x, y, linewidth=1, **look)
+            panel.scatter(x, y, s=2 + 120 * np.array(curve.share), linewidth=0, **look)
+        scale = "log" if is_rare else "linear"
+        panel.plot([least, 1], [least, 1], ":", color="black", linewidth=0.8)
+        panel.set(xscale=scale, yscale=scale, xlim=(least, 1), ylim=(least, 1), box_aspect=1)
+        panel.minorticks_off()
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set_major_formatter("{x:g}")
+        panel.set_title(textwrap.fill(task_name(*task), NAME_WIDTH))
+    figure.supylabel("observed frequency", fontsize="medium")
+    figure.supxlabel("predicted probability", fontsize="medium")
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=across)
+    return figure
 
 
 @styled

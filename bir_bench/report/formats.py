@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import product
 from types import SimpleNamespace
 from typing import Any
@@ -10,10 +10,10 @@ from typing import Any
 import click
 
 from bir_bench.experiments.results import Results
-from bir_bench.report.grids import StudyTable, StudyTables, fitted
+from bir_bench.report.grids import StudyTable, fitted, section_of, study_tables
 from bir_bench.report.latex import as_fragment, as_latex
 from bir_bench.report.names import legend, method_names
-from bir_bench.report.summary import Summary
+from bir_bench.report.summary import Summary, curve_notes, curve_tables
 from bir_bench.stats.marks import summarise
 from recalibrators import display
 from recalibrators.display import WIDTH, Document, Grid, printable
@@ -81,16 +81,21 @@ def _without_model(results: Results, rows: list[tuple[Any, ...]]) -> list[tuple[
     return [row[:1] + row[2:] for row in rows] if results.experiment == "sim" else rows
 
 
-def summary_csv(results: Results) -> str:
-    """A line for each cell. One without a result has an empty value and 0 trials."""
+def _cells(results: Results) -> Iterator[tuple[Any, ...]]:
+    """Each cell at one size. One without a result has an empty value and 0 trials."""
     cells, settings = summarise(results), results.settings
-    keys = [
-        (*task, *rest) for task in results.tasks for rest in product(settings["methods"], settings["metrics"])
-    ]
+    for task, method, metric in product(results.tasks, settings["methods"], settings["metrics"]):
+        key = (*task, method, metric)
+        size = [results.datasets[task[0]]["calibration_rows"]] if results.point else []
+        yield *key, *cells.get(key, ("", "", 0, 0)), *size
+
+
+def summary_csv(results: Results) -> str:
+    """A line for each cell. On a learning curve it ends with the calibration rows that its data set had."""
     heads = ("dataset", "model", "method", "metric", "value", "std", "trials", "bold")
-    return as_csv(
-        _without_model(results, [heads, *((*key, *cells.get(key, ("", "", 0, 0))) for key in keys)])
-    )
+    size = ["calibration_rows"] if results.sizes else []
+    lines = dict.fromkeys(line for part in results.by_size() for line in _cells(part))
+    return as_csv(_without_model(results, [(*heads, *size), *lines]))
 
 
 def trials_csv(results: Results) -> str:
@@ -102,34 +107,48 @@ def trials_csv(results: Results) -> str:
     return as_csv(_without_model(results, lines))
 
 
-def render(results: Results, output_format: str, spread: bool = False) -> str:
-    """Results in one of the command line's formats. `spread` adds standard deviations to the tables."""
+def names_in(results: Results, output_format: str) -> dict[str, str]:
+    """In a terminal methods go by their ids, which a legend explains, and elsewhere by their full names."""
+    methods = results.settings["methods"]
+    return {method: method for method in methods} if output_format == "text" else method_names(methods)
+
+
+def render(results: Results, output_format: str, spread: bool = False, aside: Document | None = None) -> str:
+    """Results in one of the command line's formats.
+
+    `spread` adds standard deviations to the tables, and `aside` stands between those and the summary.
+    """
     if output_format == "csv":
         return summary_csv(results)
     if output_format == "json":
-        return results.to_json([cell._asdict() for cell in summarise(results).values()])
+        cells = {part.point: summarise(part) for part in results.by_size()}
+        return results.to_json([cells[row.calibration_rows][row[:4]]._asdict() for row in results.rows])
+    names, aside = names_in(results, output_format), aside or Document([])
+    side_by_side = output_format == "text" or len(results.datasets) == 1
+    tables, notes = study_tables(results, names, spread, side_by_side)
+    summaries = [Summary(part, names) for part in results.by_size()]
+    curves = Document([*curve_tables(results, names)], curve_notes(results))
     if output_format == "text":
-        return _for_a_terminal(results, spread)
-    names = method_names(results.settings["methods"])
-    layout = StudyTables(results, names, spread)
-    tables = layout.by_metric() if len(results.datasets) > 1 or layout.is_long else layout.by_task()
-    summary = Summary(results, names).document(in_captions=output_format == "latex-fragment")
-    return DRAWERS[output_format](Document([*tables], layout.notes()), summary)
+        return _for_a_terminal([Document([*tables], notes), aside], summaries, curves)
+    endings = [summary.document(in_captions=output_format == "latex-fragment") for summary in summaries]
+    return DRAWERS[output_format](Document([*tables], notes), aside, *endings, curves)
 
 
-def _for_a_terminal(results: Results, spread: bool) -> str:
-    """Methods go by their ids, which a legend explains."""
-    ids = {method: method for method in results.settings["methods"]}
-    layout, summary = StudyTables(results, ids, spread), Summary(results, ids)
-    tables, label_width = (
-        (layout.by_metric(), TASK_WIDTH) if layout.is_long else (layout.by_task(), METHOD_WIDTH)
-    )
+def _for_a_terminal(opening: list[Document], summaries: list[Summary], curves: Document) -> str:
+    """The verdicts come last, where the eye lands."""
+    notes = dict.fromkeys(note for summary in summaries for note in summary.notes())
     parts = [
-        Document(
-            [part for table in tables for part in fitted(table, WIDTH - 1, label_width)], layout.notes()
-        ),
-        Document([*map(summary.table, summary.rankings)], summary.notes()),
-        Document([], legend(layout.methods, WIDTH)),
-        *(Document([], [verdict]) for verdict in summary.verdicts()),
+        *map(_narrow, opening),
+        Document([table for summary in summaries for table in summary.tables()], [*notes]),
+        _narrow(curves),
+        Document([], legend(sorted(summaries[0].names, key=section_of), WIDTH)),
+        *(Document([], [verdict]) for summary in summaries for verdict in summary.verdicts()),
     ]
     return "\n".join(as_text(part) for part in parts if part.grids or part.notes)
+
+
+def _narrow(document: Document) -> Document:
+    parts: list[Grid] = []
+    for table in map(StudyTable.of, document.grids):
+        parts += fitted(table, WIDTH - 1, TASK_WIDTH if table.line_models else METHOD_WIDTH)
+    return Document(parts, document.notes)

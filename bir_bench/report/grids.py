@@ -2,14 +2,18 @@
 
 import math
 import re
+import statistics
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise, product
 
 from bir_bench.experiments.results import Results
-from bir_bench.report.names import metric_name
+from bir_bench.experiments.settings import USUAL_BINS
+from bir_bench.report.names import metric_name, task_name
+from bir_bench.stats.losses import PROPER_SCORES, Task, contestants
 from bir_bench.stats.marks import CONTROL, can_reject, summarise
+from bir_bench.stats.standings import mean_ranks
 from recalibrators.display import Entry, Grid, Line, counted
 from recalibrators.registry import built_in
 
@@ -17,6 +21,12 @@ from recalibrators.registry import built_in
 MOST_MODELS, MOST_COLUMNS = 4, 8
 #: A method with more gaps gets one note for all of them.
 MOST_GAP_NOTES = 4
+#: The paper's number of decimals, and the most that small values get. Below `ROUNDING`, a value is 0.
+LEAST_DECIMALS, MOST_DECIMALS, ROUNDING = 3, 6, 1e-12
+MEAN_RANK = "mean rank"
+
+#: (dataset, model, metric)
+Column = tuple[str, str, str]
 
 
 def section_of(method: str) -> int:
@@ -52,6 +62,7 @@ class StudyTables:
         self.spread = spread and results.settings["trials"] > 1
         self.cells, self.statuses = summarise(results), {gap[:3]: gap.status for gap in results.gaps}
         self.methods = sorted(results.settings["methods"], key=section_of)
+        self.metrics = leading_metrics(results)
         models, tasks = results.settings["models"], results.tasks
         is_square = len(tasks) == len(results.datasets) * len(models)
         #: The tasks that share a table, by their model if each model has its own.
@@ -62,52 +73,77 @@ class StudyTables:
 
     def by_task(self) -> list[StudyTable]:
         """A table for each data set and model, with the metrics side by side."""
-        metrics = self.results.settings["metrics"]
-        direction = "Lower is better" + ", except for accuracy" * ("accuracy" in metrics)
+        higher = [metric for metric in self.metrics if self.results.prefers_higher(metric)]
+        direction = f"Lower is better, except for {' and '.join(higher)}" if higher else "Lower is better"
         return [
             StudyTable(
-                _title(*task),
-                ["method", *metrics],
-                self._method_lines([(*task, metric) for metric in metrics]),
-                f"Results on {_title(*task)}. {direction}. {self._reading()}",
-                key=_title(*task),
+                titled(self.results, task_name(*task)),
+                ["method", *self.metrics],
+                self._method_lines([self._entries((*task, metric)) for metric in self.metrics]),
+                f"Results on {task_name(*task)}{size_clause(self.results)}. {direction}. {self._reading()}",
+                key=keyed(self.results, task_name(*task)),
             )
             for task in self.results.tasks
         ]
 
     def by_metric(self) -> list[StudyTable]:
         """A table for each metric, of methods × data sets as in the paper. Many tasks get a line each."""
-        tables = []
-        for metric, (model, tasks) in product(self.results.settings["metrics"], self.groups.items()):
-            labels = [dataset if model else _title(dataset, its_model) for dataset, its_model in tasks]
-            columns = [(*task, metric) for task in tasks]
-            if self.is_long:
-                heads = ["task", *(self.names[method] for method in self.methods)]
-                entries = ([self._entry(column, method) for method in self.methods] for column in columns)
-                sections = [list(zip(labels, entries, strict=True))]
-            else:
-                heads, sections = ["method", *labels], self._method_lines(columns)
-            subject = metric_name(metric) + f" with the model {model}" * bool(model)
-            caption = (
-                f"{subject}; {'higher' if metric == 'accuracy' else 'lower'} is better. {self._reading()}"
-            )
-            title = _title(metric, model)
-            line_models = [its_model for _, its_model in tasks] if self.is_long else []
-            tables.append(StudyTable(title, heads, sections, caption, metric, model, title, line_models))
-        return tables
-
-    def _method_lines(self, columns: Sequence[tuple[str, str, str]]) -> list[list[Line]]:
         return [
-            [(self.names[method], [self._entry(column, method) for column in columns]) for method in methods]
+            self._table_of(metric, *group) for metric, group in product(self.metrics, self.groups.items())
+        ]
+
+    def _table_of(self, metric: str, model: str, tasks: list[Task]) -> StudyTable:
+        labels = [dataset if model else task_name(dataset, its_model) for dataset, its_model in tasks]
+        entries = [self._entries((*task, metric)) for task in tasks]
+        ranks = self._ranks(metric, tasks)
+        if self.is_long:
+            heads = ["task", *(self.names[method] for method in self.methods)]
+            sections = [[(label, [*own.values()]) for label, own in zip(labels, entries, strict=True)]]
+            sections += [[(MEAN_RANK, [*ranks.values()])]] if ranks else []
+        elif ranks:
+            heads, sections = ["method", *labels, MEAN_RANK], self._method_lines([*entries, ranks])
+        else:
+            heads, sections = ["method", *labels], self._method_lines(entries)
+        subject = (
+            metric_name(metric) + (f" with the model {model}" if model else "") + size_clause(self.results)
+        )
+        direction = "higher" if self.results.prefers_higher(metric) else "lower"
+        caption = f"{subject}; {direction} is better. {self._reading()}"
+        if ranks:
+            caption += " In the mean rank, 1 is best and each data set counts once."
+        name = task_name(metric, model)
+        line_models = [its_model for _, its_model in tasks] if self.is_long else []
+        title, key = titled(self.results, name), keyed(self.results, name)
+        return StudyTable(title, heads, sections, caption, metric, model, key, line_models)
+
+    def _method_lines(self, columns: Sequence[Mapping[str, Entry]]) -> list[list[Line]]:
+        return [
+            [(self.names[method], [column[method] for column in columns]) for method in methods]
             for _, methods in groupby(self.methods, key=section_of)
         ]
 
-    def _entry(self, column: tuple[str, str, str], method: str) -> Entry:
+    def _entries(self, column: Column) -> dict[str, Entry]:
+        """Each method's cell on one task. They have the decimals that the smallest needs."""
         dataset, model, metric = column
-        cell = self.cells.get((dataset, model, method, metric))
-        if cell is None:
-            return Entry(self.statuses.get((dataset, model, method), "-"))
-        return Entry(f"{cell.value:.3f}" + f" ± {cell.std:.3f}" * self.spread, bool(cell.bold))
+        cells = {method: self.cells.get((dataset, model, method, metric)) for method in self.methods}
+        rivals = [cell for method, cell in cells.items() if cell and method != CONTROL]
+        decimals = decimals_for([cell.value for cell in rivals], [cell.std for cell in rivals if self.spread])
+
+        def entry(method: str) -> Entry:
+            if (cell := cells[method]) is None:
+                return Entry(self.statuses.get((dataset, model, method), "-"))
+            if not self.spread or abs(cell.value) + cell.std < ROUNDING:
+                return Entry(number(cell.value, decimals), bool(cell.bold))
+            return Entry(f"{number(cell.value, decimals)} ± {cell.std:.{decimals}f}", bool(cell.bold))
+
+        return {method: entry(method) for method in self.methods}
+
+    def _ranks(self, metric: str, tasks: list[Task]) -> dict[str, Entry]:
+        """Each method's mean rank over several tasks."""
+        has_ranks = len(tasks) > 1 and self.results.experiment != "timing"
+        if not (ranks := mean_ranks(self.results, metric, tasks) if has_ranks else {}):
+            return {}
+        return {method: Entry(f"{ranks[method]:.2f}" if method in ranks else "-") for method in self.methods}
 
     def _mean(self) -> str:
         trials = counted(self.results.settings["trials"], "trial")
@@ -117,16 +153,22 @@ class StudyTables:
         return f"{self._mean()}. {_marks(self.results)}"
 
     def notes(self) -> list[str]:
-        """What a reader needs to know about the tables: protocol, source, marks and gaps."""
+        """What a reader needs to know about the tables: protocol, source and marks."""
         results, settings = self.results, self.results.settings
+        size = "" if results.point else size_clause(results)
         lines = [
-            f"{self._mean()}, protocol {settings['protocol']}. Data: {results.sources}.",
+            f"{self._mean()}{size}, protocol {settings['protocol']}. Data: {results.sources}.",
             _marks(results),
         ]
+        skipped = settings.get("skipped_datasets", {})
+        lines += [f"Skipped OpenML's data set {name}: {reason}." for name, reason in skipped.items()]
+        if settings.get("bins", USUAL_BINS) != USUAL_BINS:
+            lines.append(f"The binned errors use {counted(settings['bins'], 'bin')}.")
         if results.experiment == "calibrate" and "l1_ce" in settings["metrics"]:
+            control = "a control" if CONTROL in contestants(results) else "an unranked control"
             lines.append(
                 "l1_ce rewards few distinct outputs: read brier and log_loss too, and compare with "
-                f"{self.names.get(CONTROL, '--method prior')}, an unranked control that ignores the scores."
+                f"{self.names.get(CONTROL, '--method prior')}, {control} that ignores the scores."
             )
         if results.clipping and "svm" in settings["models"]:
             lines.append(
@@ -135,11 +177,51 @@ class StudyTables:
             )
         if ids := [f"{name}: {method}" for method, name in self.names.items() if name != method]:
             lines.append(f"The ids for --method. {'; '.join(ids)}.")
-        return lines + gap_notes(results)
+        return lines
 
 
-def _title(subject: str, model: str) -> str:
-    return f"{subject}, {model}" if model else subject
+def leading_metrics(results: Results) -> list[str]:
+    """The study's metrics. Those to rank by come first, and on stored predictions then the proper scores."""
+    settings = results.settings
+    are_stored = settings["protocol"] == "predictions"
+    first = [*settings.get("rank_by", ()), *(PROPER_SCORES if are_stored else ())]
+    return [
+        metric for metric in dict.fromkeys([*first, *settings["metrics"]]) if metric in settings["metrics"]
+    ]
+
+
+def size_clause(results: Results) -> str:
+    """Such as ", with 300 calibration rows", if their number was chosen."""
+    if not (size := results.settings.get("calibration_rows")):
+        return ""
+    have_fewer = any(about.get("calibration_rows", size) < size for about in results.datasets.values())
+    return f", with {'up to ' if have_fewer else ''}{counted(size, 'calibration row')}"
+
+
+def titled(results: Results, title: str) -> str:
+    """On a learning curve, a title names its size."""
+    return title + size_clause(results) if results.point else title
+
+
+def keyed(results: Results, key: str) -> str:
+    """On a learning curve, so does the key for references."""
+    return f"{key}-{results.point}" if results.point else key
+
+
+def decimals_for(values: Sequence[float], spreads: Sequence[float] = ()) -> int:
+    """Enough for two digits of the smallest value, and for one of the middle spread."""
+    smallest = min((abs(value) for value in values if abs(value) >= ROUNDING), default=1)
+    needed = 1 - math.floor(math.log10(smallest))
+    if varying := [spread for spread in spreads if spread >= ROUNDING]:
+        needed = max(needed, -math.floor(math.log10(statistics.median(varying))))
+    return min(max(needed, LEAST_DECIMALS), MOST_DECIMALS)
+
+
+def number(value: float, decimals: int) -> str:
+    """Only 0 reads as zero: a value too small for the decimals gets an exponent."""
+    if abs(value) < ROUNDING:
+        return "0"
+    return f"{value:.{decimals}f}" if round(value, decimals) else f"{value:.0e}"
 
 
 def _marks(results: Results) -> str:
@@ -158,13 +240,24 @@ def gap_notes(results: Results) -> list[str]:
     """A line for each task on which a method gave no numbers, or one line for many with the same status."""
     groups = defaultdict(list)
     for gap in results.gaps:
-        groups[f"{gap.method} {gap.status} on"].append(f"{_title(gap.dataset, gap.model)}: {gap.reason}")
+        size = f", at {counted(gap.calibration_rows, 'row')}" if gap.calibration_rows else ""
+        groups[f"{gap.method} {gap.status} on"].append(f"{task_name(*gap[:2])}{size}: {gap.reason}")
     lines = []
     for start, cases in groups.items():
         if len(cases) > MOST_GAP_NOTES:
             cases = [f"{len(cases):,} tasks (--format json has each reason), such as {cases[0]}"]
         lines += [f"{start} {case}" for case in cases]
     return lines
+
+
+def study_tables(
+    results: Results, names: Mapping[str, str], spread: bool = False, side_by_side: bool = False
+) -> tuple[list[StudyTable], list[str]]:
+    """The tables at each size, and the notes on all. With `side_by_side`, a few tasks get a table each."""
+    layouts = [StudyTables(part, names, spread) for part in results.by_size()]
+    by_task = side_by_side and not layouts[0].is_long
+    tables = [table for layout in layouts for table in (layout.by_task() if by_task else layout.by_metric())]
+    return tables, layouts[0].notes() + gap_notes(results)
 
 
 def fitted(

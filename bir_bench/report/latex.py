@@ -1,15 +1,18 @@
 """Drawing tables as LaTeX, as a whole document or as a fragment to input."""
 
 import re
+import sys
 import textwrap
 import unicodedata
 from collections.abc import Iterator
 
 from bir_bench.report.grids import StudyTable, fitted
-from recalibrators.display import Document, Grid, printable
+from recalibrators.display import Document, Entry, Grid, printable
 
 #: What fits a page, in characters and lines. A table that is still too wide is scaled down.
 PAGE_WIDTH, PAGE_LINES, HEAD_WIDTH = 110, 40, 13
+#: A table of so many columns is never cut, only scaled: seven methods, the control and a mean rank.
+WHOLE_COLUMNS = 9
 #: LaTeX gives up when too many tables wait for a place.
 MOST_WAITING = 16
 LATEX_NAMES = {
@@ -81,7 +84,8 @@ def as_fragment(*documents: Document) -> str:
 
 def _tables(document: Document) -> Iterator[str]:
     for grid in document.grids:
-        for part in fitted(StudyTable.of(grid), PAGE_WIDTH, lines=PAGE_LINES, head_width=HEAD_WIDTH):
+        width = PAGE_WIDTH if len(grid.heads) - 1 > WHOLE_COLUMNS else sys.maxsize
+        for part in fitted(StudyTable.of(grid), width, lines=PAGE_LINES, head_width=HEAD_WIDTH):
             yield _table(part)
 
 
@@ -105,9 +109,15 @@ def _tabular(grid: Grid) -> list[str]:
     for section in grid.sections:
         lines.append(r"\midrule")
         for label, entries in section:
-            cells = (rf"\textbf{{{_latex(e.text)}}}" if e.bold else _latex(e.text) for e in entries)
-            lines.append(" & ".join([_latex(label), *cells]) + r" \\")
+            lines.append(" & ".join([_latex(label), *map(_cell, entries)]) + r" \\")
     return [*lines, r"\bottomrule", r"\end{tabular}}"]
+
+
+def _cell(entry: Entry) -> str:
+    """A spread is set smaller than its mean."""
+    mean, has_spread, spread = entry.text.partition(" ± ")
+    text = rf"\textbf{{{_latex(mean)}}}" if entry.bold else _latex(mean)
+    return rf"{text}{{\scriptsize\,$\pm$\,{_latex(spread)}}}" if has_spread else text
 
 
 def _head(text: str) -> str:

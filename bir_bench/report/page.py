@@ -3,20 +3,32 @@
 import base64
 import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+from matplotlib.figure import Figure
 
 from bir_bench.experiments.results import Results
-from bir_bench.report.figures import critical_difference, figure_bytes, ranks_figure
-from bir_bench.report.names import method_names
-from bir_bench.report.summary import Summary
+from bir_bench.report.figures import (
+    critical_difference,
+    curves_figure,
+    figure_bytes,
+    ranks_figure,
+    stored_diagrams,
+)
+from bir_bench.report.grids import leading_metrics, size_clause
+from bir_bench.report.names import method_names, score_name
+from bir_bench.report.summary import Summary, curve_notes, curve_tables
+from bir_bench.stats.losses import BASELINE
+from bir_bench.stats.marks import CONTROL
 from recalibrators.display import Document
 
 TITLES = {"calibrate": "Calibration", "sim": "Single-index models", "timing": "Timing"}
+#: Reliability diagrams are drawn for so many tasks, each with so many methods.
+MOST_DIAGRAMS, MOST_CURVES = 24, 3
 
 
 class Section(NamedTuple):
@@ -27,18 +39,18 @@ class Section(NamedTuple):
     paper_cells: list[Any]
 
 
-def render_page(sections: list[Section], pictures: list[Path]) -> str:
-    """The page for some stored results and PNG figures."""
+def render_page(sections: list[Section], captions: Mapping[Path, str]) -> str:
+    """The page for some stored results, and for PNG figures with their captions."""
     source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
     studies = [section.results for section in sections]
     return template.render(
         studies=[_study(*section) for section in sections],
-        pictures={path.stem: _data_url(path.read_bytes(), "png") for path in pictures},
+        pictures=[(_data_url(path.read_bytes(), "png"), caption) for path, caption in captions.items()],
         models=[
             *dict.fromkeys(model for results in studies for model in results.settings["models"] if model)
         ],
-        metrics=[*dict.fromkeys(metric for results in studies for metric in results.settings["metrics"])],
+        metrics=[*dict.fromkeys(metric for results in studies for metric in leading_metrics(results))],
     )
 
 
@@ -46,27 +58,62 @@ def _data_url(content: bytes, kind: str) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
+def _picture(figure: Figure | None) -> str | None:
+    return _data_url(figure_bytes(figure, "svg"), "svg+xml") if figure else None
+
+
+def _reliability(summary: Summary) -> dict[str, str | None]:
+    """The diagrams of the uncalibrated model and of the best-ranked methods, and their caption."""
+    results = summary.results
+    order = [*(summary.rankings[0].mean_ranks if summary.rankings else ()), *results.settings["methods"]]
+    methods = [m for m in dict.fromkeys([BASELINE, *order]) if m in summary.names and m != CONTROL][
+        :MOST_CURVES
+    ]
+    tasks = results.tasks[:MOST_DIAGRAMS]
+    curves = [
+        curve for m in methods for curve in results.reliability if curve.method == m and curve[:2] in tasks
+    ]
+    if not curves:
+        return {}
+    caption = (
+        f"The test rows of the first trial{size_clause(results)}. With two classes the event is the "
+        "rarer one, and with more it is that the top class is right. Each point is a step of an isotonic "
+        "fit, and its area shows its share of the rows. A calibrated model lies on the dotted line."
+    )
+    if len(tasks) < len(results.tasks):
+        caption += f" These are the first {len(tasks)} of {len(results.tasks):,} tasks."
+    return {"picture": _picture(stored_diagrams(curves, summary.names)), "caption": caption}
+
+
 def _summaries(summary: Summary) -> Iterator[dict[str, Any]]:
     names = summary.names
     for ranking in summary.rankings:
-        figure = critical_difference([ranking], names) if ranking.friedman else ranks_figure(ranking, names)
+        is_diagram = ranking.friedman is not None
+        scores = {score_name(ranking.score): ranking}
+        figure = critical_difference(scores, names) if is_diagram else ranks_figure(ranking, names)
         yield {
             "table": summary.table(ranking, with_best=True),
             "verdict": summary.verdict(ranking),
-            "picture": _data_url(figure_bytes(figure, "svg"), "svg+xml"),
-            "is_diagram": bool(ranking.friedman),
+            "picture": _picture(figure),
+            "is_diagram": is_diagram,
+            "duels": summary.duel_tables(ranking),
             "pairs": [(names[better], names[worse], p) for (better, worse), p in ranking.clear.items()],
         }
 
 
 def _study(results: Results, document: Document, cells: list[Any]) -> dict[str, Any]:
     settings = results.settings
-    summary = Summary(results, method_names(settings["methods"]))
+    names = method_names(settings["methods"])
+    summaries = [Summary(part, names) for part in results.by_size()]
     return {
         "title": f"{TITLES.get(results.experiment, results.experiment)}, protocol {settings['protocol']}",
         "results": results,
-        "summaries": list(_summaries(summary)),
-        "summary_notes": summary.notes(),
+        "summaries": [shown for summary in summaries for shown in _summaries(summary)],
+        "summary_notes": [*dict.fromkeys(note for summary in summaries for note in summary.notes())],
+        "curves": _picture(curves_figure(results)),
+        "curve_tables": curve_tables(results, names),
+        "curve_notes": curve_notes(results),
+        "reliability": _reliability(summaries[-1]),
         "tables": document.grids,
         "notes": document.notes,
         "paper": cells,

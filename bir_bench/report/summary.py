@@ -6,35 +6,47 @@ from dataclasses import replace
 from itertools import chain, compress
 
 from bir_bench.experiments.results import Results
-from bir_bench.report.grids import StudyTable
-from bir_bench.report.names import score_name
-from bir_bench.stats.losses import PROPER_SCORES
+from bir_bench.report.grids import StudyTable, decimals_for, keyed, number, size_clause, titled
+from bir_bench.report.names import score_name, task_name
+from bir_bench.stats.curves import Curves, learning_curves
+from bir_bench.stats.losses import BASELINE, can_be_gamed, contestants, summary_scores
 from bir_bench.stats.marks import CONTROL
 from bir_bench.stats.paired import Statistic
-from bir_bench.stats.standings import BASELINE, Ranking, Standing, rankings
+from bir_bench.stats.standings import Duel, Ranking, Standing, rankings
 from recalibrators.display import Document, Entry, Line, counted
 
 #: Beyond so many, a sentence counts methods and does not name them.
 MOST_NAMED = 6
+#: The fewest data sets whose median has a 95% interval.
+FOR_A_MEDIAN = 6
+DUEL_NOTE = (
+    "Wins, ties and losses count the tasks on which a line's method is better than the baseline, equal or "
+    "worse. p is corrected for all tests of the summary, and marked if it is below 0.05."
+)
 
 
 class Summary:
-    """A study's rankings, with its methods called by `names`."""
+    """The rankings of a study at one size, with its methods called by `names`."""
 
     def __init__(self, results: Results, names: Mapping[str, str]) -> None:
         self.results, self.names, self.rankings = results, names, rankings(results)
 
     def document(self, in_captions: bool = False) -> Document:
         """The tables, how to read them and the verdicts, which go last or else into the captions."""
-        tables = [self.table(ranking) for ranking in self.rankings]
-        if not (in_captions and tables):
-            return Document([*tables], self.notes() + self.verdicts())
-        return Document(
-            [
-                replace(table, caption=" ".join([table.caption, verdict, *self.notes()]))
-                for table, verdict in zip(tables, self.verdicts(), strict=True)
-            ]
-        )
+        if not (in_captions and self.rankings):
+            return Document([*self.tables()], self.notes() + self.verdicts())
+        tables = []
+        for ranking in self.rankings:
+            table = self.table(ranking)
+            tables.append(
+                replace(table, caption=" ".join([table.caption, self.verdict(ranking), *self.notes()]))
+            )
+            tables += self.duel_tables(ranking)
+        return Document([*tables])
+
+    def tables(self) -> list[StudyTable]:
+        """For each score its ranking, and then the tables against chosen baselines."""
+        return [table for each in self.rankings for table in (self.table(each), *self.duel_tables(each))]
 
     def table(self, ranking: Ranking, with_best: bool = False) -> StudyTable:
         """Each estimate, then its interval. "Is best" is shown on request, or in want of `none`."""
@@ -43,51 +55,94 @@ class Summary:
 
         def line(standing: Standing) -> Line:
             is_better = (standing.method, BASELINE) in ranking.clear
+            duel = ranking.duels.get((standing.method, BASELINE))
             entries = [
                 _entries(standing.rank, "{:.1f}".format),
                 _entries(standing.is_best, _percent, "%"),
-                _entries(standing.beats_none, _percent, "%", bold=is_better),
-                _entries(standing.change, _signed, "%", " to "),
+                _entries(duel.win_rate if duel else None, _percent, "%", bold=is_better),
+                _change(duel),
             ]
             return self.names[standing.method], [*chain(*compress(entries, shown))]
 
         heads = compress([(head, "") for head in ("rank", "is best", "win rate", "change")], shown)
-        title = f"Summary by {score_name(ranking.score)}, over {_extent(ranking)}"
+        subject = f"Summary by {score_name(ranking.score)}, over {_extent(ranking)}"
         sections = [[*map(line, section)] for section in (ranking.ranked, ranking.unranked) if section]
-        key = f"summary-{ranking.score}"
-        return StudyTable(title, ["method", *chain(*heads)], sections, f"{title}.", ranking.score, key=key)
+        return StudyTable(
+            titled(self.results, subject),
+            ["method", *chain(*heads)],
+            sections,
+            f"{subject}{size_clause(self.results)}.",
+            ranking.score,
+            key=keyed(self.results, f"summary-{ranking.score}"),
+        )
+
+    def duel_tables(self, ranking: Ranking) -> list[StudyTable]:
+        """For each baseline of --against, how every other method fares."""
+        tables = []
+        for baseline in self.results.settings.get("against", ()):
+            rivals = [each.method for each in (*ranking.ranked, *ranking.unranked)]
+            lines = [self._duel_line(ranking, m, baseline) for m in rivals if (m, baseline) in ranking.duels]
+            subject = f"Each method against {self.names[baseline]}, by {score_name(ranking.score)}"
+            caption = f"{subject}{size_clause(self.results)}. {DUEL_NOTE}"
+            heads = ["method", "wins", "ties", "losses", "change", "", "p"]
+            key = keyed(self.results, f"against-{baseline}-{ranking.score}")
+            if lines:
+                tables.append(
+                    StudyTable(titled(self.results, subject), heads, [lines], caption, ranking.score, key=key)
+                )
+        return tables
+
+    def _duel_line(self, ranking: Ranking, method: str, baseline: str) -> Line:
+        duel, p_value = (
+            ranking.duels[method, baseline],
+            ranking.findings[frozenset((method, baseline))].p_value,
+        )
+        is_clear = (method, baseline) in ranking.clear or (baseline, method) in ranking.clear
+        test = Entry("-" if ranking.evidence.size == 1 else _p_value(p_value), is_clear)
+        return self.names[method], [*(Entry(str(count)) for count in duel.record), *_change(duel), test]
 
     def notes(self) -> list[str]:
         """What the summary rests on and how to read it, or why there is none."""
         methods = self.results.settings["methods"]
         if len(methods) < 2 or self.results.experiment == "timing":
             return []
-        if not set(PROPER_SCORES) & set(self.results.settings["metrics"]):
-            return ["No summary: it needs a proper score. Add --metric brier or --metric log_loss."]
+        if not summary_scores(self.results):
+            return ["No summary: it needs a proper score. Add --metric brier, or choose one with --rank-by."]
         if not self.rankings:
-            control = f", as {self.names[CONTROL]} is only a control" if CONTROL in methods else ""
+            is_left_out = CONTROL in methods and CONTROL not in contestants(self.results)
+            control = f", as {self.names[CONTROL]} is only a control" if is_left_out else ""
             return [f"No summary: no task has two methods to compare{control}."]
-        return self._reading(self.rankings[0]) + self._omissions(self.rankings[0])
+        duels = [DUEL_NOTE] if self.results.settings.get("against") else []
+        return self._reading(self.rankings[0]) + duels + self._omissions(self.rankings[0])
 
     def _reading(self, ranking: Ranking) -> list[str]:
-        columns, intervals = "Mean ranks (1 is best)", ", with 95% intervals."
-        marks = []
+        columns, evidence, marks = "Mean ranks (1 is best)", ranking.evidence, []
         if _meets_baseline(ranking):
-            columns += f", and wins and change in loss against {self.names[BASELINE]}"
-            intervals += " Those of the changes hold all at once."
-            marks.append(f"Marked: clearly better than {self.names[BASELINE]}, by rank or by change.")
-        if ranking.evidence.size == 1:
+            change = "change" if evidence.overlap or evidence.size == 1 else "median change"
+            columns += f", and wins and {change} against {self.names[BASELINE]}"
+            marks.append(f"Marked: clearly better than {self.names[BASELINE]}, after Holm's correction.")
+        if evidence.size == 1:
             return [f"{columns}.", "One split of one data set gives no interval and no test."]
-        pieces = "Each data set counts once, however many tasks and trials it has."
-        if ranking.evidence.overlap:
-            pieces = "The trials overlap, so intervals and tests are widened (Nadeau and Bengio)."
-        return [columns + intervals, *marks, pieces]
+        columns += ", with 95% intervals for each method alone."
+        if evidence.overlap:
+            return [
+                columns,
+                *marks,
+                "The trials overlap, so intervals and t-tests are widened (Nadeau and Bengio).",
+            ]
+        if ranking.duels and evidence.size < FOR_A_MEDIAN:
+            columns += " A change has the range of the data sets instead."
+        return [
+            columns,
+            *marks,
+            f"Each data set counts once, however many tasks it has. {_tests_used(ranking)}",
+        ]
 
     def _omissions(self, ranking: Ranking) -> list[str]:
         lines = []
         if left_out := len(self.results.tasks) - len(ranking.tasks):
             lines.append(f"Left out because of gaps: {counted(left_out, 'task')}.")
-        if gappy := [m for m in self.results.settings["methods"] if m not in (*ranking.mean_ranks, CONTROL)]:
+        if gappy := [m for m in contestants(self.results) if m not in ranking.mean_ranks]:
             own = " Their lines come last, and rest on the tasks they have." * bool(ranking.unranked)
             lines.append(f"Not ranked because of gaps: {self._listed(gappy)}.{own}")
         return lines
@@ -98,23 +153,35 @@ class Summary:
 
     def verdict(self, ranking: Ranking) -> str:
         """Which method leads, and what of that is clear."""
-        sentences = [f"By {score_name(ranking.score)}, {self._lead(ranking)}."]
+        sentences = [f"By {titled(self.results, score_name(ranking.score))}, {self._lead(ranking)}."]
         methods = [standing.method for standing in (*ranking.ranked, *ranking.unranked)]
         better = [method for method in methods if (method, BASELINE) in ranking.clear]
         worse = [method for method in methods if (BASELINE, method) in ranking.clear]
         for word, found in {"better": better, "worse": worse}.items():
             if found and len(methods) > 2:
                 sentences.append(f"Clearly {word} than {self.names[BASELINE]}: {self._listed(found)}.")
-        if ranking.friedman:
+        if ranking.friedman is not None:
             pairs = math.comb(len(ranking.ranked), 2)
             apart = sum(set(pair) <= ranking.mean_ranks.keys() for pair in ranking.clear)
-            p_value, level = ranking.friedman
+            p_value = _p_value(ranking.friedman)
             sentences.append(
-                f"Friedman's test finds {'a' if ranking.friedman.rejects else 'no'} difference "
-                f"(p {'< 0.0001' if p_value < 1e-4 else f'= {p_value:.2g}'}, level {level:g}), "
+                f"Friedman's test gives p {p_value if '<' in p_value else f'= {p_value}'}, "
                 f"and Holm-corrected tests tell {apart} of {counted(pairs, 'pair')} apart."
             )
+        if can_be_gamed(ranking.score):
+            sentences.append(self._control(ranking))
         return " ".join(sentences)
+
+    def _control(self, ranking: Ranking) -> str:
+        """Where predicting the class frequencies stands, by a metric that may reward it."""
+        ranks = ranking.mean_ranks
+        if CONTROL not in ranks:
+            return "A constant prediction may do well by this metric: add --method prior to see."
+        behind = sum(rank > ranks[CONTROL] + 1e-9 for rank in ranks.values())
+        return (
+            f"The control, {self.names[CONTROL]}, ignores the scores and has a mean rank of "
+            f"{ranks[CONTROL]:.1f}, ahead of {behind} of {counted(len(ranks) - 1, 'method')}."
+        )
 
     def _lead(self, ranking: Ranking) -> str:
         ranks = ranking.mean_ranks
@@ -125,8 +192,6 @@ class Summary:
             rest = self.names[others[0]] if len(others) == 1 else "every other ranked method"
             return f"{self.names[first]} wins: it is clearly better than {rest}"
         lead = f"{self._listed(leaders)} {'ranks' if len(leaders) == 1 else 'rank'} first"
-        if not ranking.clear and ranking.friedman and ranking.friedman.rejects:
-            return f"the methods differ and {lead}, but no single pair can be told apart"
         if not ranking.clear:
             return f"no two methods can be told apart; {lead}, which may be chance"
         close = [method for method in ranks if method not in (*leaders, *beaten)]
@@ -142,6 +207,52 @@ class Summary:
         return f" {joint} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
+def curve_tables(results: Results, names: Mapping[str, str]) -> list[StudyTable]:
+    """The numbers of a study's learning curves."""
+    return [_curve_table(curves, names) for group in learning_curves(results) for curves in group]
+
+
+def curve_notes(results: Results) -> list[str]:
+    """What to know when reading learning curves."""
+    if not results.sizes:
+        return []
+    notes = ["Each size has its own summary, and its own 5% chance of a false alarm."]
+    reached = sorted(about["calibration_rows"] for about in results.datasets.values())
+    if fewer := sum(size < min(results.sizes[-1], reached[-1]) for size in reached):
+        notes.append(
+            f"{fewer} of {len(reached)} data sets run out of rows on the way, and then use all they have."
+        )
+    return notes
+
+
+def _curve_table(curves: Curves, names: Mapping[str, str]) -> StudyTable:
+    decimals = decimals_for(
+        [value for line in curves.values.values() for value in line if not math.isnan(value)]
+    )
+
+    def entry(value: float) -> Entry:
+        if math.isnan(value):
+            return Entry("-")
+        return Entry(number(value, decimals) if curves.reference is None else f"{_signed(value / 100)}%")
+
+    lines = [(names[m], [*map(entry, line)]) for m, line in curves.values.items() if m != curves.reference]
+    heads = ["calibration rows", *(f"{size:,}" for size in curves.sizes)]
+    title = f"Learning curve: {curve_subject(curves, names)}"
+    place = task_name(*curves.tasks[0]) if len(curves.tasks) == 1 else ""
+    return StudyTable(title, heads, [lines], f"{title}.", curves.metric, key=f"curve-{curves.metric}-{place}")
+
+
+def curve_subject(curves: Curves, names: Mapping[str, str]) -> str:
+    """What a learning curve shows, and of which tasks."""
+    metric = score_name(curves.metric)
+    if len(curves.tasks) == 1:
+        return f"{metric} on {task_name(*curves.tasks[0])}"
+    extent = counted(len({dataset for dataset, _ in curves.tasks}), "data set")
+    if curves.reference is None:
+        return f"{metric}, median of {extent}"
+    return f"{metric} against {names.get(curves.reference, 'its median')}, median of {extent}"
+
+
 def _extent(ranking: Ranking) -> str:
     datasets, tasks = len({dataset for dataset, _ in ranking.tasks}), len(ranking.tasks)
     if ranking.evidence.overlap:
@@ -150,7 +261,24 @@ def _extent(ranking: Ranking) -> str:
 
 
 def _meets_baseline(ranking: Ranking) -> bool:
-    return any(standing.change for standing in ranking.ranked)
+    return any(baseline == BASELINE for _, baseline in ranking.duels)
+
+
+def _tests_used(ranking: Ranking) -> str:
+    by_ranks = {finding.by_ranks for finding in ranking.findings.values()}
+    if by_ranks == {True}:
+        return "Pairs are tested by signed ranks."
+    if by_ranks == {False}:
+        return "With too few data sets for signed ranks, pairs get t-tests."
+    return "Pairs are tested by signed ranks, or by t-tests where those could never reject."
+
+
+def _change(duel: Duel | None) -> tuple[Entry, Entry]:
+    return _entries(duel.change if duel else None, _signed, "%", " to ")
+
+
+def _p_value(p_value: float) -> str:
+    return "< 0.0001" if p_value < 1e-4 else f"{p_value:.2g}"
 
 
 def _entries(

@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from bir_bench.experiments.recipes import plain_name
 from bir_bench.experiments.results import Results
 from bir_bench.stats.marks import CONTROL
 
 PROPER_SCORES = ("brier", "log_loss")
+BASELINE = "none"
 #: A method with gaps is ranked if that leaves this share of the tasks to rank on.
 KEPT_TASKS = 0.8
 #: Test rows for each training row, in a study of data sets.
 TEST_TO_TRAINING = 20 / 80
 
 Task = tuple[str, str]
-#: For each method, its loss in each trial of each task.
+#: For each method, its loss in each trial of each task. Where higher is better, that is the value's negative.
 Losses = Mapping[str, Mapping[Task, list[float]]]
 
 
@@ -30,6 +32,10 @@ class Pieces:
     weights: np.ndarray
     #: Nadeau and Bengio's n_test / n_train if the pieces are trials, which overlap, and else 0.
     overlap: float = 0.0
+    #: −1 if the losses are a metric's negatives.
+    sign: int = 1
+    #: Whether the metric is never negative, so that two values have a ratio.
+    has_ratios: bool = True
 
     @property
     def size(self) -> int:
@@ -46,12 +52,34 @@ class Pieces:
         return (self.weights.T @ values).reshape(*values.shape[:-2], self.size)
 
 
+def summary_scores(results: Results) -> list[str]:
+    """The metrics that a summary ranks by: those that were chosen, or else the study's proper scores."""
+    settings = results.settings
+    return [*settings.get("rank_by", ())] or [
+        score for score in PROPER_SCORES if score in settings["metrics"]
+    ]
+
+
+def can_be_gamed(metric: str) -> bool:
+    """Whether a constant prediction may do well: by a binned error, or by a metric that we do not know."""
+    return plain_name(metric) not in (*PROPER_SCORES, "accuracy", "auc", "seconds")
+
+
+def contestants(results: Results) -> list[str]:
+    """The methods to rank. The control is one only where it says something of the ranking's metric."""
+    has_control = CONTROL in results.settings.get("against", ()) or any(
+        map(can_be_gamed, summary_scores(results))
+    )
+    return [method for method in results.settings["methods"] if method != CONTROL or has_control]
+
+
 def losses_by(results: Results, score: str) -> Losses:
-    """The losses of every method but the control."""
-    losses: dict[str, dict[Task, list[float]]] = {m: {} for m in results.settings["methods"] if m != CONTROL}
+    """The losses of every contestant."""
+    losses: dict[str, dict[Task, list[float]]] = {method: {} for method in contestants(results)}
+    sign = -1 if results.prefers_higher(score) else 1
     for row in results.rows:
-        if row.metric == score and row.method != CONTROL:
-            losses[row.method][row.dataset, row.model] = row.values
+        if row.metric == score and row.method in losses:
+            losses[row.method][row.dataset, row.model] = [sign * value for value in row.values]
     return losses
 
 
@@ -68,20 +96,28 @@ def comparable(results: Results, losses: Sequence[Losses]) -> tuple[list[str], l
     return [method for method in solved if method in ranked], [t for t in results.tasks if t in shared]
 
 
-def gather(results: Results, losses: Losses, methods: Sequence[str], tasks: Sequence[Task]) -> Pieces:
+def gather(
+    results: Results, score: str, losses: Losses, methods: Sequence[str], tasks: Sequence[Task]
+) -> Pieces:
     """Trials are averaged, unless they are different splits of a single data set."""
     values = np.array([losses[method][task] for method, task in product(methods, tasks)], dtype=float)
     values = values.reshape(len(methods), len(tasks), -1).round(12)
     datasets, places = np.unique([dataset for dataset, _ in tasks], return_inverse=True)
     members = np.eye(len(datasets))[places]
     weights = members / members.sum(axis=0)
+    sign = -1 if results.prefers_higher(score) else 1
+    has_ratios = bool((sign * values >= 0).all())
     about = results.datasets[tasks[0][0]]
-    if len(datasets) > 1 or _has_one_split(results, about, values):
-        return Pieces(values.mean(axis=2, keepdims=True).round(12), weights)
+    if len(datasets) > 1 or _has_one_split(results, about, sign * values):
+        return Pieces(values.mean(axis=2, keepdims=True).round(12), weights, 0, sign, has_ratios)
+    return Pieces(values, weights, _overlap(results, about), sign, has_ratios)
+
+
+def _overlap(results: Results, about: Mapping[str, Any]) -> float:
     if results.settings["protocol"] != "predictions":
-        return Pieces(values, weights, TEST_TO_TRAINING)
+        return TEST_TO_TRAINING
     calibration_rows = about.get("calibration_rows")
-    return Pieces(values, weights, about["rows"] / calibration_rows - 1 if calibration_rows else 1)
+    return about["rows"] / calibration_rows - 1 if calibration_rows else 1
 
 
 def _has_one_split(results: Results, about: Mapping[str, Any], values: np.ndarray) -> bool:

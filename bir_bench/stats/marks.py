@@ -1,8 +1,7 @@
 """Means over trials, and bold marks."""
 
 from collections import defaultdict
-from functools import cache
-from itertools import product
+from functools import lru_cache
 from math import comb
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from bir_bench.experiments.results import Results, Row
 
 LEVEL = 0.05
 CONTROL = "prior"
-#: Up to so many trials, Wilcoxon's test tries every choice of signs, as SciPy does for ties, only faster.
+#: Up to so many trials, Wilcoxon's test is exact also with ties, as SciPy's is, only faster.
 FEW_TRIALS = 13
 
 
@@ -37,7 +36,7 @@ def differ(first: np.ndarray, second: np.ndarray, test: str) -> np.ndarray:
     x, y = np.round(first, 12), np.round(second, 12)
     differences, p_values = np.round(x - y, 12), np.ones(len(x))
     if test == "wilcoxon" and x.shape[1] <= FEW_TRIALS:
-        return _exact_wilcoxon(differences) < LEVEL
+        return signed_rank_test(differences) < LEVEL
     # SciPy chooses one way for all the rows of a call, by whether any has a tie.
     ranked = np.c_[np.abs(differences), np.zeros(len(x))] if test == "wilcoxon" else np.c_[x, y]
     has_ties, unequal = (np.diff(np.sort(ranked)) == 0).any(axis=1), differences.any(axis=1)
@@ -49,25 +48,37 @@ def differ(first: np.ndarray, second: np.ndarray, test: str) -> np.ndarray:
     return p_values < LEVEL
 
 
-def _exact_wilcoxon(differences: np.ndarray) -> np.ndarray:
+def signed_rank_test(differences: np.ndarray) -> np.ndarray:
+    """Wilcoxon's exact two-sided p-value for each row. Zeros are left out, and ties share ranks."""
     zeros = (differences == 0).sum(axis=1, keepdims=True)
-    signed_ranks = np.sign(differences) * (stats.rankdata(np.abs(differences), axis=1) - zeros)
-    by_chance = np.abs(signed_ranks @ _signs(differences.shape[1]))
-    return (by_chance >= np.abs(signed_ranks.sum(axis=1, keepdims=True))).mean(axis=1)
+    # Doubled, a shared rank is a whole number.
+    ranks = np.rint(2 * (stats.rankdata(np.abs(differences), axis=1) - zeros)).astype(int) * (
+        differences != 0
+    )
+    smaller_sums = np.minimum(
+        (ranks * (differences > 0)).sum(axis=1), (ranks * (differences < 0)).sum(axis=1)
+    )
+    tails = [_rank_sums(tuple(own))[total] for own, total in zip(np.sort(ranks), smaller_sums, strict=True)]
+    return np.minimum(2 * np.array(tails), 1)
 
 
-@cache
-def _signs(trials: int) -> np.ndarray:
-    return np.array(list(product((-1.0, 1.0), repeat=trials))).T
+@lru_cache(maxsize=256)
+def _rank_sums(ranks: tuple[int, ...]) -> np.ndarray:
+    """The distribution function of the sum of those ranks that a coin gives a plus."""
+    chances = np.ones(1)
+    for rank in ranks:
+        padding = np.zeros(rank)
+        chances = (np.concatenate([chances, padding]) + np.concatenate([padding, chances])) / 2
+    return chances.cumsum()
 
 
-def marked(rows: list[Row], test: str, leaders: int) -> set[str]:
+def marked(rows: list[Row], test: str, leaders: int, prefers_higher: bool = False) -> set[str]:
     """The methods with the best `leaders` means, and those that cannot be told from one of them."""
     ranked = [row for row in rows if row.method != CONTROL]
     if not ranked:
         return set()
     values = np.array([row.values for row in ranked], dtype=float)
-    means = (-1 if rows[0].metric == "accuracy" else 1) * values.mean(axis=1).round(12)
+    means = (-1 if prefers_higher else 1) * values.mean(axis=1).round(12)
     if can_reject(test, values.shape[1]):
         best = values[means <= np.sort(means)[:leaders][-1]]
         apart = differ(values.repeat(len(best), axis=0), np.tile(best, (len(values), 1)), test)
@@ -83,8 +94,9 @@ def summarise(results: Results) -> dict[tuple[str, ...], Mean]:
     for row in results.rows:
         groups[row.dataset, row.model, row.metric].append(row)
     leaders = {"calibrate": 2, "sim": 1}.get(results.experiment)
+    test = results.settings["test"]
     bold = {
-        key: marked(rows, results.settings["test"], leaders) if leaders else ()
+        key: marked(rows, test, leaders, results.prefers_higher(key[2])) if leaders else ()
         for key, rows in groups.items()
     }
     return {

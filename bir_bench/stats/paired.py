@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.special import stdtr
 
 from bir_bench.stats.losses import Pieces
-from bir_bench.stats.marks import LEVEL
+from bir_bench.stats.marks import LEVEL, signed_rank_test
 from recalibrators.metrics import wilson_interval
 
 #: A larger ratio of two losses counts as this one, so that a loss of 0 has a logarithm.
@@ -49,49 +50,75 @@ def win_rate(wins: np.ndarray, evidence: Pieces) -> Statistic:
     return Statistic(rate, wilson_interval(rate, evidence.worth, _critical(LEVEL)))
 
 
+class Test(NamedTuple):
+    """A two-sided p-value, and which way the evidence points."""
+
+    p_value: float
+    first_is_better: bool
+
+
 class Differences(NamedTuple):
-    """The mean difference of each method from each other, its standard error, and the degrees of freedom."""
+    """One method's loss less another's in each piece, in logarithms if the metric has ratios.
 
-    mean: np.ndarray
-    error: np.ndarray
-    freedom: float
+    `error` is the standard error of their mean.
+    """
 
-    def p_values(self) -> np.ndarray:
-        """Two-sided, and 1 where nothing varies."""
-        if self.freedom == 0:
-            return np.ones_like(self.mean)
-        t = np.divide(self.mean, self.error, out=np.zeros_like(self.mean), where=self.error > 0)
-        return 2 * stats.t.sf(np.abs(t), self.freedom)
+    pieces: np.ndarray
+    error: float
+
+    @property
+    def least_p_value(self) -> float:
+        """What the signed-rank test gives if one method wins every piece."""
+        return 2.0 ** (1 - len(self.pieces))
+
+    def t_test(self) -> Test:
+        """Student's, of the mean. Where nothing varies it finds nothing."""
+        if len(self.pieces) == 1 or self.error == 0:
+            return Test(1.0, False)
+        t = self.pieces.mean() / self.error
+        return Test(float(2 * stdtr(len(self.pieces) - 1, -abs(t))), bool(t < 0))
+
+    def signed_rank_test(self) -> Test:
+        """Wilcoxon's, which one odd piece cannot sway."""
+        pieces = self.pieces[self.pieces.round(12) != 0].round(12)
+        if not len(pieces):
+            return Test(1.0, False)
+        signed_sum = np.sign(pieces) @ stats.rankdata(np.abs(pieces))
+        return Test(float(signed_rank_test(pieces[None])[0]), bool(signed_sum < 0))
 
 
-def log_ratios(evidence: Pieces) -> Differences:
-    """The paired t-test on the logarithms of the losses."""
-    logs, limit = np.log(np.maximum(evidence.losses, 1e-300)), np.log(LARGEST_RATIO)
-    each = logs[:, None] - logs[None]
-    pieces = evidence.pieces(each.clip(-limit, limit))
-    variance = pieces.var(axis=2) * evidence.size / max(evidence.size - 1, 1)
+def differences(evidence: Pieces, first: int, second: int) -> Differences:
+    """Between the methods at these two places."""
+    pair, is_clipped = evidence.losses[[first, second]], False
+    each = pair[0] - pair[1]
+    if evidence.has_ratios:
+        logs, limit = np.log(np.maximum(np.abs(pair), 1e-300)), np.log(LARGEST_RATIO)
+        each = evidence.sign * (logs[0] - logs[1])
+        each, is_clipped = each.clip(-limit, limit), bool((np.abs(each) > limit).any())
+    pieces = evidence.pieces(each)
+    variance = pieces.var() * evidence.size / max(evidence.size - 1, 1)
     # Clipped or equal ratios understate the spread, which is then taken around 0, as if signs were random.
-    understated = (np.abs(each) > limit).any(axis=(2, 3)) | (variance < 1e-20)
-    variance = np.where(understated, (pieces**2).mean(axis=2), variance)
-    return Differences(pieces.mean(axis=2), np.sqrt(variance / evidence.worth), evidence.size - 1)
+    if is_clipped or variance < 1e-20:
+        variance = (pieces**2).mean()
+    return Differences(pieces, float(np.sqrt(variance / evidence.worth)))
 
 
-def change(ratios: Differences, pair: tuple[int, int], level: float) -> Statistic:
-    """The geometric mean of one method's loss over another's, less 1."""
-    mean = ratios.mean[pair]
-    if ratios.freedom == 0:
-        return Statistic(float(np.expm1(mean)))
-    margin = _critical(level, ratios.freedom) * ratios.error[pair]
-    high = np.expm1(mean + margin) if mean + margin <= np.log(LARGEST_RATIO) else np.inf
-    return Statistic(float(np.expm1(mean)), (np.expm1(mean - margin), high))
-
-
-def rank_differences(evidence: Pieces) -> Differences:
-    """Friedman's post-hoc z-test, with a pair's own variance where that exceeds the one of shuffled ranks."""
-    ranked = ranks(evidence)
-    pieces = ranked[:, None] - ranked[None]
-    variance = np.maximum(pieces.var(axis=2, ddof=1), 2 * ranked.var(axis=0, ddof=1).mean())
-    return Differences(pieces.mean(axis=2), np.sqrt(variance / evidence.worth), np.inf)
+def change(found: Differences, evidence: Pieces) -> Statistic | None:
+    """One method's value over another's, less 1: the data sets' median, or the trials' geometric mean."""
+    if not evidence.has_ratios:
+        return None
+    logs = np.sort(evidence.sign * found.pieces)
+    if evidence.size == 1:
+        return Statistic(float(np.expm1(logs[0])))
+    if evidence.overlap:
+        mean, margin = logs.mean(), _critical(LEVEL, evidence.size - 1) * found.error
+        high = np.expm1(mean + margin) if mean + margin <= np.log(LARGEST_RATIO) else np.inf
+        return Statistic(float(np.expm1(mean)), (np.expm1(mean - margin), high))
+    # The sign test's interval. With too few data sets for one, this is their range.
+    outside = max(int(stats.binom.ppf(LEVEL / 2, len(logs), 0.5)) - 1, 0)
+    return Statistic(
+        float(np.expm1(np.median(logs))), (np.expm1(logs[outside]), np.expm1(logs[-1 - outside]))
+    )
 
 
 def friedman(evidence: Pieces) -> float:

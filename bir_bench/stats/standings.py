@@ -1,60 +1,81 @@
 """Which methods won a study. All that is declared here, taken together, has a 5% chance of a false alarm."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from functools import cached_property
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 
 from bir_bench.experiments.results import Results
 from bir_bench.stats import paired
-from bir_bench.stats.losses import PROPER_SCORES, Losses, Pieces, Task, comparable, gather, losses_by
+from bir_bench.stats.losses import (
+    BASELINE,
+    Losses,
+    Pieces,
+    Task,
+    comparable,
+    gather,
+    losses_by,
+    summary_scores,
+)
 from bir_bench.stats.marks import LEVEL
 from bir_bench.stats.paired import Differences, Statistic
 
-BASELINE = "none"
 #: The fewest data sets for Friedman's test and the critical-difference diagram.
 MANY_DATASETS = 5
-#: The scores share the level equally. These are parts of a score's share, and the pairs' losses get the rest.
-FOR_RANKS, FOR_CHANGES = 0.4, 0.4
+#: The scores share the level equally. Of a score's share, the baselines get this, and other pairs the rest.
+FOR_BASELINES = 0.6
 
-#: The (better, worse) pairs that can be told apart, with p-values corrected for every test of the study.
-Clear = dict[tuple[str, str], float]
+Pair = tuple[str, str]
 
 
 class Standing(NamedTuple):
-    """A method's mean rank and how often it is the best, and its win rate and change against `none`."""
+    """A method's mean rank, and how often it is the best. One with too many gaps has neither."""
 
     method: str
     rank: Statistic | None = None
     is_best: Statistic | None = None
-    beats_none: Statistic | None = None
-    change: Statistic | None = None
 
 
-class Friedman(NamedTuple):
-    """Friedman's p-value, and the level that it must be below."""
+class Duel(NamedTuple):
+    """A method against a baseline: the tasks that it wins, ties and loses, and by how much."""
 
+    record: tuple[int, int, int]
+    win_rate: Statistic
+    change: Statistic | None
+
+
+class Finding(NamedTuple):
+    """Which of a pair is ahead, with a p-value that is corrected for every test of the summary."""
+
+    better: str
+    worse: str
     p_value: float
-    level: float
-
-    @property
-    def rejects(self) -> bool:
-        return self.p_value < self.level
+    by_ranks: bool
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """The methods by one score, best first. `unranked` ones have too many gaps, and meet only `none`."""
+    """The methods by one score, best first. `unranked` ones have too many gaps, and meet only the baselines.
+
+    `duels` are by (method, baseline). `friedman` is the p-value of that test, with enough data sets.
+    """
 
     score: str
     tasks: list[Task]
     evidence: Pieces
     ranked: list[Standing]
     unranked: list[Standing]
-    clear: Clear
-    friedman: Friedman | None
+    duels: dict[Pair, Duel]
+    findings: dict[frozenset[str], Finding]
+    friedman: float | None
+
+    @cached_property
+    def clear(self) -> dict[Pair, float]:
+        """The (better, worse) pairs that can be told apart, with their p-values."""
+        return {(f.better, f.worse): f.p_value for f in self.findings.values() if f.p_value < LEVEL}
 
     @property
     def mean_ranks(self) -> dict[str, float]:
@@ -74,58 +95,94 @@ class Ranking:
 
 
 def rankings(results: Results) -> list[Ranking]:
-    """One for each proper score of the study, or none if no two methods have a task in common."""
-    losses = {s: losses_by(results, s) for s in PROPER_SCORES if s in results.settings["metrics"]}
+    """One for each score of the summary, or none if no two methods have a task in common."""
+    losses = {score: losses_by(results, score) for score in summary_scores(results)}
     methods, tasks = comparable(results, list(losses.values())) if losses else ([], [])
     if len(methods) < 2:
         return []
     return [_ranking(results, score, by, methods, tasks, LEVEL / len(losses)) for score, by in losses.items()]
 
 
+def mean_ranks(results: Results, metric: str, tasks: Sequence[Task]) -> dict[str, float]:
+    """The ranks by any metric on some of the tasks, as a summary would give them."""
+    wanted = set(tasks)
+    losses = {
+        method: {task: trials for task, trials in own.items() if task in wanted}
+        for method, own in losses_by(results, metric).items()
+    }
+    methods, shared = comparable(results, [losses])
+    if len(methods) < 2:
+        return {}
+    ranks = paired.ranks(gather(results, metric, losses, methods, shared))
+    return dict(zip(methods, ranks.mean(axis=1).tolist(), strict=True))
+
+
 def _ranking(
     results: Results, score: str, losses: Losses, methods: list[str], tasks: list[Task], level: float
 ) -> Ranking:
-    evidence = gather(results, losses, methods, tasks)
+    evidence = gather(results, score, losses, methods, tasks)
+    baselines = [m for m in dict.fromkeys([BASELINE, *results.settings.get("against", ())]) if m in losses]
+    duels: dict[Pair, Duel] = {}
+    with_baselines: dict[Pair, Differences] = {}
+    for baseline, method in product(baselines, losses):
+        wanted = tasks if method in methods and baseline in methods else results.tasks
+        shared = [task for task in wanted if task in losses[method] and task in losses[baseline]]
+        if shared and method != baseline:
+            both = gather(results, score, losses, [method, baseline], shared)
+            found = paired.differences(both, 0, 1)
+            duels[method, baseline] = _duel(both, found)
+            if (baseline, method) not in with_baselines:
+                with_baselines[method, baseline] = found
+    others = {
+        (first, second): paired.differences(evidence, i, j)
+        for (i, first), (j, second) in combinations(enumerate(methods), 2)
+        if first not in baselines and second not in baselines
+    }
+    share = FOR_BASELINES if with_baselines and others else float(bool(with_baselines))
+    are_datasets = not evidence.overlap
+    findings = _findings(with_baselines, level * share, are_datasets)
+    findings |= _findings(others, level * (1 - share), are_datasets)
+    unranked = [Standing(m) for m in losses if m not in methods and any(m in pair for pair in duels)]
     has_many = len({dataset for dataset, _ in tasks}) >= MANY_DATASETS
-    friedman = Friedman(paired.friedman(evidence), level * FOR_RANKS) if has_many else None
-    rest = level * (1 - FOR_RANKS * has_many - FOR_CHANGES * (BASELINE in losses))
-    findings = [_clear_pairs(paired.log_ratios(evidence), methods, rest)]
-    # Friedman's test can err only if all methods are alike, and then it guards these. So they share a level.
-    if friedman and friedman.rejects:
-        findings.append(_clear_pairs(paired.rank_differences(evidence), methods, friedman.level))
-    standings, change_level = _ranked(evidence, methods), level * FOR_CHANGES / (len(losses) - 1)
-    for method in [m for m in losses if m != BASELINE] if BASELINE in losses else []:
-        wanted = tasks if method in methods else results.tasks
-        if shared := [task for task in wanted if task in losses[method] and task in losses[BASELINE]]:
-            duel = gather(results, losses, [method, BASELINE], shared)
-            ratios, wins = paired.log_ratios(duel), (1 + np.sign(duel.losses[1] - duel.losses[0])) / 2
-            standings[method] = standings.get(method, Standing(method))._replace(
-                beats_none=paired.win_rate(wins, duel), change=paired.change(ratios, (0, 1), change_level)
-            )
-            findings.append(_clear_pairs(ratios, [method, BASELINE], change_level))
-    clear = {pair: min(f.get(pair, 1) for f in findings) for found in findings for pair in found}
-    ranked = [standing for standing in standings.values() if standing.rank]
-    unranked = [standing for standing in standings.values() if not standing.rank]
-    return Ranking(score, tasks, evidence, ranked, unranked, clear, friedman)
+    friedman = paired.friedman(evidence) if has_many else None
+    return Ranking(score, tasks, evidence, _ranked(evidence, methods), unranked, duels, findings, friedman)
 
 
-def _ranked(evidence: Pieces, methods: Sequence[str]) -> dict[str, Standing]:
+def _duel(both: Pieces, found: Differences) -> Duel:
+    lead = both.losses[1] - both.losses[0]
+    on_tasks = np.sign(lead.mean(axis=1).round(12)).tolist()
+    record = on_tasks.count(1), on_tasks.count(0), on_tasks.count(-1)
+    return Duel(record, paired.win_rate((1 + np.sign(lead)) / 2, both), paired.change(found, both))
+
+
+def _ranked(evidence: Pieces, methods: Sequence[str]) -> list[Standing]:
     ranks, best = paired.ranks(evidence), evidence.losses == evidence.losses.min(axis=0)
     wins = best / best.sum(axis=0)
-    return {
-        methods[i]: Standing(
+    return [
+        Standing(
             methods[i], paired.mean_rank(ranks[i], len(methods), evidence), paired.win_rate(wins[i], evidence)
         )
         for i in sorted(range(len(methods)), key=lambda i: round(ranks[i].mean(), 12))
-    }
+    ]
 
 
-def _clear_pairs(test: Differences, methods: Sequence[str], level: float) -> Clear:
-    """Holm's procedure over all pairs. The p-values are scaled from its level to the whole study's."""
-    pairs = list(combinations(range(len(methods)), 2))
-    p_values = paired.holm(test.p_values()[*zip(*pairs, strict=True)]) * LEVEL / level
-    return {
-        (methods[i], methods[j]) if test.mean[i, j] < 0 else (methods[j], methods[i]): float(p_value)
-        for (i, j), p_value in zip(pairs, p_values, strict=True)
-        if p_value < LEVEL
-    }
+def _findings(
+    family: Mapping[Pair, Differences], level: float, are_datasets: bool
+) -> dict[frozenset[str], Finding]:
+    """Holm's procedure. The p-values are scaled from its level to the whole summary's.
+
+    Signed ranks test a pair wherever it has enough data sets for them to reject. That depends on no loss.
+    """
+    if not family:
+        return {}
+    by_ranks = [are_datasets and each.least_p_value * len(family) < level for each in family.values()]
+    tests = [
+        each.signed_rank_test() if is_ranked else each.t_test()
+        for each, is_ranked in zip(family.values(), by_ranks, strict=True)
+    ]
+    p_values = paired.holm(np.array([test.p_value for test in tests])) * LEVEL / level
+    findings = {}
+    for pair, test, p_value, is_ranked in zip(family, tests, p_values, by_ranks, strict=True):
+        better, worse = pair if test.first_is_better else reversed(pair)
+        findings[frozenset(pair)] = Finding(better, worse, min(float(p_value), 1), is_ranked)
+    return findings

@@ -77,7 +77,8 @@ def choose_floor(probabilities: Array, labels: Array, weights: Array) -> tuple[f
         return floors[0], None
     logs, fits, a = floored_log(probabilities, FLOORS[0]), [], None
     for floor in floors:
-        a, loss = fit_temperature(np.maximum(logs, np.log(floor)), labels, weights, a, tol=1e-2)
+        np.maximum(logs, np.log(floor), out=logs)  # the floors rise, so one table serves all
+        a, loss = fit_temperature(logs, labels, weights, a, tol=1e-2)
         fits.append((round(loss, 7), floor, a))
         a = a if 0.01 < a < 100 else None
     return min(fits)[1:]

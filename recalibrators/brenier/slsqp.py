@@ -24,15 +24,31 @@ def pot_objective(points: Array, responses: Array, support: Array, weights: Arra
 
 def slsqp_support(sample: Sample, k: int, rng: np.random.Generator) -> Array:
     """Minimise J over k points of the simplex, from a random start."""
-    d = sample.points.shape[1]
-    scores = sample.points * sample.scale + sample.centre
+    start = rng.dirichlet(np.ones(sample.points.shape[1]), size=k)
+    return support_step(sample.points * sample.scale + sample.centre, sample.responses, start, sample.weights)
+
+
+def support_step(points: Array, responses: Array, start: Array, weights: Array | None = None) -> Array:
+    """Minimise J over the support U, whose rows stay on the simplex."""
+    k, d = start.shape
     row_sums = np.kron(np.eye(k), np.ones(d))
     result = minimize(
-        lambda flat: pot_objective(scores, sample.responses, flat.reshape(k, d), sample.weights),
-        rng.dirichlet(np.ones(d), size=k).ravel(),
+        lambda flat: pot_objective(points, responses, flat.reshape(k, d), weights),
+        start.ravel(),
         method="SLSQP",
         bounds=[(0, 1)] * (k * d),
         constraints={"type": "eq", "fun": lambda flat: row_sums @ flat - 1, "jac": lambda _: row_sums},
         options={"maxiter": MAX_ITERATIONS, "ftol": FTOL},
     )
     return result.x.reshape(k, d)
+
+
+def index_step(features: Array, responses: Array, support: Array, start: Array, penalty: float) -> Array:
+    """Minimise J(W, U) + λ‖W‖²/2 over the index W, which maps features to scores: Algorithm 1's W-step."""
+
+    def objective(flat: Array) -> float:
+        scores = features @ flat.reshape(start.shape)
+        return pot_objective(scores, responses, support) + penalty / 2 * float(flat @ flat)
+
+    options = {"maxiter": MAX_ITERATIONS, "ftol": FTOL}
+    return minimize(objective, start.ravel(), method="SLSQP", options=options).x.reshape(start.shape)

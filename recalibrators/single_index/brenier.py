@@ -1,4 +1,4 @@
-"""The Brenier single-index model: the paper's Algorithm 1, with a W-step that has a gradient."""
+"""The Brenier single-index model: the paper's Algorithm 1, as printed or with a gradient for its W-step."""
 
 import numpy as np
 from sklearn.linear_model import LogisticRegression
@@ -6,7 +6,8 @@ from sklearn.linear_model import LogisticRegression
 from recalibrators.brenier import descent
 from recalibrators.brenier.estimators import LaguerreMixin, bin_count, check_bins
 from recalibrators.brenier.laguerre import laguerre_map
-from recalibrators.brenier.sample import make_sample
+from recalibrators.brenier.sample import Sample, make_sample
+from recalibrators.brenier.slsqp import index_step, support_step
 from recalibrators.brenier.start import spread_start
 from recalibrators.brenier.transport import central_offset
 from recalibrators.checks.errors import check_choice, check_number
@@ -33,7 +34,12 @@ class BrenierSingleIndex(LaguerreMixin, SingleIndexModel):
         η and λ.
     init : "logistic" or "random"
         Start W from logistic regression, or W and U at random as in the paper.
+    solver : "descent" or "slsqp"
+        The steps above, or Algorithm 1 as printed: SLSQP with finite differences for both steps, from a
+        random U, with the penalty λ‖W‖²/2 on W. It keeps the last round, and has no use for `step`.
     """
+
+    solver = "descent"  # for pickles from before this option
 
     def __init__(
         self,
@@ -43,6 +49,7 @@ class BrenierSingleIndex(LaguerreMixin, SingleIndexModel):
         step: float = 0.5,
         ridge: float = 0.01,
         init: str = "logistic",
+        solver: str = "descent",
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.n_bins = n_bins
@@ -50,6 +57,7 @@ class BrenierSingleIndex(LaguerreMixin, SingleIndexModel):
         self.step = step
         self.ridge = ridge
         self.init = init
+        self.solver = solver
         self.random_state = random_state
 
     def check_options(self) -> None:
@@ -58,16 +66,23 @@ class BrenierSingleIndex(LaguerreMixin, SingleIndexModel):
         check_number("step", self.step, 0)
         check_number("ridge", self.ridge, 1e-12)
         check_choice("init", self.init, ("logistic", "random"))
+        check_choice("solver", self.solver, ("descent", "slsqp"))
 
     def _fit(self, features: Array, labels: Array, n_classes: int) -> None:
         rng, targets = np.random.default_rng(self.random_state), one_hot(labels, n_classes)
-        (n, width), centred = features.shape, features - features.mean(axis=0)
+        coef = self._first_coef(features - features.mean(axis=0), labels, n_classes, rng)
+        alternate = self._alternate_as_printed if self.solver == "slsqp" else self._alternate
+        alternate(features, targets, coef, rng)
+
+    def _alternate(self, features: Array, targets: Array, coef: Array, rng: np.random.Generator) -> None:
+        (n, width), n_classes = features.shape, targets.shape[1]
+        centred = features - features.mean(axis=0)
         preconditioned = np.linalg.solve(centred.T @ centred / n + self.ridge * np.eye(width), centred.T / n)
-        coef, support, best = self._first_coef(centred, labels, n_classes, rng), None, np.inf
+        support, best = None, np.inf
         for _ in range(self.n_rounds):
             coef = coef / (np.linalg.norm(centred @ coef) / np.sqrt(n) or 1.0)
             scores = features @ coef
-            sample = make_sample(scores, lambda rows: targets[rows], np.ones(n))
+            sample = _sample(scores, targets)
             if support is None:
                 k = bin_count(self.n_bins, sample, n)
                 at_random = self.init == "random"
@@ -82,6 +97,21 @@ class BrenierSingleIndex(LaguerreMixin, SingleIndexModel):
             fitted = laguerre_map((scores - sample.centre) / sample.scale, support, offset)
             coef = coef + self.step * preconditioned @ (targets - fitted)
 
+    def _alternate_as_printed(
+        self, features: Array, targets: Array, coef: Array, rng: np.random.Generator
+    ) -> None:
+        k = bin_count(self.n_bins, _sample(features @ coef, targets), len(features))
+        support = rng.dirichlet(np.ones(targets.shape[1]), k)
+        for _ in range(self.n_rounds):
+            new_coef = index_step(features, targets, support, coef, self.ridge)
+            new_support = support_step(features @ new_coef, targets, support)
+            if np.array_equal(new_coef, coef) and np.array_equal(new_support, support):
+                break  # every later round would repeat this one
+            coef, support = new_coef, new_support
+        sample = _sample(features @ coef, targets)
+        self._keep(sample, descent.evaluate(sample, descent.on_simplex(support)))
+        self.coef_ = coef.T
+
     def _first_coef(self, centred: Array, labels: Array, n_classes: int, rng: np.random.Generator) -> Array:
         if self.init == "random":
             return rng.standard_normal((centred.shape[1], n_classes))
@@ -90,3 +120,7 @@ class BrenierSingleIndex(LaguerreMixin, SingleIndexModel):
 
     def _predict(self, features: Array) -> Array:
         return self._map(features @ self.coef_.T)
+
+
+def _sample(scores: Array, targets: Array) -> Sample:
+    return make_sample(scores, lambda rows: targets[rows], np.ones(len(scores)))

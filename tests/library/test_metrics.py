@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from sklearn import metrics as reference
 from sklearn.calibration import calibration_curve
 
+import recalibrators as rc
 from recalibrators import compute, metrics
 from tests.support import overconfident
 
@@ -117,3 +118,31 @@ def test_ten_bins_put_certainty_in_the_last():
     assert metrics.l1_ce([0, 1], [[0.92, 0.08], [1, 0]], n_bins=1000) == pytest.approx(1.08)
     with pytest.raises(ValueError, match="n_bins"):
         metrics.l1_ce([0, 1], np.eye(2), n_bins=0)
+
+
+@pytest.mark.parametrize(
+    ("norm", "expected"),
+    [("l1", 0.25 * 0.4 + 0.75 * 0.2), ("l2", (0.25 * 0.16 + 0.75 * 0.04) ** 0.5), ("max", 0.4)],
+)
+def test_norms_by_hand(norm, expected):
+    """Weight 5 at 0.6 is always right, a gap of 0.4. Weight 15 at 0.8 is right for 9, a gap of 0.2."""
+    y, p, about = [1, 1, 0], [0.6, 0.8, 0.8], {"sample_weight": [5, 9, 6], "norm": norm, "n_bins": 7}
+    for metric in (rc.metrics.confidence_ce, rc.metrics.classwise_ce, rc.metrics.adaptive_ce):
+        assert metric(y, p, **about) == pytest.approx(expected)
+    both_classes = {"l1": 2, "l2": 2**0.5, "max": 1}[norm]
+    assert rc.metrics.l1_ce(y, p, **about) == pytest.approx(both_classes * expected)
+
+
+def test_adaptive_error_has_groups_of_equal_size():
+    p, y = overconfident(600)
+    order = np.argsort(p.max(axis=1))
+    gaps = (p.max(axis=1) - (p.argmax(axis=1) == y))[order].reshape(10, 60).mean(axis=1)
+    assert rc.metrics.adaptive_ce(y, p, n_bins=10) == pytest.approx(np.abs(gaps).mean())
+
+
+def test_auc_counts_pairs_and_needs_two_classes():
+    assert rc.metrics.auc([0, 0, 0, 1, 1], [1e-30, 3e-30, 5e-30, 4e-30, 6e-30]) == pytest.approx(5 / 6)
+    p, y = overconfident(300, 4)
+    assert rc.metrics.auc(y[y < 3], p[y < 3]) == pytest.approx(rc.evaluate(y[y < 3], p[y < 3]).auc.value)
+    with pytest.raises(rc.UnsuitableError, match="two classes"):
+        rc.metrics.auc([1, 1], [0.2, 0.7])

@@ -12,6 +12,7 @@ import recalibrators as rc
 from bir_bench.experiments.results import Gap, Results
 from bir_bench.paper import cells as paper
 from bir_bench.paper import check as ours
+from bir_bench.paper.figures import caption_of
 from bir_bench.paper.side_by_side import side_by_side
 from bir_bench.paper.studies import reported_settings
 from bir_bench.rounding import WITHOUT_AVX512, has_avx512
@@ -181,3 +182,22 @@ def test_numbers_that_avx512_would_move_are_matched(monkeypatch, preset):
     line = "-m bir_bench check --protocol paper --dataset balance-scale --method bir-smooth --jobs 1"
     done = subprocess.run([sys.executable, *line.split()], capture_output=True, text=True, check=False)
     assert "12 matched" in done.stdout, done.stdout
+
+
+def test_the_papers_number_stands_beside_ours_with_any_reason(cli):
+    line = "calibrate --dataset glass --method none --method ts --metric l1_ce --trials 1"
+    text = " ".join(cli(f"{line} --protocol paper").stdout.split())
+    assert "glass, mlp: ours (the paper's)" in text
+    assert "none 0.859 (0.859) " in text
+    assert re.search(r"ts \d\.\d{3} \(\d\.\d{3}\)a .* a Differs: the paper clips the SVM's margins", text)
+    assert "Not compared: the paper has 15 bins" in cli(f"{line} --protocol paper --bins 5").stdout
+    assert cli(line).stdout.count("add --protocol paper") == 1
+    assert "--protocol paper" not in cli(f"{line} --model nb").stdout
+
+
+def test_the_index_of_results_leads_to_every_file():
+    index = (ROOT / "results" / "README.md").read_text(encoding="utf-8")
+    linked = {(ROOT / "results" / target).resolve() for target in re.findall(r"\]\(([^)#]+)", index)}
+    assert all(path.exists() for path in linked)
+    assert {*(ROOT / "results").glob("figures/*.png"), *(ROOT / "results").glob("*-*.md")} <= linked
+    assert all(caption_of(path.stem) != path.stem for path in (ROOT / "results").glob("figures/*.png"))

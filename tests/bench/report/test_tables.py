@@ -25,9 +25,12 @@ NOISE = np.linspace(0, 0.1, 10)
 NASTY = "=a_b&c|*[x]<b>\\input{no}$#%^~é猫"
 
 
-def marks(test="mannwhitney", leaders=2, metric="brier", **samples):
+def marks(test="mannwhitney", leaders=2, higher=False, **samples):
     return marked(
-        [Row("d", "m", name, metric, list(values)) for name, values in samples.items()], test, leaders
+        [Row("d", "m", name, "brier", list(values)) for name, values in samples.items()],
+        test,
+        leaders,
+        higher,
     )
 
 
@@ -41,7 +44,7 @@ def test_the_best_two_and_those_like_them_are_marked_and_the_control_is_not():
     }
     assert marks(**samples) == {"best", "second", "close"}
     assert marks(leaders=1, **samples) == {"best"}
-    assert marks(leaders=1, metric="accuracy", **samples) == {"far"}
+    assert marks(leaders=1, higher=True, **samples) == {"far"}
     assert marks(test="wilcoxon", **samples) == {"best", "second"}  # close loses on every split
 
 
@@ -87,10 +90,31 @@ def test_many_tests_at_once_agree_with_scipy_one_by_one(trials, decimals):
 def test_several_data_sets_stand_side_by_side_with_names_and_spread():
     results = study_of(none=[[[0.1, 0.3]], [[0.4, 0.4]]], ts=[[[0.5, 0.5]], [[0.1, 0.1]]])
     markdown, latex = render(results, "markdown"), render(results, "latex", spread=True)
-    assert "| method | d0 | d1 |\n| --- | ---: | ---: |\n| Uncalibrated | **0.200** | 0.400 |" in markdown
+    assert "| method | d0 | d1 | mean rank |" in markdown
+    assert "| Uncalibrated | **0.200** | 0.400 | 1.50 |" in markdown
     assert "Brier score with the model m0; lower is better." in markdown
-    assert r"Uncalibrated & \textbf{0.200 $\pm$ 0.141} & 0.400 $\pm$ 0.000" in latex
+    assert r"Uncalibrated & \textbf{0.200}{\scriptsize\,$\pm$\,0.141} & 0.400{" in latex
     assert r"\caption{Brier score with the model m0; lower is better. Mean $\pm$ standard deviation" in latex
+
+
+def test_seven_methods_fit_one_table_with_their_mean_ranks():
+    losses = np.random.default_rng(0).uniform(0.1, 0.2, (7, 12, 1, 3))
+    results = study_of(**dict(zip(["none", "ts", "ets", "svs", "sms", "ir", "vs"], losses, strict=True)))
+    latex = render(results, "latex-fragment", spread=True)
+    assert "continued" not in latex
+    ranks = stats.rankdata(losses.mean(axis=3), axis=0).mean(axis=(1, 2))
+    (line,) = re.findall(r"mean rank & (.*) \\\\", latex)
+    assert sorted(line.split(" & ")) == sorted(f"{rank:.2f}" for rank in ranks)
+
+
+def test_a_small_error_gets_the_digits_that_it_needs():
+    small = study_of(
+        none=[[[3.1e-4, 3.3e-4]]], ts=[[[1.1e-4, 1.3e-4]]], bin=[[[0, 0]]], prior=[[[2e-9, 2e-9]]]
+    )
+    text = render(small, "markdown", spread=True)
+    for cell in ("0.00032 ± 0.00001", "0.00012 ± 0.00001", "**0**", "2e-09"):
+        assert cell in text
+    assert "0.000 ±" not in text
 
 
 def test_the_spread_fits_a_terminal(cli):
@@ -191,8 +215,8 @@ def test_compare_writes_plain_and_bold_intervals_in_each_markup(cli):
     latex, markdown = (
         cli(f"compare in.npz --method ts --format {to}").stdout for to in ("latex", "markdown")
     )
-    assert re.search(r"ts &.*\\textbf\{ ?-[\d.]+ \$\\pm\$ [\d.]+\}", latex)
-    assert re.search(r"prior &.*& +\+[\d.]+ \$\\pm\$ [\d.]+ &", latex)
+    assert re.search(r"ts &.*\\textbf\{ ?-[\d.]+\}\{\S+\\pm\S+\d\}", latex)
+    assert re.search(r"prior &.*& +\+[\d.]+\{\S+\\pm\S+\d\} &", latex)
     assert re.search(r"\*\*-[\d.]+ ± [\d.]+\*\*", markdown)
 
 
@@ -228,7 +252,7 @@ def test_results_of_version_1_open_whole():
     [
         (lambda text: text[:-40], "damaged"),
         (lambda text: "[]", "not a result file"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3"),
         (lambda text: text.replace('"values": [', '"values": [NaN, '), "does not fit"),
         (lambda text: text.replace('"protocol"', '"x"'), "'protocol' is missing"),
     ],

@@ -14,6 +14,7 @@ from bir_bench.paper.tables import publish
 from bir_bench.report.figures import study_diagram
 from bir_bench.report.formats import render
 from bir_bench.report.names import legend, method_names
+from bir_bench.stats.marks import signed_rank_test
 from bir_bench.stats.paired import holm
 from bir_bench.stats.standings import rankings
 from recalibrators.registry import CALIBRATORS, EXTRAS, SINGLE_INDEX
@@ -43,26 +44,90 @@ def test_ranks_wins_and_change_by_hand():
     (ranking,) = rankings(study_of(none=[[[2, 2]], [[2, 2]], [[4, 4]]], ts=[[[1, 1]], [[3, 1]], [[1, 1]]]))
     ts = standing(ranking, "ts")
     assert ranking.mean_ranks == pytest.approx({"ts": 3.5 / 3, "none": 5.5 / 3})
-    assert (ts.beats_none.value, ts.is_best.value) == pytest.approx((2.5 / 3, 2.5 / 3))
-    assert ts.change.value == pytest.approx((1 / 2 * 1 / 4) ** (1 / 3) - 1)
+    duel = ranking.duels["ts", "none"]
+    assert (duel.win_rate.value, ts.is_best.value) == pytest.approx((2.5 / 3, 2.5 / 3))
+    assert duel.record == (2, 1, 0)
+    assert (duel.change.value, *duel.change.interval) == pytest.approx((-1 / 2, -3 / 4, 0))
 
 
 def test_intervals_and_friedman_agree_with_scipy():
     losses = noisy(7, trials=1, none=1, ts=0.9, sms=0.9)
     (ranking,) = rankings(study_of(**losses))
     none, ts, sms = (values.ravel() for values in losses.values())
-    level = 0.05 * 0.4 / 2
-    expected = stats.ttest_rel(np.log(ts), np.log(none)).confidence_interval(1 - level)
-    assert standing(ranking, "ts").change.interval == pytest.approx(np.expm1(expected))
+    expected = stats.quantile_test(ts / none - 1).confidence_interval(0.95)
+    assert ranking.duels["ts", "none"].change.interval == pytest.approx(expected)
+    p_values = holm(np.array([stats.ttest_rel(np.log(each), np.log(none)).pvalue for each in (ts, sms)]))
+    assert [ranking.clear[m, "none"] for m in ("ts", "sms")] == pytest.approx(p_values / 0.6, rel=1e-6, abs=0)
     wilson = stats.binomtest(7, 7).proportion_ci(method="wilson")
-    assert standing(ranking, "ts").beats_none.interval == pytest.approx(wilson)
-    assert ranking.friedman.p_value == pytest.approx(stats.friedmanchisquare(none, ts, sms).pvalue)
+    assert ranking.duels["ts", "none"].win_rate.interval == pytest.approx(wilson)
+    assert ranking.friedman == pytest.approx(stats.friedmanchisquare(none, ts, sms).pvalue)
+
+
+@pytest.mark.parametrize("datasets", [9, 14, 30])
+def test_signed_ranks_and_the_median_agree_with_scipy(datasets):
+    none, ts = noisy(datasets, trials=1, none=1, ts=0.99).values()
+    (ranking,) = rankings(study_of(none=none, ts=ts))
+    logs, finding = np.log(ts / none).ravel(), ranking.findings[frozenset({"ts", "none"})]
+    assert finding.by_ranks
+    assert finding.p_value == pytest.approx(stats.wilcoxon(logs, method="exact").pvalue)
+    change = ranking.duels["ts", "none"].change
+    assert change.value == pytest.approx(np.expm1(np.median(logs)))
+    assert change.interval == pytest.approx(np.expm1(stats.quantile_test(logs).confidence_interval(0.95)))
+
+
+def test_signed_ranks_with_ties_and_zeros_are_exact():
+    draws = RNG(0).integers(-2, 4, (20, 9)).astype(float)
+    expected = [stats.wilcoxon(row, method=stats.PermutationMethod()).pvalue for row in draws[:6]]
+    assert signed_rank_test(draws)[:6] == pytest.approx(expected)
+
+
+def test_one_odd_data_set_sways_neither_the_change_nor_the_test():
+    losses = noisy(14, none=1, ts=0.95, sms=0.9, bin=1.1)
+    losses["sms"][0] = 1e-4
+    (ranking,) = rankings(study_of(**losses))
+    assert (
+        -0.12
+        < min(ranking.duels["sms", "none"].change.interval)
+        < max(ranking.duels["sms", "none"].change.interval)
+        < -0.08
+    )
+    assert {("sms", "none"), ("ts", "none"), ("sms", "ts")} <= ranking.clear.keys()
+
+
+def test_wins_ties_and_losses_against_a_chosen_baseline():
+    ts = np.ones((4, 2, 1))
+    mine = np.array([0.5, 0.5, 0.5, 0.5, 0.5, 1, 1, 2]).reshape(ts.shape)
+    results = study_of(ts=ts, mine=mine).summarised([], ["ts"])
+    assert "Each method against ts, by Brier score method wins ties losses change p" in words(results)
+    assert re.search(r"mine 5 2 1 −41%", words(results))
+    assert r"\label{tab:against-ts-brier}" in render(results, "latex-fragment")
+
+
+def test_ranking_by_a_binned_error_shows_where_the_control_stands():
+    results = study_of(metrics=["l1_ce", "brier"], **noisy(6, none=1, ts=0.8, prior=0.1))
+    assert "prior" not in rankings(results)[0].mean_ranks
+    by_error = results.summarised(["l1_ce"], [])
+    assert [ranking.score for ranking in rankings(by_error)] == ["l1_ce"]
+    assert "prior, ignores the scores and has a mean rank of 1.0, ahead of 2 of 2 methods" in words(by_error)
+    assert study_diagram(by_error).axes[0].get_title() == "Mean rank by L1 calibration error (1 is best)"
+
+
+@pytest.mark.parametrize("shift", [0, -5])
+def test_a_metric_may_prefer_higher_values_and_be_negative(shift):
+    losses = {method: values + shift for method, values in noisy(9, none=0.5, ts=0.6).items()}
+    results = study_of(metrics=["m:f"], **losses).summarised(["m:f"], [])
+    results.settings["higher_is_better"] = ["m:f"]
+    (ranking,) = rankings(results)
+    duel = ranking.duels["ts", "none"]
+    assert (list(ranking.clear), duel.record) == ([("ts", "none")], (9, 0, 0))
+    assert duel.change is None if shift else duel.change.value == pytest.approx(0.2, abs=0.02)
+    assert "ts wins" in words(results)
 
 
 def test_friedman_corrects_for_ties():
     losses = RNG(0).integers(1, 4, (4, 9, 1, 1))
     (ranking,) = rankings(study_of(**dict(zip("abcd", losses, strict=True))))
-    assert ranking.friedman.p_value == pytest.approx(stats.friedmanchisquare(*losses[..., 0, 0]).pvalue)
+    assert ranking.friedman == pytest.approx(stats.friedmanchisquare(*losses[..., 0, 0]).pvalue)
 
 
 def test_holm_by_hand():
@@ -74,7 +139,10 @@ def test_more_tasks_of_a_data_set_are_no_more_evidence():
     once, often = (
         rankings(study_of(**{m: v.repeat(n, axis=1) for m, v in losses.items()}))[0] for n in (1, 8)
     )
-    assert standing(once, "ts").change.interval == pytest.approx(standing(often, "ts").change.interval)
+    assert once.clear == pytest.approx(often.clear)
+    assert once.duels["ts", "none"].change.interval == pytest.approx(
+        often.duels["ts", "none"].change.interval
+    )
     assert standing(once, "ts").rank.interval == pytest.approx(standing(often, "ts").rank.interval)
 
 
@@ -91,9 +159,9 @@ def test_trials_of_one_data_set_get_nadeau_and_bengios_variance(protocol, overla
     results.settings["protocol"] = protocol
     results.datasets["d0"] |= {"rows": 1000, "calibration_rows": 250}
     logs = np.log(losses["ts"] / losses["none"])
-    margin = stats.t.isf(0.01, 9) * logs.std(ddof=1) * np.sqrt(1 / 10 + overlap)
+    margin = stats.t.isf(0.025, 9) * logs.std(ddof=1) * np.sqrt(1 / 10 + overlap)
     expected = np.expm1([logs.mean() - margin, logs.mean() + margin])
-    assert standing(rankings(results)[0], "ts").change.interval == pytest.approx(expected)
+    assert rankings(results)[0].duels["ts", "none"].change.interval == pytest.approx(expected)
     assert "The trials overlap" in words(results)
     assert words(results).endswith("ts wins: it is clearly better than none.")
 
@@ -109,7 +177,7 @@ def test_one_split_tells_nothing_apart(cause):
 
 
 def test_equally_good_methods_are_rarely_told_apart():
-    rng, sizes = RNG(0), [(2, 15), (3, 2), (5, 6), (10, 3), (25, 2)]
+    rng, sizes = RNG(0), [(2, 15), (3, 2), (5, 6), (10, 3), (14, 9), (25, 2)]
     alarms = [declares(simulated(rng, *size, noise)) for size in sizes for noise in NOISES for _ in range(20)]
     assert np.mean(alarms) <= 0.07
 
@@ -128,7 +196,6 @@ def test_a_better_method_is_found(datasets, gain):
 def test_steady_wins_of_very_different_sizes_are_found_by_rank():
     gains = np.geomspace(1e-4, 0.9, 12)[:, None, None]
     (ranking,) = rankings(study_of(none=np.ones_like(gains), ts=1 - gains))
-    assert standing(ranking, "ts").change.interval[1] > 0
     assert list(ranking.clear) == [("ts", "none")]
 
 
@@ -161,7 +228,7 @@ def test_a_few_gaps_cost_tasks_and_many_cost_the_rank():
     results = study_of(**losses)
     (ranking,) = rankings(results)
     assert (list(ranking.mean_ranks), len(ranking.tasks)) == (["sms", "ts", "none"], 9)
-    assert standing(ranking, "irp").change.value == pytest.approx(-0.5, abs=0.01)
+    assert ranking.duels["irp", "none"].change.value == pytest.approx(-0.5, abs=0.01)
     assert "Left out because of gaps: 1 task. Not ranked because of gaps: irp." in words(results)
     assert "irp wins" in words(study_of(none=losses["none"], irp=losses["irp"]))
 

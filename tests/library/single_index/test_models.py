@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
+from sklearn.linear_model import LogisticRegression
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import recalibrators as rc
@@ -98,3 +99,13 @@ def test_brenier_learns_the_index_from_a_random_start():
     assert fitted.objective_ < 0.7 * start.objective_
     assert fitted.objective_ == pytest.approx(pot_objective(index, np.eye(4)[Y], fitted.support_))
     assert improvement_by_reassignment(index, fitted.predict_proba(X)) < 1e-8
+
+
+def test_the_printed_algorithm_shrinks_its_index_and_ends_with_an_optimal_plan():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 2))
+    y = (X[:, 0] + 0.3 * rng.standard_normal(60) > 0).astype(int)
+    model = rc.BrenierSingleIndex(3, n_rounds=1, solver="slsqp").fit(X, y)
+    assert np.linalg.norm(model.coef_) < 0.1 * np.linalg.norm(LogisticRegression().fit(X, y).coef_)
+    assert model.objective_ == pytest.approx(pot_objective(X @ model.coef_.T, np.eye(2)[y], model.support_))
+    assert model.predict_proba(X).sum(axis=1) == pytest.approx(1)

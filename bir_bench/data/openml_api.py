@@ -1,0 +1,157 @@
+"""OpenML's catalogue, read by the `openml` package: names, descriptions and suites.
+
+The package has no time limits, so its requests are carried by our `Fetcher`. That also gets the files.
+"""
+
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+from unittest.mock import patch
+
+import requests
+
+from bir_bench.data.fetch import BUSY, BusyError, DownloadError, Fetcher, raise_for_status
+from bir_bench.files.arff import MAX_ARFF_BYTES
+from bir_bench.messages import notice, one_line
+
+Answer = TypeVar("Answer")
+
+DEFAULT_SERVER = "https://www.openml.org"
+API = "/api/v1/xml"
+#: The characters that OpenML allows in a name.
+NAME = re.compile(r"[\w\-(),][\w\-(),.]*", re.ASCII)
+MAX_REPLY_BYTES = 10_000_000
+#: OpenML's error codes.
+OVERLOADED, UNKNOWN_STUDY = 107, 601
+#: How OpenML may also report an overloaded database: in a line of text, with status 200.
+NO_DATABASE = re.compile(rb"[^@<]{0,200}database connection error[^@]{0,1000}", re.IGNORECASE)
+
+
+def find_id(name: str, fetcher: Fetcher) -> int | None:
+    """The first active version of the data set with this name, as the package's `get_dataset` takes it."""
+
+    def first_version(openml: Any) -> int | None:
+        versions = openml.datasets.list_datasets(data_name=name, status="active", output_format="dataframe")
+        return None if versions.empty else int(versions["did"].min())
+
+    return _ask(first_version, "a list of data sets", _Session(name, fetcher))
+
+
+def suite_ids(suite: str, fetcher: Fetcher) -> list[int] | None:
+    """The data sets of the benchmark suite with this id or alias, if there is one."""
+
+    def members(openml: Any) -> list[int] | None:
+        try:
+            return openml.study.get_suite(suite).data or []
+        except openml.exceptions.OpenMLServerException as error:
+            if error.code == UNKNOWN_STUDY:
+                return None
+            raise
+
+    return _ask(members, "a benchmark suite", _Session(suite, fetcher))
+
+
+def download(name: str, openml_id: int, fetcher: Fetcher, optional: bool = False) -> dict[str, Any]:
+    """A data set's checksummed ARFF `text`, with its `name`, `status`, `target` and `ignored` columns."""
+    session = _Session(name, fetcher, optional)
+    found = _ask(
+        lambda openml: openml.datasets.get_dataset(openml_id), "a description of a data set", session
+    )
+    content = fetcher.fetch(
+        name,
+        found.url,
+        limit=MAX_ARFF_BYTES,
+        checksum=found.md5_checksum and f"md5:{found.md5_checksum}",
+        optional=optional,
+        inspect=_raise_if_overloaded,
+    )
+    is_deactivated = b"<oml:status>deactivated<" in session.last_reply  # the package drops the status
+    return {
+        "name": found.name,
+        "status": "deactivated" if is_deactivated else "active",
+        "target": found.default_target_attribute,
+        "ignored": [*(found.ignore_attribute or []), found.row_id_attribute],
+        "text": _decode(name, content),
+    }
+
+
+@dataclass
+class _Session:
+    """Stands in for the package's `requests.Session`, and sends its requests through the fetcher."""
+
+    subject: str
+    fetcher: Fetcher
+    optional: bool = False
+    last_reply: bytes = b""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def get(self, url: str, **_: Any) -> requests.Response:
+        reply = self.fetcher.ask(self.subject, url, MAX_REPLY_BYTES, self.optional)
+        _raise_if_overloaded(reply.body)
+        is_for_the_package = b"<oml:error" in reply.body[:200] and reply.status not in BUSY
+        if not is_for_the_package:
+            raise_for_status(reply)
+        self.last_reply = reply.body
+        response = requests.Response()
+        response.status_code, response._content, response.encoding = reply.status, reply.body, "utf-8"
+        response.headers["Content-Encoding"] = "gzip"  # or the package warns of each reply
+        return response
+
+
+def _ask(question: Callable[[Any], Answer], expected: str, session: _Session) -> Answer:
+    """Put a question to the package, patiently. `expected` says in words what the reply should be."""
+
+    def attempt() -> Answer:
+        with _package(session) as openml:
+            try:
+                return question(openml)
+            except DownloadError:
+                raise
+            except openml.exceptions.OpenMLServerException as error:
+                words = " ".join(error.message.removesuffix(" - None").split())[:160].rstrip(".")
+                raise DownloadError(f"OpenML reports error {error.code}: {words}") from None
+            except openml.exceptions.OpenMLPrivateDatasetError:
+                raise DownloadError("OpenML keeps it private") from None
+            except Exception as error:  # the package checks no reply before it reads it
+                raise DownloadError(f"the server's reply is not {expected}") from error
+
+    return session.fetcher.patiently(session.subject, attempt)
+
+
+@contextmanager
+def _package(session: _Session) -> Iterator[Any]:
+    """The package, set to our server and session. The user's own key and cache of it are left alone."""
+    try:
+        import openml
+    except Exception as error:  # it reads a config file and makes folders as it loads
+        raise DownloadError(f"the openml package cannot start: {one_line(error)}", outage=True) from error
+    server = (os.environ.get("BIR_BENCH_OPENML_SERVER") or DEFAULT_SERVER).rstrip("/").removesuffix(API)
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        patch.multiple(openml.config, server=server + API, apikey="", connection_n_retries=1),
+        patch.object(openml.config, "get_cache_directory", return_value=scratch),
+        patch.object(requests, "Session", return_value=session),
+    ):
+        yield openml
+
+
+def _raise_if_overloaded(body: bytes) -> None:
+    if NO_DATABASE.fullmatch(body) or f"<oml:code>{OVERLOADED}<".encode() in body[:400]:
+        raise BusyError("OpenML reports a database connection error")
+
+
+def _decode(name: str, content: bytes) -> str:
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        notice(f"{name} is not UTF-8; reading it as Latin-1.")
+        return content.decode("latin-1")

@@ -1,0 +1,76 @@
+"""Learning curves: each method's value against the number of calibration rows."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from bir_bench.experiments.results import Results
+from bir_bench.stats.losses import BASELINE, Task, contestants, summary_scores
+
+#: More tasks share one curve.
+MOST_APART = 3
+
+
+class Curves(NamedTuple):
+    """Each method's value at each of the `sizes`, or NaN at a gap.
+
+    Of one task, those are means over trials. Of several, they are medians over data sets of the change in
+    percent from the `reference`: a method, or "" for the median method. A metric with negative values has no
+    such change, and gets its own median.
+    """
+
+    metric: str
+    tasks: list[Task]
+    sizes: list[int]
+    values: dict[str, list[float]]
+    reference: str | None = None
+
+
+def learning_curves(results: Results) -> list[list[Curves]]:
+    """For each task or for all together, the curves by each score of the summary, or by the first metric."""
+    if not results.sizes:
+        return []
+    metrics = summary_scores(results) or results.settings["metrics"][:1]
+    means = {(*row[:4], row.calibration_rows): np.mean(row.values) for row in results.rows}
+    methods = contestants(results) or results.settings["methods"]
+
+    def curves(metric: str, tasks: list[Task]) -> Curves:
+        values = np.array(
+            [
+                [[means.get((*task, m, metric, n), np.nan) for n in results.sizes] for m in methods]
+                for task in tasks
+            ]
+        )
+        most = max(results.datasets[dataset]["calibration_rows"] for dataset, _ in tasks)
+        # Where a size is more than any task has, the curve ends at what they have.
+        sizes, places = np.unique(np.minimum(results.sizes, most), return_index=True)
+        reference, lines = _pooled(values, tasks, methods) if len(tasks) > 1 else (None, values[0])
+        return Curves(
+            metric,
+            tasks,
+            sizes.tolist(),
+            dict(zip(methods, lines[:, places].tolist(), strict=True)),
+            reference,
+        )
+
+    groups = [[task] for task in results.tasks] if len(results.tasks) <= MOST_APART else [results.tasks]
+    return [[curves(metric, tasks) for metric in metrics] for tasks in groups]
+
+
+def _pooled(values: np.ndarray, tasks: list[Task], methods: list[str]) -> tuple[str | None, np.ndarray]:
+    """From values as (task, method, size). A method with a gap on any task has none at that size."""
+    reference = None
+    if not (values < 0).any():
+        reference = BASELINE if BASELINE in methods and len(methods) > 1 else ""
+        values = np.log(np.maximum(values, 1e-300))
+        values -= (
+            values[:, [methods.index(reference)]]
+            if reference
+            else np.nanmedian(values, (1, 2), keepdims=True)
+        )
+    by_dataset = defaultdict(list)
+    for (dataset, _), own in zip(tasks, values, strict=True):
+        by_dataset[dataset].append(own)
+    medians = np.median([np.mean(own, axis=0) for own in by_dataset.values()], axis=0)
+    return reference, medians if reference is None else 100 * np.expm1(medians)

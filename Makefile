@@ -16,7 +16,7 @@ QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py tests
 	$(patsubst %,tests/bench/%.py,experiments/test_calibrate experiments/test_stored_predictions report/test_tables) \
 	-k "not test_tables_writes_every_study"
 
-.PHONY: run test test-examples test-oldest test-newest lint check refresh walkthrough tables figures report bench quality fuzz
+.PHONY: run test test-examples test-oldest test-newest lint docs check refresh walkthrough tables figures report bench quality fuzz
 
 run: $(VENV)/.installed  ## the main job
 	$(BIN)/bir-bench calibrate --dataset glass
@@ -38,6 +38,9 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+docs: $(VENV)/.docs  ## then open site/index.html
+	$(BIN)/sphinx-build -q --fail-on-warning --conf-dir docs --doctree-dir site/.doctrees . site
 
 check tables figures: $(FULLEST)/.installed
 	$(FULLEST)/bin/bir-bench $@
@@ -78,6 +81,10 @@ fuzz: $(VENV)/.installed
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.installed
+	$(BIN)/pip install -q -c constraints.txt -e ".[docs]"
 	touch $@
 
 $(PAPER)/.installed: pyproject.toml constraints.txt

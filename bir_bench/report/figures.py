@@ -188,7 +188,7 @@ def _as_changes(panel: Axes, percentages: np.ndarray) -> None:
     """Where one method does far more harm than any does good, the axis is logarithmic beyond that good."""
     gain, harm = -np.nanmin(percentages, initial=0), np.nanmax(percentages, initial=0)
     if 0 < 2 * gain < harm:
-        panel.set_yscale("symlog", linthresh=gain, linscale=2)
+        panel.set_yscale("symlog", linthresh=gain, linscale=1)
         steps = [step * 10.0**power for power in range(-2, 6) for step in (1, 2, 5)]
         ticks = [sign * step for step in steps for sign in (-1, 1) if step > gain / 3]
         panel.yaxis.set_major_locator(FixedLocator(sorted([0, *ticks])))

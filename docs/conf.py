@@ -1,0 +1,82 @@
+"""The site's settings. Its sources are the repository's own pages, so that their links work in both places."""
+
+import re
+import shutil
+
+from sphinx.application import Sphinx
+
+import recalibrators
+
+#: The sidebar. It stands here, so that the pages stay plain Markdown.
+CONTENTS = {
+    "Guide": [
+        f"docs/guide/{page}"
+        for page in ("check", "fix", "choose", "rare-events", "serve", "benchmark", "paper", "brenier")
+    ],
+    "Examples": ["docs/gallery/index"],
+    "Look-up": [
+        f"docs/{page}"
+        for page in (
+            *("files", "methods", "auto", "verdict", "studies", "reproduction"),
+            *("formats", "limits", "measurements", "architecture", "contributing"),
+        )
+    ],
+    "Reference": ["docs/reference/library", "docs/reference/commands"],
+    "The paper's results": ["results/README", "results/side-by-side"],
+}
+LISTED = {page for pages in CONTENTS.values() for page in pages}
+
+project, version = "bir-bench", recalibrators.__version__
+root_doc = "README"
+include_patterns = ["README.md", "docs/**", "results/*.md", "bir_bench/data/bundled/README.md"]
+exclude_patterns = [".*", "site", "docs/templates"]
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx_click",
+    "sphinx_gallery.gen_gallery",
+]
+html_theme, html_title = "furo", "bir-bench"
+html_show_copyright = False
+myst_heading_anchors = 3
+templates_path = ["templates"]
+default_role = "literal"
+autodoc_typehints = "none"
+autosummary_ignore_module_all = False
+numpydoc_show_class_members = numpydoc_show_inherited_class_members = False
+sphinx_gallery_conf = {
+    "examples_dirs": "examples/gallery",
+    "gallery_dirs": "docs/gallery",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "within_subsection_order": "FileNameSortKey",
+    "show_signature": False,
+}
+
+
+def as_page(app: Sphinx, name: str, source: list[str]) -> None:
+    """Add what a site needs and a repository does not."""
+    text = source[0]
+    if name == root_doc:
+        for caption, pages in CONTENTS.items():
+            text += "\n".join(["", "```{toctree}", ":hidden:", f":caption: {caption}", *pages, "```", ""])
+    elif not (name in LISTED or name.startswith("docs/")):
+        if text.startswith("### "):  # a file of tables
+            text = f"# {name}\n\n" + re.sub("(?m)^### ", "## ", text)
+        text = f"---\norphan: true\n---\n{text}"
+    source[0] = text.replace("examples/gallery)", "docs/gallery/index.rst)")
+
+
+def add_front_page(app: Sphinx, error: Exception | None) -> None:
+    """A web server looks for index.html."""
+    if error is None:
+        shutil.copy(app.outdir / "README.html", app.outdir / "index.html")
+
+
+def setup(app: Sphinx) -> None:
+    """Sphinx calls this."""
+    app.connect("source-read", as_page)
+    app.connect("build-finished", add_front_page)

@@ -68,6 +68,8 @@ bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.insta
 	$(BIN)/python benchmarks/serving.py
 	$(BIN)/python benchmarks/many_tasks.py
 	$(BIN)/python benchmarks/verdicts.py
+	$(BIN)/python benchmarks/false_alarms.py
+	$(BIN)/python benchmarks/single_index.py
 
 quality: $(VENV)/.installed .venv-probmetrics/.installed
 	$(BIN)/python benchmarks/quality.py

@@ -1,4 +1,4 @@
-"""What the link and the blends cost on one thread, and their loss at 1,000 classes, for docs/auto.md."""
+"""What the link and the blends cost on one thread, and their loss at 1,000 classes, for the docs."""
 
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -68,4 +68,4 @@ if __name__ == "__main__":
         "narrow": markdown(["Classes", *(f"`{method}`" for method in compared)], narrow_rows(compared)),
     }.items():
         print(table, end="\n\n")
-        publish("auto.md", name, table)
+        publish(name, table)

@@ -155,7 +155,7 @@ def main(sources: Sources) -> None:
         "conclusions": conclusions({"`paper`": means(replay), "`averaged`": averaged}),
     }
     for name, text in tables.items():
-        publish("reproduction.md", name, text)
+        publish(name, text)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How often a study's summary declares a difference, on simulated studies. `docs/studies.md` has the figures.
+"""How often a study's summary declares a difference, on simulated studies. Rewrites a table of the docs.
 
 python benchmarks/false_alarms.py [RUNS]
 """
@@ -6,11 +6,13 @@ python benchmarks/false_alarms.py [RUNS]
 import sys
 from collections.abc import Callable
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from bir_bench.experiments.results import Results, Row
 from bir_bench.stats.losses import PROPER_SCORES
+from bir_bench.stats.marks import LEVEL
 from bir_bench.stats.standings import rankings
 
 Draw = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
@@ -21,7 +23,7 @@ NOISES: dict[str, Draw] = {
     "heavy, unequal": lambda rng, shape: rng.standard_t(3, shape) * np.geomspace(3, 0.1, shape[-1]),
     "skewed": lambda rng, shape: rng.exponential(size=shape),
 }
-SPREAD = 0.05
+SPREAD, GAINS, RUNS = 0.05, (0.1, 0.25), 400
 
 
 def simulated(rng: np.random.Generator, datasets: int, methods: int, noise: str, gain: float = 0) -> Results:
@@ -62,18 +64,34 @@ def finds_the_better(results: Results) -> bool:
     return any((results.settings["methods"][-1], "none") in found.clear for found in rankings(results))
 
 
+def rate(judge: Callable[[Results], bool], rng: np.random.Generator, runs: int, *study: Any) -> float:
+    """The share of simulated studies of which the judge says yes."""
+    return float(np.mean([judge(simulated(rng, *study)) for _ in range(runs)]))
+
+
 def main(runs: int) -> None:
-    rng = np.random.default_rng(0)
+    """Print each rate, put their summary into the docs, and fail if false alarms are above 5%."""
+    from measure import markdown, publish  # the tests import this file from another folder
+
+    rng, lines, worst = np.random.default_rng(0), [], 0.0
     print("data sets", "methods", *NOISES, "found: 10% better", "found: 25% better", sep=" | ")
-    for datasets, methods in product((2, 3, 5, 10, 14, 25), (2, 5, 15)):
-        cases = [(declares, noise, 0.0, runs) for noise in NOISES]
-        cases += [(finds_the_better, "normal", gain, runs // 2) for gain in (0.1, 0.25)]
-        rates = [
-            np.mean([judge(simulated(rng, datasets, methods, noise, gain)) for _ in range(count)])
-            for judge, noise, gain, count in cases
-        ]
-        print(datasets, methods, *(f"{rate:.1%}" for rate in rates), sep=" | ", flush=True)
+    for datasets in (2, 3, 5, 10, 14, 25):
+        cells = []
+        for methods in (2, 5, 15):
+            alarms = [rate(declares, rng, runs, datasets, methods, noise) for noise in NOISES]
+            found = [
+                rate(finds_the_better, rng, runs // 4, datasets, methods, "normal", gain) for gain in GAINS
+            ]
+            print(datasets, methods, *(f"{share:.1%}" for share in alarms + found), sep=" | ", flush=True)
+            cells.append([f"{100 * np.mean(alarms):.1f}", *(f"{100 * share:.0f}" for share in found)])
+            worst = max(worst, float(np.mean(alarms)))
+        lines.append([str(datasets), *map(" / ".join, zip(*cells, strict=True))])
+    if runs == RUNS:
+        heads = ["Data sets", "False alarms", *(f"Found, if {gain:.0%} better" for gain in GAINS)]
+        publish("false alarms", markdown(heads, lines))
+    if worst > LEVEL:
+        sys.exit(f"False alarms reach {worst:.1%}.")
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else RUNS)

@@ -1,6 +1,6 @@
 """`evaluate`, `fit` and `apply` against pyarrow's read and copy, the first `fit`, and the limits on input.
 
-Rewrites two tables of docs/performance.md. Linux only.
+Rewrites two tables of docs/measurements.md. Linux only.
 """
 
 import gzip
@@ -20,7 +20,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
-from measure import markdown, publish
+from measure import markdown, publish, without_targets
 from tasks import overconfident
 
 MEMORY_CAP = 2 << 30
@@ -146,8 +146,9 @@ def refusals() -> Iterator[tuple[float, float]]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        text = markdown(["Process", "100,000 rows", "1,000,000 rows", "Against pyarrow", "Target"], speeds())
-        print(text, flush=True)
+        lines = list(speeds())
+        print(*map(" | ".join, lines), sep="\n", flush=True)
+        text = without_targets(["Process", "100,000 rows", "1,000,000 rows", "Against pyarrow"], lines)
         first = markdown(["Classes", "First `fit`", "Later", "Ratio"], first_fits())
         print(first, flush=True)
         refused = np.array(list(refusals()))
@@ -156,5 +157,5 @@ if __name__ == "__main__":
         f"{refused[:, 0].max():.1f} s and {refused[:, 1].max():.0f} MiB."
     )
     print(note)
-    publish("performance.md", "first fit", first)
-    publish("performance.md", "files", f"{text}\n\n{note}")
+    publish("first fit", first)
+    publish("files", f"{text}\n\n{note}")

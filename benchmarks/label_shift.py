@@ -1,6 +1,6 @@
 """`shift` and `estimate_shares` on published predictions, resampled to new class shares.
 
-Rewrites the tables of docs/label-shift.md.
+Rewrites the tables of docs/measurements.md.
 """
 
 import warnings
@@ -92,7 +92,7 @@ if __name__ == "__main__":
     heads = ["Change of shares", "Calibrator", "Shares known", "Shares estimated", "Largest error of a share"]
     text = f"{markdown(heads, lines(kept))}\n\nThe table covers {len(kept) // len(SEEDS)} sets."
     print(text)
-    publish("label-shift.md", "shift", text)
+    publish("shift", text)
     text = markdown(["The estimate is off by a factor of", "Runs", "With a warning"], warning_lines())
     print(text)
-    publish("label-shift.md", "warning", text)
+    publish("warning", text)

@@ -138,7 +138,7 @@ def main() -> None:
         limit = IMAGENET_LIMIT_MIB if found is wide else LIMIT_MIB
         if max(found.client, found.helpers) > limit:
             sys.exit(f"{name}: a process took more than {limit:.0f} MiB.")
-    publish("real-predictions.md", "many tasks", table)
+    publish("many tasks", table)
 
 
 if __name__ == "__main__":

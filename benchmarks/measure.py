@@ -37,8 +37,13 @@ def markdown(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [heads, ["---"] * len(heads), *rows])
 
 
-def publish(page: str, name: str, text: str) -> None:
-    """Replace what stands between <!-- name --> and <!-- end --> in a page of the docs."""
-    path = DOCS / page
+def publish(name: str, text: str) -> None:
+    """Replace what stands between <!-- name --> and <!-- end --> in the one page of the docs that has it."""
+    (path,) = (page for page in DOCS.glob("*.md") if f"<!-- {name} -->" in page.read_text())
     pattern = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
     path.write_text(re.sub(pattern, lambda _: text + "\n", path.read_text(), count=1, flags=re.DOTALL))
+
+
+def without_targets(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table of rows that end in a target. That is for whoever runs the benchmark, and not for the docs."""
+    return markdown(heads, (row[:-1] for row in rows))

@@ -1,4 +1,4 @@
-"""One cell a row (`n_bins=None`), on one thread, after compilation. Rewrites a table of docs/performance.md.
+"""One cell a row (`n_bins=None`), on one thread, after compilation. Rewrites a table of docs/measurements.md.
 
 python benchmarks/per_row.py
 """
@@ -10,7 +10,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import ot
-from measure import markdown, peak_memory, publish, timed
+from measure import peak_memory, publish, timed, without_targets
 from tasks import cubic, cubic_map, overconfident
 from threadpoolctl import threadpool_limits
 
@@ -71,4 +71,4 @@ if __name__ == "__main__":
             for found in section:
                 table.append(found)
                 print(" | ".join(found), flush=True)
-    publish("performance.md", "per-row", markdown(["Work", "Against", "Result", "Target"], table))
+    publish("per-row", without_targets(["Work", "Against", "Result"], table))

@@ -1,4 +1,4 @@
-"""The link and the blends against probmetrics' calibrators on held-out rows. Rewrites docs/auto.md's tables.
+"""The link and the blends against probmetrics' calibrators on held-out rows. Rewrites tables of the docs.
 
     python benchmarks/quality.py [FIRST_SEED [SPLITS]]
 
@@ -208,7 +208,7 @@ def main(first_seed: int = FIRST_SEED, n_splits: int = SPLITS) -> None:
     for name, table in tables(range(first_seed, first_seed + n_splits)):
         print(table, end="\n\n", flush=True)
         if (first_seed, n_splits) == (FIRST_SEED, SPLITS):
-            publish("auto.md", name, table)
+            publish(name, table)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Exported models in onnxruntime against `predict_proba`: agreement on the published sets, and speed.
 
-Writes its tables into docs/serving.md, and fails if a target is missed.
+Writes its tables into docs/measurements.md, and fails if a target is missed.
 """
 
 import subprocess
@@ -98,7 +98,7 @@ def agreement(splits: list[Split]) -> bool:
         [[f"`{method}`", f"{own.max():.1e}"] for method, own in zip(METHODS, errors, strict=True)],
     )
     print(table, flush=True)
-    publish("serving.md", "agreement", table)
+    publish("agreement", table)
     return bool(errors.max() <= MOST_ERROR)
 
 
@@ -116,7 +116,7 @@ def speed(splits: list[Split]) -> bool:
     starts = " and ".join(f"{value:.2f} s with {name}" for name, value in start_seconds(auto).items())
     text = f"{markdown(heads, lines)}\n\nA whole process that answers one row takes {starts}."
     print(text)
-    publish("serving.md", "speed", text)
+    publish("serving speed", text)
     return max(ratios) <= MOST_RATIO
 
 

@@ -41,7 +41,7 @@ def main() -> None:
         lines.append([f"`{solver}`", f"`{init}`", *ranges, f"{np.median(runs[:, 4]):.1f}"])
         print(*lines[-1], flush=True)
     heads = ["`solver`", "`init`", "Norm of W", "J", "Accuracy", "L1 error", "Seconds"]
-    publish("reproduction.md", "single index", markdown(heads, lines))
+    publish("single index", markdown(heads, lines))
 
 
 if __name__ == "__main__":

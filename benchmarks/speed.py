@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [SECTION ...]
 
-A full run rewrites the table and the plot of docs/performance.md.
+A full run rewrites the table and the plot of docs/measurements.md.
 """
 
 import os
@@ -19,7 +19,7 @@ from unittest.mock import patch
 import numpy as np
 import ot
 from matplotlib.figure import Figure
-from measure import DOCS, markdown, peak_memory, publish, timed
+from measure import DOCS, peak_memory, publish, timed, without_targets
 from peers import run_peer
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.calibration import CalibratedClassifierCV
@@ -256,5 +256,5 @@ if __name__ == "__main__":
                 table.append(found)
                 print(" | ".join(found), flush=True)
         if not sys.argv[1:]:
-            publish("performance.md", "speed", markdown(["Work", "Against", "Result", "Target"], table))
-            save_figure(scaling_figure(), DOCS / "scaling.png")
+            publish("speed", without_targets(["Work", "Against", "Result"], table))
+            save_figure(scaling_figure(), DOCS / "images" / "scaling.png")

@@ -1,4 +1,4 @@
-"""How often `rc.evaluate` is right, and how long it takes. Rewrites the table of docs/verdict.md.
+"""How often `rc.evaluate` is right, and how long it takes. Rewrites the table of docs/measurements.md.
 
 Real predictions are read from the folder in BIR_BENCH_DATA, if there is one.
 """
@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import simulations as sim
-from measure import markdown, publish
+from measure import publish, without_targets
 from threadpoolctl import threadpool_limits
 
 import recalibrators as rc
@@ -156,4 +156,4 @@ if __name__ == "__main__":
             for line in part():
                 print(*line, sep=" | ", flush=True)
                 lines.append(line)
-    publish("verdict.md", "verdicts", markdown(["Predictions", "Result", "Target"], lines))
+    publish("verdicts", without_targets(["Predictions", "Result"], lines))

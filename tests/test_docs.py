@@ -1,26 +1,25 @@
 """The examples in the README and the manual run as written, and print what the pages show."""
 
-import os
 import re
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
+from scripts.walkthrough import EXAMPLE, PAGES, run
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = re.compile(
-    r"^```(sh|python)\n(?!make )(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE
-)
 NUMBER = re.compile(r"\d+\.\d+")
+LINK = re.compile(r"\]\((?!http)([^)#]*)#?([^)]*)\)")
 
 
 def examples(page):
-    """Each example's language and code, and any output that the page shows for it."""
-    return EXAMPLE.findall(page.read_text(encoding="utf-8"))
+    return list(EXAMPLE.finditer(page.read_text(encoding="utf-8")))
+
+
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8").lower())
+    return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
 
 def assert_same_output(printed, shown):
@@ -33,15 +32,12 @@ def assert_same_output(printed, shown):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, monkeypatch):
+def test_examples_run(page):
     shutil.copytree(ROOT / "examples", "examples")
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    for language, code, shown in examples(page):
-        shell = ["bash", "-o", "pipefail", "-ec"] if language == "sh" else [sys.executable, "-c"]
-        done = subprocess.run([*shell, code], input="", capture_output=True, text=True, check=False)
-        assert done.returncode == 0, f"{code}\n{done.stderr}"
-        if shown:
-            assert_same_output(done.stdout, shown)
+    for example in examples(page):
+        printed = run(example)
+        if example["shown"] is not None:
+            assert_same_output(printed, example["shown"])
 
 
 @pytest.mark.parametrize("printed", ["gain 0.225, clear", "gain 0.215, unclear", "gain 0.215"])
@@ -50,9 +46,14 @@ def test_other_output_is_noticed(printed):
         assert_same_output(printed, "gain 0.215, clear")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "results" / "README.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    for target, anchor in LINK.findall(page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower()
+        assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
+
+
+def test_the_readme_leads_to_every_page():
+    linked = {ROOT / target for target, _ in LINK.findall(PAGES[0].read_text(encoding="utf-8"))}
+    assert set(PAGES[1:]) <= linked

@@ -269,8 +269,8 @@ def _tests_used(ranking: Ranking) -> str:
     if by_ranks == {True}:
         return "Pairs are tested by signed ranks."
     if by_ranks == {False}:
-        return "With too few data sets for signed ranks, pairs get t-tests."
-    return "Pairs are tested by signed ranks, or by t-tests where those could never reject."
+        return "They are too few for signed ranks, so other paired tests stand in."
+    return "Pairs are tested by signed ranks, wherever there are enough data sets for those."
 
 
 def _change(duel: Duel | None) -> tuple[Entry, Entry]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.special import stdtr
+from scipy.special import ndtr, stdtr
 
 from bir_bench.stats.losses import Pieces
 from bir_bench.stats.marks import LEVEL, signed_rank_test
@@ -119,6 +119,17 @@ def change(found: Differences, evidence: Pieces) -> Statistic | None:
     return Statistic(
         float(np.expm1(np.median(logs))), (np.expm1(logs[outside]), np.expm1(logs[-1 - outside]))
     )
+
+
+def mean_rank_test(ranked: np.ndarray, first: int, second: int) -> Test:
+    """Friedman's post-hoc z-test on ranks as (method, data set). The other methods sharpen it.
+
+    It takes a pair's own variance where that exceeds the one of shuffled ranks.
+    """
+    gaps = ranked[first] - ranked[second]
+    variance = max(gaps.var(ddof=1), 2 * ranked.var(axis=0, ddof=1).mean())
+    z = gaps.mean() / np.sqrt(variance / len(gaps)) if variance > 0 else 0.0
+    return Test(float(2 * ndtr(-abs(z))), bool(z < 0))
 
 
 def friedman(evidence: Pieces) -> float:

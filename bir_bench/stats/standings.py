@@ -21,10 +21,12 @@ from bir_bench.stats.losses import (
     summary_scores,
 )
 from bir_bench.stats.marks import LEVEL
-from bir_bench.stats.paired import Differences, Statistic
+from bir_bench.stats.paired import Differences, Statistic, Test
 
 #: The fewest data sets for Friedman's test and the critical-difference diagram.
 MANY_DATASETS = 5
+#: The tests spend this much of the level. The rest is room for losses that are not as the tests assume.
+SPENT = 0.8
 #: The scores share the level equally. Of a score's share, the baselines get this, and other pairs the rest.
 FOR_BASELINES = 0.6
 
@@ -100,7 +102,8 @@ def rankings(results: Results) -> list[Ranking]:
     methods, tasks = comparable(results, list(losses.values())) if losses else ([], [])
     if len(methods) < 2:
         return []
-    return [_ranking(results, score, by, methods, tasks, LEVEL / len(losses)) for score, by in losses.items()]
+    level = SPENT * LEVEL / len(losses)
+    return [_ranking(results, score, by, methods, tasks, level) for score, by in losses.items()]
 
 
 def mean_ranks(results: Results, metric: str, tasks: Sequence[Task]) -> dict[str, float]:
@@ -138,12 +141,12 @@ def _ranking(
         for (i, first), (j, second) in combinations(enumerate(methods), 2)
         if first not in baselines and second not in baselines
     }
-    share = FOR_BASELINES if with_baselines and others else float(bool(with_baselines))
-    are_datasets = not evidence.overlap
-    findings = _findings(with_baselines, level * share, are_datasets)
-    findings |= _findings(others, level * (1 - share), are_datasets)
-    unranked = [Standing(m) for m in losses if m not in methods and any(m in pair for pair in duels)]
     has_many = len({dataset for dataset, _ in tasks}) >= MANY_DATASETS
+    ranks = dict(zip(methods, paired.ranks(evidence), strict=True)) if has_many else {}
+    tests = Tests(are_datasets=not evidence.overlap, ranks=ranks)
+    share = FOR_BASELINES if with_baselines and others else float(bool(with_baselines))
+    findings = tests.findings(with_baselines, level * share) | tests.findings(others, level * (1 - share))
+    unranked = [Standing(m) for m in losses if m not in methods and any(m in pair for pair in duels)]
     friedman = paired.friedman(evidence) if has_many else None
     return Ranking(score, tasks, evidence, _ranked(evidence, methods), unranked, duels, findings, friedman)
 
@@ -166,23 +169,41 @@ def _ranked(evidence: Pieces, methods: Sequence[str]) -> list[Standing]:
     ]
 
 
-def _findings(
-    family: Mapping[Pair, Differences], level: float, are_datasets: bool
-) -> dict[frozenset[str], Finding]:
-    """Holm's procedure. The p-values are scaled from its level to the whole summary's.
+@dataclass(frozen=True)
+class Tests:
+    """How pairs are tested. That depends on the study's size alone, and on no loss.
 
-    Signed ranks test a pair wherever it has enough data sets for them to reject. That depends on no loss.
+    `ranks` has each method's rank on each data set, if there are enough of those for Friedman's test.
     """
-    if not family:
-        return {}
-    by_ranks = [are_datasets and each.least_p_value * len(family) < level for each in family.values()]
-    tests = [
-        each.signed_rank_test() if is_ranked else each.t_test()
-        for each, is_ranked in zip(family.values(), by_ranks, strict=True)
-    ]
-    p_values = paired.holm(np.array([test.p_value for test in tests])) * LEVEL / level
-    findings = {}
-    for pair, test, p_value, is_ranked in zip(family, tests, p_values, by_ranks, strict=True):
-        better, worse = pair if test.first_is_better else reversed(pair)
-        findings[frozenset(pair)] = Finding(better, worse, min(float(p_value), 1), is_ranked)
-    return findings
+
+    are_datasets: bool
+    ranks: Mapping[str, np.ndarray]
+
+    def findings(self, family: Mapping[Pair, Differences], level: float) -> dict[frozenset[str], Finding]:
+        """Holm's procedure, with signed ranks wherever they can reject. Its p-values are scaled to 5%."""
+        if not family:
+            return {}
+        by_ranks = {
+            pair: self.are_datasets and found.least_p_value * len(family) < level
+            for pair, found in family.items()
+        }
+        tests = [
+            found.signed_rank_test() if by_ranks[pair] else self._for_few(pair, found)
+            for pair, found in family.items()
+        ]
+        p_values = paired.holm(np.array([test.p_value for test in tests])) * LEVEL / level
+        findings = {}
+        for pair, test, p_value in zip(family, tests, p_values, strict=True):
+            better, worse = pair if test.first_is_better else reversed(pair)
+            findings[frozenset(pair)] = Finding(better, worse, min(float(p_value), 1), by_ranks[pair])
+        return findings
+
+    def _for_few(self, pair: Pair, found: Differences) -> Test:
+        """The t-test finds a steady gain, and mean ranks one that varies in size. They share the level."""
+        tests = [found.t_test()]
+        if len(self.ranks) > 2 and self.ranks.keys() >= set(pair):
+            tests.append(
+                paired.mean_rank_test(np.array([*self.ranks.values()]), *map([*self.ranks].index, pair))
+            )
+        sharpest = min(tests)
+        return sharpest._replace(p_value=len(tests) * sharpest.p_value)

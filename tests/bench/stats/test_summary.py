@@ -57,7 +57,9 @@ def test_intervals_and_friedman_agree_with_scipy():
     expected = stats.quantile_test(ts / none - 1).confidence_interval(0.95)
     assert ranking.duels["ts", "none"].change.interval == pytest.approx(expected)
     p_values = holm(np.array([stats.ttest_rel(np.log(each), np.log(none)).pvalue for each in (ts, sms)]))
-    assert [ranking.clear[m, "none"] for m in ("ts", "sms")] == pytest.approx(p_values / 0.6, rel=1e-6, abs=0)
+    assert [ranking.clear[m, "none"] for m in ("ts", "sms")] == pytest.approx(
+        2 * p_values / 0.48, rel=1e-6, abs=0
+    )
     wilson = stats.binomtest(7, 7).proportion_ci(method="wilson")
     assert ranking.duels["ts", "none"].win_rate.interval == pytest.approx(wilson)
     assert ranking.friedman == pytest.approx(stats.friedmanchisquare(none, ts, sms).pvalue)
@@ -69,7 +71,7 @@ def test_signed_ranks_and_the_median_agree_with_scipy(datasets):
     (ranking,) = rankings(study_of(none=none, ts=ts))
     logs, finding = np.log(ts / none).ravel(), ranking.findings[frozenset({"ts", "none"})]
     assert finding.by_ranks
-    assert finding.p_value == pytest.approx(stats.wilcoxon(logs, method="exact").pvalue)
+    assert finding.p_value == pytest.approx(stats.wilcoxon(logs, method="exact").pvalue / 0.8)
     change = ranking.duels["ts", "none"].change
     assert change.value == pytest.approx(np.expm1(np.median(logs)))
     assert change.interval == pytest.approx(np.expm1(stats.quantile_test(logs).confidence_interval(0.95)))
@@ -92,6 +94,14 @@ def test_one_odd_data_set_sways_neither_the_change_nor_the_test():
         < -0.08
     )
     assert {("sms", "none"), ("ts", "none"), ("sms", "ts")} <= ranking.clear.keys()
+
+
+def test_with_few_data_sets_mean_ranks_find_wins_that_vary_in_size():
+    gains = np.geomspace(1e-3, 0.9, 6)[:, None, None]
+    shares = {"none": 0, "bin": 0.1, "ts": 0.2, "ms": 0.3, "sms": 1}
+    (ranking,) = rankings(study_of(**{method: 1 - share * gains for method, share in shares.items()}))
+    z = 4 / np.sqrt(5 * 6 / (6 * 6))  # Demšar's statistic for 5 methods on 6 data sets
+    assert ranking.clear["sms", "none"] == pytest.approx(2 * stats.norm.sf(z) * 2 * 4 / 0.48)
 
 
 def test_wins_ties_and_losses_against_a_chosen_baseline():

@@ -1,6 +1,7 @@
 """Judging predictions and calibrators: `evaluate`, `before_after`, `compare` and reliability diagrams.
 
-`gain`, `rates` and `ranking` measure, with intervals from `uncertainty`. The rule is `verdict.Evaluation`.
+`gain`, `rates` and `ranking` measure, with intervals from `uncertainty`. The rule is in `verdict`, and
+its sentences and tables are in `wording`.
 """
 
 import sys

@@ -12,7 +12,8 @@ from recalibrators.assessment.evaluation import evaluate_rows
 from recalibrators.assessment.gain import LOSSES
 from recalibrators.assessment.ranking import positive_column
 from recalibrators.assessment.uncertainty import Estimate, difference_with_interval
-from recalibrators.assessment.verdict import FORMAT_VERSION, Evaluation, called, plain
+from recalibrators.assessment.verdict import FORMAT_VERSION, Evaluation, plain
+from recalibrators.assessment.wording import IF_CALIBRATED, called
 from recalibrators.bins import N_INTERVALS
 from recalibrators.checks.fingerprints import warn_if_fitted_on
 from recalibrators.checks.labels import column_order, headers_of
@@ -76,7 +77,7 @@ class Change(Printed):
 
     def shared_notes(self) -> list[str]:
         """What holds for any rows of these classes."""
-        return self.before.shared_notes()[:-1]
+        return [note for note in self.before.shared_notes() if note != IF_CALIBRATED]
 
     def _effect(self) -> str:
         value, low, high = self.losses["log_loss"]

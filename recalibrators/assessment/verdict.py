@@ -1,13 +1,14 @@
-"""What `evaluate` returns: the rule that turns its figures into a verdict, and how that reads."""
+"""What `evaluate` returns: its figures, and the rule that turns them into a verdict."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from recalibrators.assessment import wording
 from recalibrators.assessment.uncertainty import NO_ESTIMATE, Estimate
-from recalibrators.checks.headers import is_numeral
-from recalibrators.display import Document, Entry, Grid, Line, Printed, counted
+from recalibrators.display import Document, Printed
 
 #: The chances of a false alarm that the tests of the rates and of the slope may take. The gain takes little.
 RATES_LEVEL, SLOPE_LEVEL = 0.03, 0.015
@@ -19,9 +20,8 @@ ENOUGH_CASES = 25
 SMALL_SHARE, SMALL_AMOUNT = 0.05, 0.002
 #: A saving shows only once it adds up to about this much over all outcomes.
 VISIBLE_TOTAL = 8
-#: `l1_ce` gets a note if this share of the rows has fewer than that many rows in its bin.
-SPARSE_SHARE, SPARSE_ROWS = 0.25, 10
-MOST_RATES = 4
+#: A bin of `l1_ce` is sparse if it has fewer rows than this.
+SPARSE_ROWS = 10
 FORMAT_VERSION = 1
 
 
@@ -105,9 +105,9 @@ class Measured(Printed):
     classes: list[Any]
     metrics: dict[str, Finding]
 
+    @abstractmethod
     def shared_notes(self) -> list[str]:
         """What holds for any rows of these classes, and is shown once under several results."""
-        return ['"If calibrated": the value if the labels followed these predictions exactly.']
 
     def figures(self) -> dict[str, Any]:
         """Everything that has a `value`, a `low` and a `high`, by name."""
@@ -210,60 +210,25 @@ class Evaluation(Measured):
     def _gain_share(self) -> float:
         return self.gain.value / max(self.metrics["log_loss"].value, 1e-300)
 
+    @property
+    def _grounds(self) -> wording.Grounds:
+        return wording.Grounds(
+            named=class_to_name(self.rates),
+            worst=worst_first(self.rates),
+            rare=with_few_cases(self.rates),
+            enough_cases=ENOUGH_CASES,
+            possible_gain=self._possible_gain,
+            gain_share=self._gain_share,
+            gain_is_slight=self._gain_share < SLIGHT_GAIN,
+        )
+
     def sentence(self, compare: str = "rc.compare") -> str:
         """The verdict in full, where `compare` is what the reader would run to compare calibrators."""
-        return f"{self.finding()} {self._advice(compare)}"
+        return wording.sentence(self, self._grounds, compare)
 
     def finding(self) -> str:
         """The verdict, with what was predicted and what happened."""
-        unit, n_units, n_effective, _ = self.evidence
-        worth = f", which by weight count as {n_effective:.0f}" if n_effective < 0.8 * n_units else ""
-        start = {
-            "miscalibrated": "The model is miscalibrated",
-            "slightly off": "The model is slightly off",
-            "calibrated": "The model looks calibrated",
-            "uninformative": "The model looks calibrated, but is no better than the class frequencies",
-            "too few rows": f"Too few {unit}s ({n_units:,}{worth}) to tell whether the model is calibrated",
-        }[self.verdict]
-        named = [self.main_class] if len(self.rates) == 2 else class_to_name(self.rates)
-        if named:
-            predicted, observed = percentages(*self.rates[named[0]][:2])
-            return f"{start}: it predicts {predicted} {called(named[0])}, and {observed} occurs."
-        if not self.rates:
-            return f"{start}."
-        sure, right = percentages(self.confidence, self.metrics["accuracy"].value)
-        return f"{start}: it is {sure} sure of its top class on average, and right in {right}."
-
-    def _advice(self, compare: str) -> str:
-        rare = self._rare_classes()
-        if self.verdict == "too few rows":
-            return f"{rare}Evaluate it on more {self.evidence.unit}s."
-        if self.verdict == "uninformative":
-            return "As far as these rows show, recalibrating will not help: improve the model itself."
-        if self.verdict == "calibrated":
-            return (
-                f"Recalibrating would lower its log loss by at most {self._possible_gain:.2g}, "
-                "so keep the scores as they are."
-            )
-        way = f"It is {_listed(self.faults)}"
-        if self.verdict == "slightly off":
-            doubt = f" {rare}That is too few to tell." if rare else ""
-            return (
-                f"{way}, but recalibrating would lower its log loss by under 1%, so keep the scores.{doubt}"
-            )
-        if self._gain_share < SLIGHT_GAIN:
-            return f"{way}, though that hardly shows in its log loss. Run {compare} to choose a method."
-        return (
-            f"{way}. Recalibrating would lower its log loss by {self.gain.value:.2g} "
-            f"({self._gain_share:.0%}), so run {compare} to choose a method."
-        )
-
-    def _rare_classes(self) -> str:
-        if not (few := with_few_cases(self.rates)):
-            return ""
-        cases = counted(round(self.rates[few[0]].cases), "case")
-        others = f", and under {ENOUGH_CASES} of {len(few) - 1:,} more" if few[1:] else ""
-        return f"The rows hold only {cases} of {called(few[0])}{others}. "
+        return wording.finding(self, self._grounds)
 
     def figures(self) -> dict[str, Any]:
         names = ("gain", "slope", "intercept", "auc", "average_precision")
@@ -282,50 +247,10 @@ class Evaluation(Measured):
 
     def documents(self, compare: str = "rc.compare", subject: str = "") -> list[Document]:
         """The verdict, and then the tables. `subject` says which rows these are."""
-        start = f"{subject}: " if subject else ""
-        ideals = {"gain": 0, "slope": 1, "intercept": 0}
-        lines = [_line(*finding) for finding in self.metrics.values()]
-        for name, figure in self.figures().items():
-            if name not in self.metrics and math.isfinite(figure.low):
-                is_of_one_class = name == "intercept" and len(self.classes) > 2
-                title = f"{name} ({str(self.main_class)[:12]})" if is_of_one_class else name
-                lines.append(_line(title, figure.value, figure.low, figure.high, ideals.get(name)))
-        title = f"{start}{counted(self.n_rows, 'row')}, {len(self.classes):,} classes"
-        grids = [*self._rates_grid(start), _metrics_grid(title, lines)]
-        notes = [start + note for note in self._notes()]
-        if not subject:
-            notes += self.shared_notes()
-        return [Document([], [start + self.sentence(compare)]), Document(grids, notes)]
-
-    def _rates_grid(self, start: str) -> list[Grid]:
-        shown, title = list(self.rates), "Each class's share of the rows"
-        if len(shown) > MOST_RATES:
-            shown = [*dict.fromkeys([*class_to_name(self.rates), *worst_first(self.rates)])][:MOST_RATES]
-            title += f", the worst {MOST_RATES} first"
-        lines = []
-        for label in shown:
-            predicted, observed, low, high = percentages(*self.rates[label][:4])
-            texts = predicted, observed, f"  {low} to {high}", f"{self.rates[label].cases:,.0f}"
-            lines.append((str(label), [*map(Entry, texts)]))
-        heads = ["class", "predicted", "observed", "95% interval", "cases"]
-        return [Grid(start + title, heads, [lines])] if lines else []
-
-    def _notes(self) -> list[str]:
-        notes = []
-        if self.miscalibrated and not self.informative:
-            notes.append(
-                "Even recalibrated, the model is not clearly better than the class frequencies. "
-                "Are the labels in the order of the scores' rows?"
-            )
-        if self.sparse_share > SPARSE_SHARE:
-            notes.append("l1_ce has too few rows in a bin to mean anything here.")
-        return notes
+        return wording.documents(self, self._grounds, compare, subject)
 
     def shared_notes(self) -> list[str]:
-        twice = (
-            ["brier sums over both classes, so it is twice scikit-learn's."] if len(self.classes) == 2 else []
-        )
-        return [*twice, *super().shared_notes()]
+        return wording.shared_notes(self)
 
 
 @dataclass(frozen=True, repr=False)
@@ -338,44 +263,12 @@ class TopClassEvaluation(Measured):
 
     def documents(self, compare: str = "", subject: str = "") -> list[Document]:
         """As `Evaluation.documents`, but with no verdict, and so no use for `compare`."""
-        start = f"{subject}: " if subject else ""
-        title = f"{start}{counted(self.n_rows, 'row')}, top class only"
-        grid = _metrics_grid(title, [_line(*finding) for finding in self.metrics.values()])
-        return [Document([grid], [] if subject else self.shared_notes())]
+        return wording.top_class_documents(self, subject)
 
     def shared_notes(self) -> list[str]:
-        return [
-            "The other metrics, the verdict and recalibrating need every class's score.",
-            *super().shared_notes(),
-        ]
+        return [*wording.TOP_CLASS_NOTES]
 
 
 def plain(figures: Any) -> dict[str, float | None]:
     """A tuple of named numbers for JSON, which has no NaN or infinity."""
     return {name: value if math.isfinite(value) else None for name, value in figures._asdict().items()}
-
-
-def called(label: Any) -> str:
-    """A class within a sentence: "fraud", but "class 1"."""
-    is_bare = is_numeral(str(label)) or str(label).casefold() in ("true", "false", "yes", "no", "y", "n")
-    return f"class {label}" if is_bare else str(label)
-
-
-def percentages(*shares: float) -> list[str]:
-    """With one decimal, or as many as show two digits of a rare event."""
-    nearest_end = min((min(share, 1 - share) for share in shares[:2] if 0 < share < 1), default=1)
-    decimals = min(max(1, -math.floor(math.log10(nearest_end * 1.005)) - 1), 5)
-    return [f"{share:.{decimals}%}" for share in shares]
-
-
-def _metrics_grid(title: str, lines: list[Line]) -> Grid:
-    return Grid(title, ["metric", "value", "95% interval", " if calibrated"], [lines])
-
-
-def _line(name: str, value: float, low: float, high: float, ideal: float | None) -> Line:
-    texts = f"{value:z.4f}", f"  {low:z.4f} to {high:z.4f}", "" if ideal is None else f"{ideal:.4f}"
-    return name, [*map(Entry, texts)]
-
-
-def _listed(phrases: list[str]) -> str:
-    return " and ".join(phrases) if len(phrases) < 3 else f"{', '.join(phrases[:-1])}, and {phrases[-1]}"

@@ -189,6 +189,9 @@ class IncreasingCurve(LogitCalibrator):
         self.floor_ = SMALLEST_FLOAT if self.floor == "auto" else float(self.floor)
         x = self._log_odds(scores)
         is_zero = (scores == 0).any(axis=1) & (self.input_kind == "probabilities")
+        if self._groups is None and (weights == 1).all():  # the dispersion is 1, which saves sorting x for it
+            self._fit_curve(x, is_zero, labels, weights)
+            return
         clusters = np.unique(x, return_inverse=True)[1] if self._groups is None else self._groups
         # With large weights or with groups, the rows may hold less evidence than their weights say. So the
         # first fit assumes the least, and each fit's residuals show how much the next may assume.

@@ -280,6 +280,11 @@ def _frame(panel: "Axes", title: str, events: list[Events]) -> None:
 def _log_odds_ticks(low: float, high: float) -> dict[float, str]:
     powers = range(1, 13) if logit(high) - logit(low) < 20 else range(2, 13, 2)
     ticks = {0.5: "0.5"} | {x: f"{x:.{k}f}" for k in powers for x in (10.0**-k, 1 - 10.0**-k)}
+    # An axis that stops short of 0.01 or 0.99 would leave its outer part without a tick.
+    if low >= 0.01:
+        ticks |= {0.02: "0.02"} if low < 0.02 else {0.05: "0.05"}
+    if high <= 0.99:
+        ticks |= {0.98: "0.98"} if high > 0.98 else {0.95: "0.95"}
     return {x: ticks[x] for x in sorted(ticks) if low < x < high}
 
 

@@ -71,6 +71,24 @@ def test_rare_positives_are_spread_over_log_odds(shift):
     assert places[1] - places[0] > 0.3
 
 
+@pytest.mark.parametrize(
+    ("ends", "labels"),
+    [
+        ((0.018, 0.025), ["0.02", "0.1", "0.5", "0.9"]),
+        ((0.04, 0.06), ["0.05", "0.1", "0.5", "0.9"]),
+        ((0.005, 0.025), ["0.01", "0.1", "0.5", "0.9"]),
+        ((0.975, 0.982), ["0.1", "0.5", "0.9", "0.98"]),
+    ],
+)
+def test_log_odds_axes_have_a_tick_where_the_predictions_lie(ends, labels):
+    p = np.linspace(*ends, 500)
+    y = (np.arange(500) % 50 == 0) ^ (p > 0.5)
+    (axes,) = rc.plot_reliability(y, p, Figure()).axes
+    for axis in (axes.xaxis, axes.yaxis):
+        assert [text.get_text() for text in axis.get_ticklabels()] == labels
+        assert_allclose(axis.get_ticklocs(), [*map(float, labels)])
+
+
 def test_many_classes_show_the_confidence_and_the_worst():
     arguments = sim.stretched(default_rng(0), 2000, 20)
     arguments["y"][arguments["y"] == 7] = 11

@@ -18,6 +18,8 @@ from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import softmax
 
+#: With more scores (rows × classes) than this, the labels' shares stand in for the fit's mean output.
+#: The two hardly differ by then, and the mean would cost a prediction of every row.
 MANY_SCORES = 5_000_000
 
 

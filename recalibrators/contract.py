@@ -136,7 +136,7 @@ def ends_on_degenerate_samples(calibrator: Any) -> None:
     _output(calibrator, scores, scores.argmin(axis=1))
     _output(calibrator, np.full((10, 2), [0.9, 0.1]), [0] * 6 + [1] * 4)
     _output(calibrator, np.full((9, 3), 1 / 3), labels[:9], scores)
-    _output(calibrator, scores, 0 * labels)
+    _output(calibrator, scores, np.zeros_like(labels))
     for n in (1, 2, 5):
         _output(calibrator, scores[:n], labels[:n], scores)
 

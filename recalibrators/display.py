@@ -69,8 +69,10 @@ def as_text(document: Document, bold: Callable[[str], str] = str) -> str:
         textwrap.fill(printable(note).replace("Marked:", "*"), WIDTH, break_on_hyphens=False)
         for note in document.notes
     ]
-    grids = [_text_grid(grid, bold) for grid in document.grids]
-    return "\n\n".join([*grids, *filter(None, ["\n".join(notes)])]) + "\n"
+    parts = [_text_grid(grid, bold) for grid in document.grids]
+    if notes:
+        parts.append("\n".join(notes))
+    return "\n\n".join(parts) + "\n"
 
 
 def _text_grid(grid: Grid, bold: Callable[[str], str]) -> str:

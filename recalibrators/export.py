@@ -1,4 +1,4 @@
-"""Exporting calibrators to ONNX. `docs/serving.md` describes the model."""
+"""Exporting calibrators to ONNX. `docs/formats.md` describes the model."""
 
 import json
 import os

@@ -108,10 +108,10 @@ class Commands(click.Group):
         except OSError as error:
             raise Failure(one_line(error), 1) from None
         except KeyboardInterrupt:
-            resumes = ctx.invoked_subcommand in ("calibrate", "sim", "tables")
-            click.echo(
-                "\nStopped." + " Finished work is cached: run the same command to go on." * resumes, err=True
-            )
+            message = "\nStopped."
+            if ctx.invoked_subcommand in ("calibrate", "sim", "tables"):
+                message += " Finished work is cached: run the same command to go on."
+            click.echo(message, err=True)
             ctx.exit(130)
 
 

@@ -58,7 +58,8 @@ def methods() -> None:
         click.secho(title, bold=True)
         for name, method in ROLES[role][0].items():
             if not gives_way(role, name):
-                click.echo(f"  {name:<18}{method.summary}{' (extra not installed)' * lacks_extra(name)}")
+                lacking = " (extra not installed)" if lacks_extra(name) else ""
+                click.echo(f"  {name:<18}{method.summary}{lacking}")
         for name, target in plug_ins(role).items():
             click.echo(f"  {name:<18}plug-in {target}")
         click.echo()

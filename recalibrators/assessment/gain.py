@@ -261,7 +261,7 @@ def _systematic_faults(rows: Rows, saving: float, has_wrong_rate: bool) -> list[
     biased = biased or (has_wrong_rate and by_both - by_slope > notable)
     terms, found = fits[2 if biased else 0], []
     if biased:
-        unmended = fitting.inputs.probabilities(terms | {"bias": 0 * terms["bias"]})
+        unmended = fitting.inputs.probabilities(terms | {"bias": np.zeros_like(terms["bias"])})
         found.append(_bias(unmended, rows))
     if sloped:
         found.append("too confident" if terms["slope"][0] < 0 else "too timid")

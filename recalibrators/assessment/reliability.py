@@ -206,20 +206,21 @@ def _columns_to_show(sets: list[Rows], plot_class: Any) -> list[int | None]:
         raise DataError(f"there is no class {plot_class!r} to plot; the classes are {listed(names)}")
     chosen = [] if plot_class is None else [names.index(class_name(plot_class))]
     if len(classes) == 2:
-        return [*chosen] or [positive_column(sets[0])]
+        return [chosen[0] if chosen else positive_column(sets[0])]
     named = [classes.index(label) for rows in sets for label in class_to_name(class_rates(rows))]
     errors = sum(
         classwise_error(rows.probabilities, len(classes), rows.weights, Bins()).by_column(rows.labels)
         for rows in sets
     )
     worst = np.argsort(-errors, kind="stable").tolist()
-    return [None, *[*dict.fromkeys([*chosen, *named, *worst])][:WORST_CLASSES]]
+    distinct = list(dict.fromkeys(chosen + named + worst))
+    return [None, *distinct[:WORST_CLASSES]]
 
 
 def _add_legend(panel: "Axes") -> None:
     from matplotlib.patches import Patch
 
-    curves = [line for line in panel.lines if line.get_gid() == "reliability"]
+    curves = _curves_on(panel)
     colour = COLOURS[0] if len(curves) == 1 else "#666666"
     band = Patch(color=colour, alpha=BAND_ALPHA, linewidth=0, label="band: 95% if calibrated")
     bars = Patch(color=colour, alpha=BARS_ALPHA, linewidth=0, label="bars: number of rows")
@@ -258,8 +259,8 @@ def _axes(ax: Any, n_panels: int) -> list["Axes"]:
     return axes
 
 
-def _curves_on(panel: "Axes") -> int:
-    return sum(line.get_gid() == "reliability" for line in panel.lines)
+def _curves_on(panel: "Axes") -> list[Any]:
+    return [line for line in panel.lines if line.get_gid() == "reliability"]
 
 
 def _frame(panel: "Axes", title: str, events: list[Events]) -> None:
@@ -290,7 +291,7 @@ def _log_odds_ticks(low: float, high: float) -> dict[float, str]:
 
 def _draw(panel: "Axes", name: str, events: Events, rng: np.random.Generator) -> None:
     """One set's band, curve and bars."""
-    colour = COLOURS[_curves_on(panel) % len(COLOURS)]
+    colour = COLOURS[len(_curves_on(panel)) % len(COLOURS)]
     ends = panel.get_xlim() if panel.get_xscale() == "logit" else None
     grid = _evenly(ends, GRID_POINTS)
     at, observed, low, high = np.clip(_curve(events, grid, rng), grid[0], grid[-1])

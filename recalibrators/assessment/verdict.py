@@ -95,7 +95,8 @@ def with_few_cases(rates: Mapping[Any, Rate]) -> list[Any]:
 
 def class_to_name(rates: Mapping[Any, Rate]) -> list[Any]:
     """The class that the verdict names, if any: the worst that is off, or else the rarest of too few."""
-    return ([label for label in worst_first(rates) if rates[label].is_off] or with_few_cases(rates))[:1]
+    off = [label for label in worst_first(rates) if rates[label].is_off]
+    return off[:1] if off else with_few_cases(rates)[:1]
 
 
 class Measured(Printed):

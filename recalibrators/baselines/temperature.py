@@ -103,10 +103,11 @@ class LogitCalibrator(Calibrator):
 
     def _fit_floor(self, scores: Array, labels: Array, weights: Array) -> float | None:
         """Set `floor_`. Returns a rough inverse temperature if choosing it gave one."""
-        self.floor_, rough = SMALLEST_FLOAT if self.floor == "auto" else float(self.floor), None
         if self.floor == "auto" and self.input_kind == "probabilities":
             self.floor_, rough = choose_floor(scores, labels, weights)
-        return rough
+            return rough
+        self.floor_ = SMALLEST_FLOAT if self.floor == "auto" else float(self.floor)
+        return None
 
     def _fit_floor_for_zeros(self, scores: Array, labels: Array, weights: Array) -> None:
         """As `_fit_floor`, but "auto" only lifts exact zeros, so as not to tie a rare class's scores."""

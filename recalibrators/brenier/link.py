@@ -26,7 +26,7 @@ def _huge_offsets(logits: Array) -> Array:
     centred = centred - centred.mean(axis=1, keepdims=True)
     means, limit = centred.mean(axis=0), FAR * centred.std(axis=0).max()
     offsets = means - np.median(means)
-    return offsets - offsets.clip(-limit, limit) if limit > 1e-6 else 0 * offsets
+    return offsets - offsets.clip(-limit, limit) if limit > 1e-6 else np.zeros_like(offsets)
 
 
 class BrenierLinkCalibrator(LogitCalibrator):

@@ -193,8 +193,8 @@ def _round(
     shared_prior = shared_precision(shared_priors, slope, origin[:SHARED])
     curvatures, axes = np.linalg.eigh(slope.block + shared_prior)
     whiten = axes / np.sqrt(np.maximum(curvatures, SCALE))
-    # Unless `by_class`, these are 0, so the biases and steepnesses stay where they start.
-    own_steps = by_class / np.sqrt(slope.diagonal + own_prior)
+    # Steps of 0 keep the biases and steepnesses where they start.
+    own_steps = 1 / np.sqrt(slope.diagonal + own_prior) if by_class else np.zeros(len(own_prior))
     slopes = {origin.tobytes(): slope}
 
     def at(u: Array) -> Array:

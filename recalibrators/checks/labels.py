@@ -202,4 +202,5 @@ def column_order(headers: Headers, fitted_on: list[str] | None, classes: Array) 
 
 
 def _shown(classes: Array) -> str:
-    return repr(classes.tolist()) if len(classes) <= 20 else f"{classes[:20].tolist()!r}"[:-1] + ", ...]"
+    first = ", ".join(map(repr, classes[:20].tolist()))
+    return f"[{first}]" if len(classes) <= 20 else f"[{first}, ...]"

@@ -1,7 +1,8 @@
-"""The site's settings. Its sources are the repository's own pages, so that their links work in both places."""
+"""The site's settings. Its sources are the repository's own pages, so their links work in both places."""
 
 import re
 import shutil
+from pathlib import Path
 
 from sphinx.application import Sphinx
 
@@ -41,10 +42,15 @@ extensions = [
 html_theme, html_title = "furo", "bir-bench"
 html_show_copyright = False
 myst_heading_anchors = 3
-templates_path = ["templates"]
+# autosummary would look for a relative path among the sources, and Sphinx beside this file.
+templates_path = [str(Path(__file__).parent / "templates")]
+smartquotes = False  # they would turn the two hyphens of an option into a dash
 default_role = "literal"
 autodoc_typehints = "none"
+autodoc_member_order = "groupwise"
 autosummary_ignore_module_all = False
+maximum_signature_line_length = 100
+numpydoc_class_members_toctree = False
 numpydoc_show_class_members = numpydoc_show_inherited_class_members = False
 sphinx_gallery_conf = {
     "examples_dirs": "examples/gallery",
@@ -70,6 +76,15 @@ def as_page(app: Sphinx, name: str, source: list[str]) -> None:
     source[0] = text.replace("examples/gallery)", "docs/gallery/index.rst)")
 
 
+def as_code(app: Sphinx, context: object, lines: list[str]) -> None:
+    """Show the examples that end a command's help as a block of shell code."""
+    if not lines:
+        return
+    title, *examples = (line.removeprefix("|").strip() for line in lines if line.strip())
+    lines[:] = [f".. rubric:: {title.rstrip(':')}", "", ".. code-block:: shell", ""]
+    lines += [*(f"   {example}" for example in examples), ""]
+
+
 def add_front_page(app: Sphinx, error: Exception | None) -> None:
     """A web server looks for index.html."""
     if error is None:
@@ -79,4 +94,5 @@ def add_front_page(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     """Sphinx calls this."""
     app.connect("source-read", as_page)
+    app.connect("sphinx-click-process-epilog", as_code)
     app.connect("build-finished", add_front_page)

@@ -14,6 +14,7 @@ from recalibrators.checks.labels import column_order, headers_of
 from recalibrators.checks.rows import Rows, already_checked
 from recalibrators.checks.scores import class_count, clean_scores, score_table
 from recalibrators.compute import Array, map_blocks, row_blocks
+from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import softmax
@@ -23,16 +24,38 @@ from recalibrators.simplex import softmax
 MANY_SCORES = 5_000_000
 
 
+@with_shared_text
 class Calibrator(ClassifierMixin, BaseEstimator, ABC):
-    """A map from a model's scores to calibrated probabilities.
+    """The base class of all calibrators: a map from a model's scores to calibrated probabilities.
 
-    A method fills in `_fit` and `_predict`. Both get finite float64 scores with a column for each class,
-    of the kind that `input_kind` names, and must not write to them. With a `_graph` it can be exported.
+    To write your own, subclass it and define `_fit` and `_predict`. Both get finite float64 scores with a
+    column for each class, of the kind that `input_kind` names, and must not write to them. In `_fit`, the
+    labels are column numbers and the weights are positive. With a `_graph`, it can be exported to ONNX.
 
     Parameters
     ----------
-    input_kind : "probabilities" or "logits"
-        What the scores are. Any real scores, such as SVM margins, count as logits.
+    $input_kind
+
+    Attributes
+    ----------
+    $classes_
+    n_features_in_ : int
+        The number of score columns at the fit.
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> class HalfwayToUniform(rc.Calibrator):
+    ...     def _fit(self, scores, labels, weights):
+    ...         self.uniform_ = 1 / scores.shape[1]
+    ...
+    ...     def _predict(self, scores):
+    ...         return (scores + self.uniform_) / 2
+    >>> calibrator = HalfwayToUniform().fit([[0.9, 0.1], [0.2, 0.8]], ["cat", "dog"])
+    >>> calibrator.predict_proba([[0.9, 0.1]])
+    array([[0.7, 0.3]])
+    >>> calibrator.predict([[0.9, 0.1]]).tolist()
+    ['cat']
     """
 
     #: The fitted attributes that `save` stores, each with its axes: "" is a number, "k d" a k × d array.
@@ -56,6 +79,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     def __init__(self, *, input_kind: str = "probabilities") -> None:
         self.input_kind = input_kind
 
+    @with_shared_text
     def fit(
         self,
         X: ArrayLike,
@@ -65,20 +89,20 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         classes: ArrayLike | None = None,
         groups: ArrayLike | None = None,
     ) -> Self:
-        """Learn the map from scores to probabilities.
+        """Learn the map from scores to probabilities, on rows that the model was not trained on.
 
         Parameters
         ----------
-        X : n × d scores, or n scores of the positive class of two
-        y : n true labels
-            A data frame's headers (`cat`, `p_cat`) match them to columns. Otherwise integers within 0..d-1
-            index the columns, and other labels are taken in sorted order if all d occur.
-        sample_weight : n weights
-            A weight counts as that many repeats of its row. Weights that average below 1 are scaled to 1.
-        classes : d labels
-            The class of each column, where the above would not tell.
-        groups : n names or numbers
-            Rows of one group, such as one patient's, stay together in any folds that the method cuts.
+        X : array-like of shape (n, d) or (n,)
+            The model's scores, with a column for each class, or only the positive class's column of two.
+            The headers of a data frame, such as `cat` or `p_cat`, may name the classes in any order.
+        $y
+        $sample_weight
+        $classes
+        groups : array-like of shape (n,), optional
+            Each row's group, such as its patient. A group stays together in any folds that the method cuts.
+
+        $returns_self
         """
         self.check_options()
         rows = Rows.read(
@@ -108,10 +132,17 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
             totals = np.sum([rows.weights[b] @ self._predict(rows.table[b]) for b in blocks], axis=0)
         return totals / totals.sum()
 
+    @with_shared_text
     def predict_proba(self, X: ArrayLike) -> Array:
-        """Return calibrated probabilities, n × d, in the order of `classes_`.
+        """Calibrate new scores.
 
-        A data frame's columns may come in any order if their headers are the fit's, or name the classes.
+        Parameters
+        ----------
+        X : array-like of shape (n, d) or (n,)
+            Scores of the same kind as at the fit. A data frame's columns may come in any order if their
+            headers are those of the fit, or name the classes.
+
+        $returns_probabilities
         """
         check_is_fitted(self, "classes_")
         table = score_table(X)
@@ -131,8 +162,17 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         map_blocks(fill, row_blocks(*probabilities.shape))
         return probabilities
 
+    @with_shared_text
     def predict(self, X: ArrayLike) -> Array:
-        """Return the first most probable class of each row."""
+        """Find the most probable class of each row, after calibration.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d) or (n,)
+            Scores, as for `predict_proba`.
+
+        $returns_labels
+        """
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
 
@@ -144,10 +184,10 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
 
     @property
     def class_shares_(self) -> dict[Any, float] | None:
-        """The class shares that the output is calibrated for, or None if a saved file lacks them.
+        """The class shares that the output is calibrated for, by label, or None if a saved file lacks them.
 
-        They are those of the rows of the fit, by weight. A method such as `auto` follows a few rows' counts
-        only in part, and then they are its mean output on those rows.
+        They are the weighted shares among the rows of the fit. A method such as ``auto`` follows the counts
+        of a small sample only in part, and then they are its mean output on those rows.
         """
         check_is_fitted(self, "classes_")
         if self._class_shares is None:
@@ -164,7 +204,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         return maps.softmax(scores) if self.input_kind == "logits" else scores
 
     def check_options(self) -> None:
-        """Refuse bad options by name."""
+        """Raise a ValueError that names any invalid option. `fit` calls this first."""
 
     def _check_state(self) -> None:
         """Refuse a loaded state that has the declared shapes and still cannot be used."""

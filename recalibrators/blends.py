@@ -22,6 +22,7 @@ from recalibrators.brenier.link import BrenierLinkCalibrator
 from recalibrators.brenier.smooth import SoftCells, SoftmaxMixture
 from recalibrators.checks.errors import UnsuitableError, check_choice
 from recalibrators.compute import Array
+from recalibrators.docstrings import with_shared_text
 from recalibrators.fitting import with_options
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
@@ -128,13 +129,7 @@ def _name_of(member: Calibrator) -> str:
 
 
 class Blend(LogitCalibrator):
-    """A weighted mean of members. The first is the safe one, which the others must outdo on held-out rows.
-
-    Attributes
-    ----------
-    members_ : list of calibrators, each fitted on all rows. Those of negligible weight are left out
-    weights_ : array, the weight of each
-    """
+    """A weighted mean of members. The first is the safe one, which others must outdo on held-out rows."""
 
     _state: ClassVar = {"floor_": "", "members_": "calibrators", "weights_": "m"}
     _shrinks_biases = True
@@ -196,26 +191,48 @@ class Blend(LogitCalibrator):
 
     @property
     def choice_(self) -> dict[str, float]:
-        """What was chosen: each member's weight, by name."""
+        """The weight of each member, as a dict by name."""
         return dict(zip(map(_name_of, self.members_), self.weights_.tolist(), strict=True))
 
     def describe(self) -> str:
-        """What was chosen, in words."""
+        """Say in words what the fit chose.
+
+        Returns
+        -------
+        str
+            The members and their weights, such as "80% bir-link + 20% soft-cells".
+        """
         return " + ".join(
             f"{weight:.0%} {name}" for name, weight in self.choice_.items() if weight >= NEGLIGIBLE
         )
 
 
+@with_shared_text
 class SmoothBrenierCalibrator(Blend):
-    """A continuous, strictly positive and cyclically monotone calibrator with nothing to tune.
+    """Smooth Brenier calibration (``bir-smooth``): continuous, never 0, and with nothing to tune.
 
-    It blends the Brenier link with a softened Brenier map of many cells. Both are gradients of convex
-    functions of the logits, or of ln max(p, floor_), and so is their mean. Beyond 30 classes it is the link.
+    It blends the Brenier link with a softened Brenier map of many cells, by cross-validation. Both are
+    gradients of convex functions of the logits, or of ln max(p, floor), so the blend is cyclically monotone.
+    Beyond 30 classes it is the link alone.
 
     Parameters
     ----------
-    floor, input_kind : as for `TemperatureScaling`
-    random_state : the seed of the folds
+    $floor
+    $input_kind
+    $random_state
+
+    Attributes
+    ----------
+    $members_
+    $floor_
+    $classes_
+
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.SmoothBrenierCalibrator().fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(1)
+    array([[0.6, 0.2, 0.2]])
     """
 
     def __init__(
@@ -233,20 +250,38 @@ class SmoothBrenierCalibrator(Blend):
         return "bir-link", "soft-cells"
 
 
+@with_shared_text
 class AutoCalibrator(Blend):
-    """The calibrator to use when in doubt. It leaves good scores alone, and mends bad ones.
+    """The calibrator to use when in doubt (``auto``): it leaves good scores alone, and corrects bad ones.
 
-    With two classes it is a strictly increasing curve, so AUC stays as it is. With more it is the Brenier
-    link, blended with a matrix, soft cells, isotonic regression and the scores as they are.
+    With two classes it is a strictly increasing curve, so AUC stays as it is; the default `floor` then sets
+    none. With more classes it blends the Brenier link, matrix scaling, a softened Brenier map, isotonic
+    regression and the scores as they are. The weights come from cross-validation.
 
     Parameters
     ----------
-    members : sequence of str
-        Which of "bir-link", "bir-order", "sms", "sms-light", "softmax-mixture", "soft-cells", "ir" and
-        "none" to blend, the safe one first. Beyond 30 classes "soft-cells" and "ir" are left out, and beyond
-        300 the matrices and "none". If "curve" is listed, it takes the place of them all for two classes.
-    floor, input_kind : as for `TemperatureScaling`
-    random_state : the seed of the folds
+    members : sequence of str, default=("bir-link", "sms-light", "soft-cells", "ir", "none", "curve")
+        The methods to blend. The first is the safe one, which the others must outdo on held-out rows. Other
+        choices are "bir-order", "sms" and "softmax-mixture". Beyond 30 classes "soft-cells" and "ir" are left
+        out, and beyond 300 so are "sms", "sms-light" and "none". With two classes, "curve" replaces the rest.
+    $floor
+    $input_kind
+    $random_state
+
+    Attributes
+    ----------
+    $members_
+    $floor_
+    $classes_
+
+    Examples
+    --------
+    $two_classes
+    >>> calibrator = rc.AutoCalibrator().fit(scores, y)
+    >>> calibrator.predict_proba([0.9]).round(1)
+    array([[0.3, 0.7]])
+    >>> calibrator.describe()
+    '100% curve'
     """
 
     def __init__(
@@ -277,5 +312,5 @@ class AutoCalibrator(Blend):
 
     @property
     def choice_(self) -> dict[str, float]:
-        """What was chosen: the weight of each of `members`, by name."""
+        """The weight of each of `members`, as a dict by name. Those that were left out have 0."""
         return dict.fromkeys(self.members, 0.0) | super().choice_

@@ -24,6 +24,7 @@ from recalibrators.checks.labels import look_up
 from recalibrators.checks.rows import as_counts, check_groups, check_weights
 from recalibrators.checks.scores import HIGHEST_PROBABILITY, LOWEST_PROBABILITY, sum_tolerance
 from recalibrators.compute import Array
+from recalibrators.docstrings import with_shared_text
 from recalibrators.fitting import (
     fit_calibrator,
     mean_probabilities,
@@ -41,34 +42,40 @@ __all__ = ["CalibratedClassifier", "fit_calibrator", "mean_probabilities", "mode
 SIGMOID_CLIP = 1e-15
 
 
+@with_shared_text
 class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
-    """Calibrate a classifier on scores for rows that it was not trained on.
+    """Train a classifier and calibrate it by cross-validation, as one scikit-learn estimator.
 
     Parameters
     ----------
     estimator : classifier
-        Read through `predict_proba`, or through `decision_function` if it has none or if the calibrator's
-        `input_kind` is "logits". A `predict_proba` that gives raw margins, or a sigmoid for each class, is
-        calibrated as margins. Wrap a model that is already trained in scikit-learn's `FrozenEstimator`.
-    calibrator : str or calibrator
-        A method's id, or any calibrator. It is told which kind of scores it gets.
-    cv : int, splitter or iterable
-        An integer means that many stratified folds, not shuffled, which keep any `groups` whole.
-    ensemble : bool or "auto"
-        True averages one calibrated model a fold. False fits one calibrator on the pooled out-of-fold
+        The base model. Wrap one that is already trained in scikit-learn's `FrozenEstimator`. It is read
+        through its `predict_proba`, or through `decision_function` if it has none or the calibrator's
+        `input_kind` is "logits". If `predict_proba` gives margins or separate sigmoids, they become logits.
+    calibrator : str or calibrator, default="auto"
+        An id from `available`, or any calibrator. It is told which kind of scores it gets.
+    cv : int, splitter or iterable, default=3
+        An integer means that many stratified folds, not shuffled, which keep any groups whole.
+    ensemble : bool or "auto", default="auto"
+        True averages one calibrated model for each fold. False fits one calibrator on the pooled out-of-fold
         scores, and refits the estimator on all rows. "auto" is True unless the estimator is frozen.
-    n_jobs : int or None
+    n_jobs : int, optional
         How many folds are fitted at once, as in scikit-learn.
 
     Attributes
     ----------
-    classes_ : the labels, in the order of the output's columns
-    estimators_, calibrators_ : lists of the fitted pairs
+    estimators_, calibrators_ : list
+        The fitted base models, and the calibrator of each.
+    kind_ : {"probabilities", "logits"}
+        The kind of scores that the calibrators get.
+    $classes_
 
-    >>> from sklearn.datasets import load_iris
+    Examples
+    --------
+    $iris
     >>> from sklearn.svm import SVC
-    >>> X, y = load_iris(return_X_y=True)
-    >>> CalibratedClassifier(SVC(), "ts").fit(X, y).predict_proba(X).shape
+    >>> model = rc.CalibratedClassifier(SVC(), "ts").fit(X, y)
+    >>> model.predict_proba(X).shape
     (150, 3)
     """
 
@@ -99,6 +106,7 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         self.ensemble = ensemble
         self.n_jobs = n_jobs
 
+    @with_shared_text
     def fit(
         self,
         X: Any,
@@ -112,11 +120,18 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X, y : the features and labels
-        sample_weight : n weights, for the estimator and the calibrator
-        groups : n names or numbers. A group's rows stay in one fold, here and inside the calibrator.
-        **fit_params : for the estimator's `fit`. Those with a value a row are cut into the folds.
-            A model that only takes the labels 0..d-1, as XGBoost, gets those in `eval_set` too.
+        X : array-like of shape (n, n_features)
+            The features, in any form that the estimator takes.
+        $y
+        sample_weight : array-like of shape (n,), optional
+            Each row's weight, for both the estimator and the calibrator.
+        groups : array-like of shape (n,), optional
+            Each row's group, such as its patient. A group stays in one fold, here and inside the calibrator.
+        **fit_params : dict
+            Arguments for the estimator's own fit. Those with a value for each row are cut into the folds.
+            A model that only takes the labels 0..d-1, as XGBoost does, gets those in `eval_set` too.
+
+        $returns_self
         """
         check_choice("ensemble", self.ensemble, (True, False, "auto"))
         if isinstance(self.cv, str):
@@ -245,8 +260,17 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         known = _as_margins(output, self._gives) if self._gives else output
         return with_every_class(model, known, len(self.classes_), self.kind_, columns)
 
+    @with_shared_text
     def predict_proba(self, X: Any) -> Array:
-        """Return calibrated probabilities in the order of `classes_`."""
+        """Predict calibrated probabilities.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+            The features.
+
+        $returns_probabilities
+        """
         check_is_fitted(self, "calibrators_")
         inputs = (
             [np.asarray(X)[:, rows] for rows in self._kernel_rows]
@@ -256,13 +280,28 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         scores = map(self._scores, self.estimators_, inputs)
         return mean_probabilities(zip(self.calibrators_, scores, strict=True))
 
+    @with_shared_text
     def predict(self, X: Any) -> Array:
-        """Return the first most probable class of each row."""
+        """Find the most probable class of each row, after calibration.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+            The features.
+
+        $returns_labels
+        """
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
 
     def get_metadata_routing(self) -> MetadataRouter:
-        """Where `fit` sends its metadata, when scikit-learn's routing is on."""
+        """Tell scikit-learn's metadata routing where `fit` sends its arguments.
+
+        Returns
+        -------
+        MetadataRouter
+            The routes to the estimator and to the splitter.
+        """
         return (
             MetadataRouter(owner=self)
             .add_self_request(self)

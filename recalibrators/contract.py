@@ -27,17 +27,53 @@ from recalibrators.simplex import softmax
 #: One that does not apply returns the reason, or raises it as an `UnsuitableError`.
 Check = Callable[[Any], str | None]
 CHECKS: list[Check] = []
+#: What follows the one line of each check's docstring.
+_SECTIONS = """
+
+Parameters
+----------
+calibrator : estimator
+    An unfitted calibrator. The check raises an exception if it falls short.
+
+Returns
+-------
+str or None
+    None if it passes, or else why the check does not apply.
+
+Examples
+--------
+>>> import recalibrators as rc
+>>> from recalibrators import contract
+>>> contract.{name}(rc.TemperatureScaling())
+"""
 
 
 def _check(function: Check) -> Check:
+    if function.__doc__:
+        function.__doc__ += _SECTIONS.format(name=function.__name__)
     CHECKS.append(function)
     return function
 
 
 def run_contract(calibrator: Any) -> list[tuple[str, str, str]]:
-    """Run `CHECKS` on copies of an unfitted calibrator.
+    """Check that a calibrator behaves as the built-in ones do, by running every function in `CHECKS`.
 
-    Returns each check's name, "passed", "failed" or "skipped", and the cause.
+    Parameters
+    ----------
+    calibrator : estimator
+        An unfitted calibrator in scikit-learn's style. Only copies of it are fitted.
+
+    Returns
+    -------
+    list of tuple
+        For each check: its name, then "passed", "failed" or "skipped", then the reason if it did not pass.
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> from recalibrators.contract import run_contract
+    >>> run_contract(rc.TemperatureScaling())[0]
+    ('repeats_exactly', 'passed', '')
     """
     verdicts = []
     for check in CHECKS:
@@ -97,11 +133,13 @@ def _refuses(what: str, words: str, action: Callable[[], Any]) -> None:
 
 @_check
 def repeats_exactly(calibrator: Any) -> None:
+    """Two fits to the same rows give exactly the same output."""
     assert_array_equal(_output(calibrator, *_sample()), _output(calibrator, *_sample()))
 
 
 @_check
 def treats_rows_independently(calibrator: Any) -> None:
+    """A row's output does not depend on the rows that come with it."""
     scores, labels = _sample()
     fitted = clone(calibrator).fit(scores, labels)
     alone = np.vstack([fitted.predict_proba(row[None]) for row in scores])
@@ -110,12 +148,14 @@ def treats_rows_independently(calibrator: Any) -> None:
 
 @_check
 def keeps_the_column_of_an_absent_class(calibrator: Any) -> None:
+    """A class that no label has still gets its column."""
     _output(calibrator, [[0.7, 0.2, 0.1], [0.2, 0.7, 0.1], [0.5, 0.3, 0.2]], [0, 2, 0])
     _output(calibrator, _sample()[0], np.arange(60) % 2 * 2)
 
 
 @_check
 def takes_two_classes_as_one_column_or_two(calibrator: Any) -> None:
+    """The positive class's column alone gives the same output as both columns."""
     scores, labels = _sample(d=2)
     both = np.column_stack([1 - scores[:, 1], scores[:, 1]])
     assert_allclose(_output(calibrator, both[:, 1], labels), _output(calibrator, both, labels), atol=1e-9)
@@ -123,6 +163,7 @@ def takes_two_classes_as_one_column_or_two(calibrator: Any) -> None:
 
 @_check
 def gives_repeated_rows_one_value_in_any_order(calibrator: Any) -> None:
+    """Equal scores get equal outputs, whatever the order of the rows at the fit."""
     scores, labels = np.array([[0.8, 0.2]] * 3 + [[0.4, 0.6]]), np.array([1, 1, 1, 0])
     output = _output(calibrator, scores, labels)
     assert_allclose(output[:3], output[[0, 0, 0]], atol=1e-12)
@@ -131,6 +172,7 @@ def gives_repeated_rows_one_value_in_any_order(calibrator: Any) -> None:
 
 @_check
 def ends_on_degenerate_samples(calibrator: Any) -> None:
+    """It fits perfect, always wrong or constant scores, one class, and a single row."""
     scores, labels = _sample()
     _output(calibrator, scores, scores.argmax(axis=1))
     _output(calibrator, scores, scores.argmin(axis=1))
@@ -143,6 +185,7 @@ def ends_on_degenerate_samples(calibrator: Any) -> None:
 
 @_check
 def takes_extreme_probabilities(calibrator: Any) -> None:
+    """It takes probabilities that are 0, 1 or tiny."""
     scores, labels = _sample()
     extreme = np.vstack([np.eye(3), [1, 5e-324, 1e-310], [0, 0.5, 0.5], [0, 0, 1]])
     _output(calibrator, scores, labels, extreme)
@@ -151,6 +194,7 @@ def takes_extreme_probabilities(calibrator: Any) -> None:
 
 @_check
 def takes_extreme_logits(calibrator: Any) -> None:
+    """It takes logits that are huge or −∞."""
     (scores, labels), calibrator = _sample(), _of_logits(calibrator)
     extreme = np.array([[1e4, -1e4, 0], [-1e4, 1e4, 1e4], [0, -np.inf, 1], [-np.inf, -np.inf, 3]])
     _output(calibrator, np.log(scores), labels, extreme)
@@ -160,6 +204,7 @@ def takes_extreme_logits(calibrator: Any) -> None:
 
 @_check
 def takes_rounded_probabilities(calibrator: Any) -> None:
+    """It takes rounded rows, which do not quite sum to 1."""
     scores, labels = _sample()
     for rounded in (scores.astype(np.float32), scores.astype(np.float16), scores.round(2), scores.round(3)):
         _output(calibrator, rounded, labels)
@@ -167,6 +212,7 @@ def takes_rounded_probabilities(calibrator: Any) -> None:
 
 @_check
 def takes_any_container_and_leaves_it_alone(calibrator: Any) -> None:
+    """It takes lists and read-only arrays, and never writes to its input."""
     scores, labels = _sample()
     expected, locked = _output(calibrator, scores, labels), np.asfortranarray(scores)
     assert_array_equal(scores, _sample()[0], "the caller's scores were modified")
@@ -178,6 +224,7 @@ def takes_any_container_and_leaves_it_alone(calibrator: Any) -> None:
 
 @_check
 def matches_named_labels_to_columns(calibrator: Any) -> None:
+    """Text labels match the columns in sorted order, or in the order of `classes`."""
     (scores, labels), names = _sample(), np.array(["ant", "bee", "cat"])
     expected = _output(calibrator, scores, labels)
     assert_array_equal(
@@ -188,6 +235,7 @@ def matches_named_labels_to_columns(calibrator: Any) -> None:
 
 @_check
 def ignores_rows_of_zero_weight(calibrator: Any) -> None:
+    """A row of weight 0 has no effect on the fit."""
     scores, labels = _sample()
     weighted = _output(calibrator, scores, labels, sample_weight=np.arange(60) < 45)
     assert_allclose(weighted, _output(calibrator, scores[:45], labels[:45], scores), atol=1e-6)
@@ -195,12 +243,14 @@ def ignores_rows_of_zero_weight(calibrator: Any) -> None:
 
 @_check
 def refuses_logits_as_probabilities(calibrator: Any) -> None:
+    """Logits given as probabilities raise an error that names `input_kind`."""
     scores, labels = _sample()
     _refuses("logits", "input_kind", lambda: clone(calibrator).fit(np.log(scores), labels))
 
 
 @_check
 def refuses_bad_input_by_cause_and_row(calibrator: Any) -> None:
+    """Bad scores or labels raise an error that names the cause, and any row at fault."""
     (scores, labels), fresh = _sample(), clone(calibrator)
     holed, unknown = scores.copy(), labels.copy()
     holed[7, 1], unknown[9] = np.nan, 5
@@ -216,6 +266,7 @@ def refuses_bad_input_by_cause_and_row(calibrator: Any) -> None:
 
 @_check
 def refuses_bad_options_by_name(calibrator: Any) -> None:
+    """A misspelt or invalid option raises an error that names it."""
     _refuses("a misspelt option", "n_binz", lambda: clone(calibrator).set_params(n_binz=3))
     for name in calibrator.get_params().keys() & {"reg_lambda", "reg_mu", "n_bins", "floor", "input_kind"}:
         spoilt = clone(calibrator).set_params(**{name: -1})
@@ -224,6 +275,7 @@ def refuses_bad_options_by_name(calibrator: Any) -> None:
 
 @_check
 def works_with_scikit_learn(calibrator: Any) -> None:
+    """It works in a pipeline and a grid search, and survives pickling."""
     scores, labels = _sample()
     pipeline = make_pipeline(FunctionTransformer(), clone(calibrator))
     search = GridSearchCV(pipeline, {}, scoring="neg_log_loss", cv=2, error_score="raise").fit(scores, labels)
@@ -233,7 +285,9 @@ def works_with_scikit_learn(calibrator: Any) -> None:
     )
 
 
+@_check
 def agrees_with_its_graph_if_it_has_one(calibrator: Any) -> str | None:
+    """Any exported model predicts as it does. This is in `CHECKS` only with onnx and onnxruntime."""
     if not has_graph(calibrator):
         return "it has no graph, and cannot be exported"
     from onnxruntime import InferenceSession
@@ -252,5 +306,5 @@ def agrees_with_its_graph_if_it_has_one(calibrator: Any) -> str | None:
     return None
 
 
-if find_spec("onnx") and find_spec("onnxruntime"):
-    _check(agrees_with_its_graph_if_it_has_one)
+if not (find_spec("onnx") and find_spec("onnxruntime")):
+    CHECKS.remove(agrees_with_its_graph_if_it_has_one)

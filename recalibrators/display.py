@@ -44,7 +44,13 @@ class Printed(ABC):
 
     @abstractmethod
     def documents(self) -> list[Document]:
-        """What is shown, in order."""
+        """Lay out the result, for printing.
+
+        Returns
+        -------
+        list of Document
+            The tables and notes, in order.
+        """
 
     def __repr__(self) -> str:
         return "\n".join(map(as_text, self.documents())).rstrip()

@@ -20,18 +20,35 @@ FORMAT_VERSION = 1
 def export_onnx(
     calibrator: Calibrator, path: Location | BinaryIO, *, metadata: Mapping[str, Any] | None = None
 ) -> None:
-    """Write a fitted calibrator as a model for an ONNX runtime that has float64. Needs the `onnx` extra.
+    """Write a fitted calibrator as an ONNX model, to serve it without this package.
 
     The model maps "scores" to "probabilities", both float32 and n × d, with the columns in the order of
-    `classes_`. It computes in float64, which onnxruntime has on a CPU, and lacks in its WebGPU
-    build. A row that `predict_proba` would refuse comes out as NaN.
+    `classes_`. It computes in float64, which onnxruntime has on a CPU but not with WebGPU. A row that
+    `predict_proba` would refuse comes out as NaN. Exporting needs the `onnx` extra.
 
     Parameters
     ----------
-    calibrator : any built-in one but `prior`, `bin`, `irp`, `oi` and `spline`
-        It may be shifted. Any other raises `UnsuitableError`.
-    path : where to write, or a binary stream. A failed write leaves the old file whole.
-    metadata : any JSON, stored in the model beside the classes, their columns' names and the input's kind
+    calibrator : Calibrator
+        A fitted calibrator, which may be shifted.
+    path : str, path or binary stream
+        Where to write. A failed write leaves an existing file as it was.
+    metadata : dict, optional
+        Any JSON values. The model stores them beside the classes, the column names and the kind of input.
+
+    Raises
+    ------
+    UnsuitableError
+        If the method cannot be exported, as ``prior``, ``bin``, ``irp``, ``oi`` and ``spline`` cannot.
+
+    Examples
+    --------
+    >>> import io, onnx
+    >>> import recalibrators as rc
+    >>> calibrator = rc.make("ts").fit([0.1, 0.4, 0.6, 0.9], [0, 1, 0, 1])
+    >>> stream = io.BytesIO()  # or a path, such as "model.onnx"
+    >>> rc.export_onnx(calibrator, stream)
+    >>> onnx.load_from_string(stream.getvalue()).graph.output[0].name
+    'probabilities'
     """
     content = onnx_bytes(calibrator, metadata)
     with atomic_write(path) if isinstance(path, str | os.PathLike) else nullcontext(path) as stream:

@@ -18,6 +18,7 @@ from recalibrators.blends import Blend
 from recalibrators.checks.errors import DataError, Fix, check_number, listed, warn
 from recalibrators.checks.headers import class_name
 from recalibrators.compute import Array
+from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.registry import KEEP_TOP_CLASS, id_of
@@ -66,24 +67,35 @@ class ShiftedCalibrator(Calibrator):
             raise ValueError("members_ must hold the one calibrator that was shifted")
 
 
+@with_shared_text
 def shift(calibrator: Calibrator, shares: Shares, *, old_shares: Shares | None = None) -> ShiftedCalibrator:
-    """A new calibrator, for a population in which the classes have these shares.
+    """Adapt a calibrator to a population with other class shares (label shift).
+
+    Each probability is multiplied by its class's new share over its old one, and each row is normalised.
+    This assumes that the scores within each class are distributed as before.
 
     Parameters
     ----------
-    calibrator : a fitted calibrator, which is left as it is
-    shares : {label: share} for every class, or the shares in the order of `classes_`. They sum to 1
-    old_shares : likewise, for the rows that the calibrator was fitted on
-        A calibrator knows these, as `class_shares_`, unless an early release saved it.
+    calibrator : Calibrator
+        A fitted calibrator, which is left as it is.
+    shares : dict or array-like of shape (d,)
+        The new share of every class, by label or in the order of `classes_`. They must sum to 1.
+    $old_shares
 
     Returns
     -------
-    A fitted calibrator. It can be saved, and exported if `calibrator` can.
+    Calibrator
+        A new, fitted calibrator. It can be saved or exported if the original can, but not fitted again.
 
-    >>> from recalibrators import make
-    >>> balanced = make("beta").fit([0.1] * 50 + [0.9] * 50, [0] * 40 + [1] * 10 + [0] * 10 + [1] * 40)
-    >>> shift(balanced, {0: 0.98, 1: 0.02}).predict_proba([0.9]).round(3).tolist()
-    [[0.925, 0.075]]
+    Examples
+    --------
+    The calibrator is fitted on balanced rows, but only 2% of the population are positive.
+
+    >>> import recalibrators as rc
+    >>> scores, y = [0.1] * 50 + [0.9] * 50, [0] * 40 + [1] * 10 + [0] * 10 + [1] * 40
+    >>> balanced = rc.make("beta").fit(scores, y)
+    >>> rc.shift(balanced, {0: 0.98, 1: 0.02}).predict_proba([0.9]).round(3)
+    array([[0.925, 0.075]])
     """
     old, new = _old_shares(calibrator, old_shares), _in_class_order("shares", shares, calibrator.classes_)
     if (is_new := (old == 0) & (new > 0)).any():
@@ -103,27 +115,35 @@ def shift(calibrator: Calibrator, shares: Shares, *, old_shares: Shares | None =
     return shifted
 
 
+@with_shared_text
 def estimate_shares(
     calibrator: Calibrator, scores: ArrayLike, *, old_shares: Shares | None = None
 ) -> dict[Any, float]:
-    """The class shares of a new population, from its scores alone.
+    """Estimate the class shares of a new population from its scores alone, without labels.
 
-    These are the shares under which the scores are most likely, where the EM of Saerens, Latinne and
-    Decaestecker (2002) converges. It warns if the scores say little about some class's share.
+    These are the shares under which the scores are most likely, to which the EM algorithm of Saerens, Latinne
+    and Decaestecker (2002) converges. It warns if the scores say little about some class's share.
 
     Parameters
     ----------
-    calibrator : a fitted calibrator
-    scores : the model's scores on a random sample of the new population, as for `predict_proba`
-    old_shares : as for `shift`
+    calibrator : Calibrator
+        A fitted calibrator.
+    scores : array-like of shape (n, d) or (n,)
+        The model's uncalibrated scores on a random sample of the new population.
+    $old_shares
 
     Returns
     -------
-    {label: share}, for `shift`.
+    dict
+        The share of each class by label, as `shift` takes them.
 
-    >>> from recalibrators import make
-    >>> balanced = make("beta").fit([0.1] * 50 + [0.9] * 50, [0] * 40 + [1] * 10 + [0] * 10 + [1] * 40)
-    >>> round(estimate_shares(balanced, [0.1] * 7400 + [0.9] * 2600)[1], 2)
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> scores, y = [0.1] * 50 + [0.9] * 50, [0] * 40 + [1] * 10 + [0] * 10 + [1] * 40
+    >>> balanced = rc.make("beta").fit(scores * 20, y * 20)
+    >>> shares = rc.estimate_shares(balanced, [0.1] * 7400 + [0.9] * 2600)
+    >>> round(shares[1], 2)
     0.1
     """
     old = _old_shares(calibrator, old_shares)

@@ -1,27 +1,4 @@
-"""Calibration errors and proper scores.
-
-For a group B of rows, gap(B) = |B|/n · |mean prediction − mean label|.
-
-Every metric takes the same arguments, reads them as `Calibrator.fit` does, and works in blocks of rows.
-
-Parameters
-----------
-y : n true labels
-p : n × d scores, or n scores of the positive class of two
-classes : d labels
-    The class of each column, where neither headers nor the labels' order tell.
-sample_weight : n weights
-    A weight counts as that many repeats of its row.
-input_kind : "probabilities" or "logits"
-n_bins, bins : int, and "equal", "quantile" or "paper"
-    For the binned errors: how many intervals, and whether of equal width or of equal mass.
-norm : "l1", "l2" or "max"
-    For the binned errors: the mean of |mean prediction − mean label| over the groups, its root mean square,
-    or its largest value.
-
->>> round(confidence_ce([0, 1], [[0.92, 0.08], [1, 0]], n_bins=10), 6)
-0.46
-"""
+"""Calibration errors and proper scores. Each reads its input as `Calibrator.fit` does, in blocks of rows."""
 
 from collections.abc import Callable
 
@@ -33,12 +10,14 @@ from recalibrators.bins import N_INTERVALS, Bins, classwise_error, confidence_er
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.checks.rows import Rows, already_checked
 from recalibrators.compute import Array
+from recalibrators.docstrings import with_shared_text
 
-#: Where one interval ends and the next begins, by default.
+#: Where one interval ends and the next begins, by default. Only users' programs read this.
 EDGES = {kind: Bins(kind).starts((), np.empty(0)) for kind in ("equal", "paper")}
 LOG_LOSS_CLIP = 1e-15
 
 
+@with_shared_text
 def l1_ce(
     y: ArrayLike,
     p: ArrayLike,
@@ -50,9 +29,29 @@ def l1_ce(
     bins: str = "equal",
     norm: str = "l1",
 ) -> float:
-    """The sum of gaps over classes and over groups of rows that share an interval in every coordinate.
+    """Compute the L1 calibration error of the whole probability vector, as the paper does.
 
-    The arguments are in `recalibrators.metrics`.
+    Two rows share a bin only if their probabilities share an interval for every class. The error is the
+    weighted mean, over those bins, of the L1 distance between the mean prediction and the class frequencies.
+    With many classes most rows are alone in their bin, and even a calibrated model gets a large error.
+
+    Parameters
+    ----------
+    $metric_inputs
+    $n_bins
+    $metric_bins
+    $norm
+
+    Returns
+    -------
+    float
+        The error, from 0 to 2. Lower is better.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.l1_ce(y, scores), 3)
+    0.6
     """
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
     binning = Bins(bins, n_bins)
@@ -60,6 +59,7 @@ def l1_ce(
     return joint_error(classwise, binning).value(rows.labels, norm)
 
 
+@with_shared_text
 def classwise_ce(
     y: ArrayLike,
     p: ArrayLike,
@@ -71,15 +71,35 @@ def classwise_ce(
     bins: str = "equal",
     norm: str = "l1",
 ) -> float:
-    """The mean over classes of the sum of gaps, grouping rows by that class's interval.
+    """Compute the classwise expected calibration error (classwise ECE).
 
-    The arguments are in `recalibrators.metrics`.
+    For each class, the rows are binned by its probability, and each bin's mean probability is compared with
+    how often the class occurs there. Those gaps are averaged over the rows, and then over the classes.
+
+    Parameters
+    ----------
+    $metric_inputs
+    $n_bins
+    $metric_bins
+    $norm
+
+    Returns
+    -------
+    float
+        The error, from 0 to 1. Lower is better.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.classwise_ce(y, scores), 3)
+    0.2
     """
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
     error = classwise_error(rows.probabilities, len(rows.classes), rows.weights, Bins(bins, n_bins))
     return error.value(rows.labels, norm)
 
 
+@with_shared_text
 def confidence_ce(
     y: ArrayLike,
     p: ArrayLike,
@@ -91,14 +111,34 @@ def confidence_ce(
     bins: str = "equal",
     norm: str = "l1",
 ) -> float:
-    """The sum of gaps between the largest probability and its hit rate: the usual ECE.
+    """Compute the expected calibration error (ECE) of the top class.
 
-    Intervals are closed on the right. The arguments are in `recalibrators.metrics`.
+    The rows are binned by their confidence, which is their largest probability. The error is the weighted
+    mean of the gaps between each bin's mean confidence and its accuracy. Bins are closed on the right.
+
+    Parameters
+    ----------
+    $metric_inputs
+    $n_bins
+    $metric_bins
+    $norm
+
+    Returns
+    -------
+    float
+        The error, from 0 to 1. Lower is better.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.confidence_ce(y, scores), 3)
+    0.3
     """
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
     return confidence_error(*rows.top_class(), rows.weights, Bins(bins, n_bins)).value(rows.labels, norm)
 
 
+@with_shared_text
 def adaptive_ce(
     y: ArrayLike,
     p: ArrayLike,
@@ -109,9 +149,24 @@ def adaptive_ce(
     n_bins: int = N_INTERVALS,
     norm: str = "l1",
 ) -> float:
-    """`confidence_ce` with intervals of equal mass: the adaptive ECE (Mukhoti and others, 2020).
+    """Compute the adaptive ECE: `confidence_ce` with bins of equal mass (Mukhoti et al., 2020).
 
-    The arguments are in `recalibrators.metrics`.
+    Parameters
+    ----------
+    $metric_inputs
+    $n_bins
+    $norm
+
+    Returns
+    -------
+    float
+        The error, from 0 to 1. Lower is better.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.adaptive_ce(y, scores), 3)
+    0.3
     """
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
     return confidence_error(*rows.top_class(), rows.weights, Bins("quantile", n_bins)).value(
@@ -119,6 +174,7 @@ def adaptive_ce(
     )
 
 
+@with_shared_text
 def auc(
     y: ArrayLike,
     p: ArrayLike,
@@ -127,9 +183,29 @@ def auc(
     sample_weight: ArrayLike | None = None,
     input_kind: str = "probabilities",
 ) -> float:
-    """The area under the ROC curve. Of many classes, the mean of each that occurs against the rest.
+    """Compute the area under the ROC curve (AUC).
 
-    The arguments are in `recalibrators.metrics`.
+    With more than two classes, it is the mean AUC of each class that occurs against the rest.
+
+    Parameters
+    ----------
+    $metric_inputs
+
+    Returns
+    -------
+    float
+        The area, from 0 to 1. Guessing gives 0.5, and higher is better.
+
+    Raises
+    ------
+    UnsuitableError
+        If all rows have the same label.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.auc(y, scores), 3)
+    0.7
     """
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
     rows = rows.as_probabilities()
@@ -142,6 +218,7 @@ def auc(
     return float(np.mean(areas))
 
 
+@with_shared_text
 def accuracy(
     y: ArrayLike,
     p: ArrayLike,
@@ -150,12 +227,29 @@ def accuracy(
     sample_weight: ArrayLike | None = None,
     input_kind: str = "probabilities",
 ) -> float:
-    """How often the first most probable class is right. The arguments are in `recalibrators.metrics`."""
+    """Compute how often the most probable class is the true one. Of tied classes, the first counts.
+
+    Parameters
+    ----------
+    $metric_inputs
+
+    Returns
+    -------
+    float
+        The weighted share of the rows, from 0 to 1.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.accuracy(y, scores), 3)
+    0.6
+    """
     return _mean(
         "accuracy", Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
     )
 
 
+@with_shared_text
 def brier(
     y: ArrayLike,
     p: ArrayLike,
@@ -164,12 +258,31 @@ def brier(
     sample_weight: ArrayLike | None = None,
     input_kind: str = "probabilities",
 ) -> float:
-    """The mean of ‖p − one-hot label‖², summed over classes. The arguments are in `recalibrators.metrics`."""
+    """Compute the Brier score: the mean squared distance between the probabilities and the one-hot label.
+
+    It sums over all classes, so for two classes it is twice scikit-learn's `brier_score_loss`.
+
+    Parameters
+    ----------
+    $metric_inputs
+
+    Returns
+    -------
+    float
+        The score, from 0 to 2. Lower is better.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.brier(y, scores), 3)
+    0.695
+    """
     return _mean(
         "brier", Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
     )
 
 
+@with_shared_text
 def log_loss(
     y: ArrayLike,
     p: ArrayLike,
@@ -178,7 +291,25 @@ def log_loss(
     sample_weight: ArrayLike | None = None,
     input_kind: str = "probabilities",
 ) -> float:
-    """The mean of −ln p(true class), with p at least 1e-15. The arguments are in `recalibrators.metrics`."""
+    """Compute the log loss: the mean of −ln p, where p is the probability of the true class.
+
+    Probabilities below 1e-15 count as 1e-15, so the loss is always finite.
+
+    Parameters
+    ----------
+    $metric_inputs
+
+    Returns
+    -------
+    float
+        The loss, in nats. Lower is better.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.log_loss(y, scores), 3)
+    1.262
+    """
     return _mean(
         "log_loss", Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
     )
@@ -194,6 +325,7 @@ METRICS: dict[str, Callable[..., float]] = {
 }
 
 
+@with_shared_text
 def evaluate(
     y: ArrayLike,
     p: ArrayLike,
@@ -204,7 +336,28 @@ def evaluate(
     n_bins: int = N_INTERVALS,
     bins: str = "equal",
 ) -> dict[str, float]:
-    """All six metrics by name. The arguments are in `recalibrators.metrics`."""
+    """Compute six metrics at once, as bare numbers.
+
+    For intervals and a verdict, use `recalibrators.evaluate`.
+
+    Parameters
+    ----------
+    $metric_inputs
+    $n_bins
+    $metric_bins
+
+    Returns
+    -------
+    dict
+        `l1_ce`, `classwise_ce`, `confidence_ce`, `accuracy`, `brier` and `log_loss`, by name.
+
+    Examples
+    --------
+    $three_classes
+    >>> figures = rc.metrics.evaluate(y, scores)
+    >>> round(figures["confidence_ce"], 3), figures["accuracy"]
+    (0.3, 0.6)
+    """
     rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
     shared = {
         "classes": np.arange(len(rows.classes)),

@@ -35,14 +35,32 @@ Location = str | os.PathLike[str]
 
 
 def save(calibrator: Calibrator, path: Location, *, metadata: Mapping[str, Any] | None = None) -> None:
-    """Write a fitted calibrator as JSON, for `load` to read.
+    """Write a fitted calibrator to a JSON file, for `load` to read.
 
     Parameters
     ----------
-    calibrator : one of this package's calibrators
-        Any other object, such as a plug-in or a `CalibratedClassifier`, raises TypeError.
-    path : where to write. A failed write leaves the old file whole.
-    metadata : a dict of any JSON values, which `load_with_metadata` gives back
+    calibrator : Calibrator
+        One of this package's calibrators, fitted, and perhaps shifted.
+    path : str or path
+        Where to write. A failed write leaves an existing file as it was.
+    metadata : dict, optional
+        Any JSON values, which the file keeps under "metadata".
+
+    Raises
+    ------
+    TypeError
+        For any other object, such as your own subclass or a `CalibratedClassifier`. Use pickle for those.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import recalibrators as rc
+    >>> calibrator = rc.make("ts").fit([0.1, 0.4, 0.6, 0.9], [0, 1, 0, 1])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.json")
+    ...     rc.save(calibrator, path, metadata={"trained": "March"})
+    ...     print("March" in path.read_text())
+    True
     """
     if isinstance(calibrator, str | os.PathLike):  # as NumPy's `save` is called
         raise TypeError("give the calibrator first, and then the path")
@@ -52,9 +70,33 @@ def save(calibrator: Calibrator, path: Location, *, metadata: Mapping[str, Any] 
 
 
 def load(path: Location) -> Any:
-    """Read the file that `save` wrote at `path`. A damaged file, or any other, raises ValueError.
+    """Read a calibrator that `save` or ``bir-bench fit`` wrote. Unlike a pickle, the file can run no code.
 
-    The calibrator comes back fitted, and predicts bit for bit as the saved one.
+    Parameters
+    ----------
+    path : str or path
+        The JSON file.
+
+    Returns
+    -------
+    Calibrator
+        The fitted calibrator, which predicts bit for bit as the saved one did.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no saved calibrator, or has a newer format.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import recalibrators as rc
+    >>> calibrator = rc.make("ts").fit([0.1, 0.4, 0.6, 0.9], [0, 1, 0, 1])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     rc.save(calibrator, f"{folder}/model.json")
+    ...     loaded = rc.load(f"{folder}/model.json")
+    >>> loaded.temperature_ == calibrator.temperature_
+    True
     """
     return load_with_metadata(path)[0]
 

@@ -105,7 +105,19 @@ SINGLE_INDEX = {
 
 
 def available() -> list[str]:
-    """The ids of the built-in calibrators, in table order. Any `bir<k>` works too."""
+    """List the ids of the built-in calibrators.
+
+    Returns
+    -------
+    list of str
+        The ids that `make` takes. It also takes ``bir<k>`` for any number of cells k.
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> rc.available()[-3:]
+    ['bir-link', 'bir-smooth', 'auto']
+    """
     return list(CALIBRATORS)
 
 
@@ -140,28 +152,49 @@ def lacks_extra(name: str) -> bool:
 
 
 def make(name: str, **options: Any) -> Any:
-    """A new, unfitted calibrator by its id.
+    """Create a calibrator from its id.
 
     Parameters
     ----------
-    name : one of `available()`, any `bir<k>`, or `dirichletcal-dir`, `-ms` or `-ts`
-    **options : arguments of that calibrator's class. An unknown one raises ValueError.
+    name : str
+        An id from `available`, or ``bir<k>`` for any number of cells k. With the `dirichletcal` extra, there
+        are also ``dirichletcal-dir``, ``dirichletcal-ms`` and ``dirichletcal-ts``.
+    **options : dict
+        Arguments of that calibrator's class. An unknown one raises a ValueError.
 
-    >>> make("bir30", input_kind="logits")
+    Returns
+    -------
+    Calibrator
+        A new calibrator, not yet fitted.
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> rc.make("bir30", input_kind="logits")
     BrenierCalibrator(input_kind='logits', n_bins=30)
     """
     return find(name).make(**options)
 
 
 def make_single_index(name: str, **options: Any) -> Any:
-    """A new, unfitted single-index classifier by its id. It takes standardised features, not scores.
+    """Create a single-index classifier from its id. It takes standardised features, not scores.
 
     Parameters
     ----------
-    name : `log`, `cls`, `lt` or any `bir<k>`
-    **options : arguments of that classifier's class. An unknown one raises ValueError.
+    name : str
+        One of ``log``, ``cls`` and ``lt``, or ``bir<k>`` for any number of cells k.
+    **options : dict
+        Arguments of that classifier's class. An unknown one raises a ValueError.
 
-    >>> make_single_index("cls", n_rounds=50)
+    Returns
+    -------
+    classifier
+        A new scikit-learn classifier, not yet fitted.
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> rc.make_single_index("cls", n_rounds=50)
     CalibratedLeastSquares(n_rounds=50)
     """
     return find(name, SINGLE_INDEX).make(**options)

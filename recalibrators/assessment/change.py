@@ -20,6 +20,7 @@ from recalibrators.checks.labels import column_order, headers_of
 from recalibrators.checks.rows import Rows
 from recalibrators.checks.scores import score_table
 from recalibrators.display import Document, Entry, Grid, Printed, counted
+from recalibrators.docstrings import with_shared_text
 from recalibrators.fitting import require_probabilities
 from recalibrators.metrics import ROW_SCORES
 
@@ -28,16 +29,30 @@ SHOWN = ("log_loss", "brier", "confidence_ce", "accuracy", "slope", "auc", "aver
 
 @dataclass(frozen=True, repr=False)
 class Change(Printed):
-    """What `before_after` found. It prints as the command's output.
+    """The result of `before_after`. Print it to see both verdicts, and the metrics side by side.
 
     Attributes
     ----------
-    before, after : the two `Evaluation`s
-    losses : for "log_loss" and "brier", after minus before on the same rows, as `value`, `low` and `high`
-    n_changed : the number of rows whose top class is now another
-    threshold : with two classes, the calibrated probability from which to act where one acted from 0.5
-        It is a probability of `before.main_class`. With more classes it is None.
-    n_other_decisions : the rows that it still decides otherwise, as the calibrator ties or reorders them
+    before, after : Evaluation
+        The evaluations of the scores as they came, and of the calibrator's output.
+    losses : dict
+        For "log_loss" and "brier", the change as `value`, with a 95% interval from `low` to `high`.
+        A negative change is an improvement.
+    n_changed : int
+        The number of rows whose top class is now another.
+    threshold : float or None
+        With two classes, the calibrated probability of ``before.main_class`` that makes the decisions
+        which a threshold of 0.5 made before. With more classes it is None.
+    n_other_decisions : int
+        The number of rows that this threshold decides otherwise, as the calibrator ties or reorders them.
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> calibrator = rc.make("ts").fit([0.99] * 100, [0, 0, 1, 1, 1] * 20)
+    >>> change = rc.before_after(calibrator, [0, 0, 1, 1, 1] * 80, [0.99] * 400)
+    >>> round(change.losses["log_loss"].value, 1), change.n_changed
+    (-1.2, 0)
     """
 
     before: Evaluation
@@ -48,7 +63,13 @@ class Change(Printed):
     n_other_decisions: int = 0
 
     def to_dict(self) -> dict[str, Any]:
-        """What `bir-bench evaluate --model --format json` writes."""
+        """Convert the result to plain values.
+
+        Returns
+        -------
+        dict
+            What ``bir-bench evaluate --model MODEL --format json`` writes.
+        """
         return {
             "format": "bir-bench before and after",
             "version": FORMAT_VERSION,
@@ -60,8 +81,12 @@ class Change(Printed):
             "other_decisions": self.n_other_decisions,
         }
 
+    @with_shared_text
     def documents(self, compare: str = "", subject: str = "") -> list[Document]:
-        """Both verdicts, the figures side by side, and what becomes of decisions."""
+        """Lay out both verdicts, the figures side by side, and what becomes of decisions.
+
+        $documents
+        """
         start, lines = f"{subject}: " if subject else "", []
         for name in SHOWN:
             before, after = (each.figures()[name].value for each in (self.before, self.after))
@@ -76,7 +101,13 @@ class Change(Printed):
         return [Document([], [start + verdict for verdict in verdicts]), Document([grid], notes)]
 
     def shared_notes(self) -> list[str]:
-        """What holds for any rows of these classes."""
+        """Give the notes that are shown once under several results.
+
+        Returns
+        -------
+        list of str
+            What holds for any rows of these classes.
+        """
         return [note for note in self.before.shared_notes() if note != IF_CALIBRATED]
 
     def _effect(self) -> str:
@@ -99,6 +130,7 @@ class Change(Printed):
         return notes
 
 
+@with_shared_text
 def before_after(
     calibrator: Any,
     y: ArrayLike,
@@ -110,23 +142,32 @@ def before_after(
     bins: str = "equal",
     random_state: int | None = 0,
 ) -> Change:
-    """Evaluate scores before and after a fitted calibrator, on rows that it was not fitted on.
+    """Evaluate scores before and after a fitted calibrator, to see whether it helps on new rows.
 
     Parameters
     ----------
-    calibrator : a fitted calibrator. One of this package warns if these are the rows of its fit
-    y, scores : n true labels, and the scores as its `predict_proba` takes them
-    sample_weight, groups, n_bins, bins, random_state : as for `evaluate`
+    calibrator : Calibrator
+        A fitted calibrator. One from this package warns if it was fitted on these same rows.
+    $y
+    scores : array-like of shape (n, d) or (n,)
+        The model's uncalibrated scores, as the calibrator's `predict_proba` takes them.
+    $weights_and_groups
+    $n_bins
+    $bins
+    $seed
 
     Returns
     -------
-    Change, with the evaluations `before` and `after`, and the paired change in `losses`.
+    Change
+        Both evaluations, and the change in each loss with its interval.
 
-    >>> from recalibrators import make
-    >>> fitted = make("ts").fit([[0.99, 0.01]] * 100, [0, 0, 0, 1, 1] * 20)
-    >>> change = before_after(fitted, [0, 0, 0, 1, 1] * 80, [[0.99, 0.01]] * 400)
-    >>> change.before.miscalibrated, change.after.miscalibrated, change.n_changed
-    (True, False, 0)
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> calibrator = rc.make("ts").fit([0.99] * 100, [0, 0, 1, 1, 1] * 20)
+    >>> change = rc.before_after(calibrator, [0, 0, 1, 1, 1] * 80, [0.99] * 400)
+    >>> change.before.miscalibrated, change.after.miscalibrated
+    (True, False)
     """
     check_is_fitted(calibrator)
     kind, classes = getattr(calibrator, "input_kind", "probabilities"), np.asarray(calibrator.classes_)

@@ -31,6 +31,7 @@ from recalibrators.checks.errors import DataError, Fix, check_choice, check_numb
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
 from recalibrators.display import Document, Entry, Grid, Printed
+from recalibrators.docstrings import with_shared_text
 from recalibrators.fitting import (
     Problem,
     Runner,
@@ -74,19 +75,38 @@ class Order(NamedTuple):
     damage: bool = False
 
 
+@with_shared_text
 @dataclass(frozen=True, repr=False)
 class Comparison(Printed):
-    """What `compare` found. It prints as the command's table.
+    """The result of `compare`. Print it to see the ranking of the methods, and which to choose.
 
     Attributes
     ----------
-    verdicts : a `Verdict` for each method, the best first
-    problems : for each method that gave none, whether it was skipped or failed, and why
-    winner : the method to use, or None if none clearly helps. Among those that are tied it is `auto`
-    tied : the best method, and those that these rows cannot tell from it
-    rankings : for each method, its held-out `auc` and `average_precision`, and whether ties `damage` them
-    has_wrong_rate : whether a class's rate is far off, which calls for a method even if the loss hides it
-    metric, n_rows : the score that ranks the methods, and how many rows were used
+    verdicts : list of named tuples
+        One for each `method`, the best first, with its held-out `log_loss`, `brier` and `accuracy`, and its
+        `fit_seconds`. `difference` is its metric minus that of the uncalibrated scores, with an interval from
+        `low` to `high`. The intervals hold at 95% for all methods at once.
+    tied : tuple of str
+        The best method, and those that these rows cannot tell from it.
+    problems : dict
+        For each method without a result, its `status` ("skipped" or "failed") and the `reason`.
+    rankings : dict
+        For each method, its held-out `auc` and `average_precision`, and whether ties `damage` them.
+    has_wrong_rate : bool
+        Whether a class's predicted rate is far off, which calls for a method even if the loss hides it.
+    metric : str
+        The metric that ranks the methods.
+    n_rows : int
+        The number of rows that were used.
+
+    Examples
+    --------
+    $three_classes
+    >>> comparison = rc.compare(y, scores, ["ts"])
+    >>> [verdict.method for verdict in comparison.verdicts]
+    ['ts', 'prior', 'none']
+    >>> comparison.advice
+    'ts helps most: fit it on all these rows.'
     """
 
     metric: str
@@ -102,6 +122,7 @@ class Comparison(Printed):
 
     @property
     def winner(self) -> str | None:
+        """The name of the method to use, or None if none clearly helps. A tie goes to ``auto``."""
         better = [v for v in self.verdicts if v.difference < 0 and v.method not in CONTROLS]
         helping = [v.method for v in better if v.high < 0 or self.has_wrong_rate]
         if not helping:
@@ -115,7 +136,13 @@ class Comparison(Printed):
         return self.rankings.get(method, Order(np.nan, np.nan))
 
     def table(self) -> Document:
-        """The ranking, with its notes."""
+        """Lay out the ranking without the advice.
+
+        Returns
+        -------
+        Document
+            The table and its notes.
+        """
         lines = []
         for v in self.verdicts:
             auc = self._order(v.method).auc
@@ -164,7 +191,13 @@ class Comparison(Printed):
         return [self.table(), Document([], [self.advice])]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `bir-bench compare --format json` writes."""
+        """Convert the result to plain values.
+
+        Returns
+        -------
+        dict
+            What ``bir-bench compare --format json`` writes.
+        """
         return {
             "format": "bir-bench comparison",
             "version": FORMAT_VERSION,
@@ -177,6 +210,7 @@ class Comparison(Printed):
         }
 
 
+@with_shared_text
 def compare(
     y: ArrayLike,
     p: ArrayLike,
@@ -191,26 +225,37 @@ def compare(
     random_state: int | None = 0,
     run: Runner = run_here,
 ) -> Comparison:
-    """Find the calibrator that helps most. Every row is scored by calibrators that were fitted without it.
+    """Find the calibrator that helps most, by five-fold cross-validation.
 
     Parameters
     ----------
-    y, p, classes, sample_weight, input_kind : the labels and scores, as for `recalibrators.metrics`
-    methods : ids or calibrators, or a dict of them by name
-        The default is every built-in method. The controls `none` and `prior` are always added.
-    groups : n names or numbers
-        Rows of one group stay in one fold, and count as one piece of evidence.
-    metric : "log_loss" or "brier", to rank by
-    max_rows : int
-        More rows than this are sampled.
-    random_state : the seed of the five folds, which all methods share, and of methods given by id
-    run : a function that runs the fits elsewhere, such as on a cluster
+    $y
+    $p
+    methods : list or dict, optional
+        Ids or unfitted calibrators, or a dict of them by name. The default is every built-in method.
+        The controls ``none`` and ``prior`` are always added.
+    $classes
+    $weights_and_groups
+    $input_kind
+    metric : {"log_loss", "brier"}, default="log_loss"
+        The metric that ranks the methods.
+    max_rows : int, default=100000
+        With more rows than this, a random sample of this size is used.
+    random_state : int or None, default=0
+        The seed of the folds, which all methods share, and of the methods that are given by id.
+    run : callable, optional
+        Runs the fits elsewhere, such as on a cluster. It gets a dict of functions without arguments, and
+        yields each one's key with its result. The default runs them here, one after the other.
 
     Returns
     -------
-    Comparison, whose `winner` is a method's name, or None if nothing clearly helps.
+    Comparison
+        The ranking. Its `winner` is a method's name, or None if no method clearly helps.
 
-    >>> compare([0, 0, 0, 1, 1] * 40, [[0.99, 0.01]] * 200, ["ts"]).winner
+    Examples
+    --------
+    $three_classes
+    >>> rc.compare(y, scores, ["ts"]).winner
     'ts'
     """
     check_choice("metric", metric, LOSSES)

@@ -35,6 +35,7 @@ from recalibrators.checks.errors import check_choice
 from recalibrators.checks.rows import Rows, as_counts, check_groups, check_weights
 from recalibrators.checks.scores import score_table
 from recalibrators.compute import Array, map_blocks, row_blocks
+from recalibrators.docstrings import with_shared_text
 from recalibrators.metrics import LOG_LOSS_CLIP, ROW_SCORES
 
 UPPER_BOUNDS = {"l1_ce": 2.0, "brier": 2.0, "log_loss": -np.log(LOG_LOSS_CLIP)}
@@ -42,6 +43,7 @@ UPPER_BOUNDS = {"l1_ce": 2.0, "brier": 2.0, "log_loss": -np.log(LOG_LOSS_CLIP)}
 SIMULATED_ENTRIES = 1e7
 
 
+@with_shared_text
 def evaluate(
     y: ArrayLike,
     p: ArrayLike,
@@ -54,35 +56,34 @@ def evaluate(
     bins: str = "equal",
     random_state: int | None = 0,
 ) -> Evaluation:
-    """Say whether predictions are calibrated, and what recalibrating them would save.
+    """Say whether predictions are calibrated, and what recalibrating them would gain.
 
-    The *gain* is the log loss that a quick, flexible calibrator saves on rows that it was not fitted on.
-    The model is miscalibrated if the gain is clearly above 0, or a class's rate or the slope is clearly off.
-    Bins play no part in that.
+    Use rows that the model was not trained on. The *gain* is the log loss that a quick, flexible calibrator
+    saves in cross-validation. The model is miscalibrated if the gain is clearly above 0, or if a class's rate
+    or the calibration slope is clearly off. The ECE is reported too, but plays no part in the verdict.
 
     Parameters
     ----------
-    y : n true labels, as numbers or text, of rows that the model was not trained on
-    p : n × d scores, or n scores of the positive class of two
-        An array, or a pandas or polars frame, whose headers may name the classes in any order.
-    classes : d labels
-        The class of each column, where neither headers nor the labels' order tell.
-    sample_weight : n weights
-        Each row's weight in every mean. A row of any weight is one piece of evidence.
-    groups : n names or numbers
-        Rows of one group, such as one patient's, stay in one fold and are one piece of evidence.
-    input_kind : "probabilities" or "logits"
-    n_bins, bins : int, and "equal" or "quantile"
-        For the three binned errors: how many intervals, and whether of equal width or of equal mass.
-    random_state : the seed of the folds and of the simulated labels behind `if_calibrated`
+    $y
+    $p
+    $classes
+    $weights_and_groups
+    $input_kind
+    $n_bins
+    $bins
+    $seed
 
     Returns
     -------
-    Evaluation, with `verdict`, `rates`, `gain`, `slope`, `auc`, `metrics` and more. It prints as tables.
+    Evaluation
+        The verdict, and the metrics with 95% intervals. Print it to see them as tables.
 
-    >>> found = evaluate([0, 0, 0, 1, 1] * 40, [[0.99, 0.01]] * 200)
-    >>> found.verdict, round(found.gain.value, 1), found.metrics["accuracy"].value
-    ('miscalibrated', 1.2, 0.6)
+    Examples
+    --------
+    $three_classes
+    >>> result = rc.evaluate(y, scores)
+    >>> result.verdict, result.faults
+    ('miscalibrated', ['too confident'])
     """
     rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight, groups=groups)
     return evaluate_rows(rows.as_probabilities(), n_bins, bins, random_state)
@@ -186,6 +187,7 @@ def _simulated_labels(rows: Rows, rng: np.random.Generator) -> list[Array]:
     return list(np.hstack(map_blocks(labels, row_blocks(*rows.table.shape))))
 
 
+@with_shared_text
 def evaluate_top_class(
     is_right: ArrayLike,
     confidence: ArrayLike,
@@ -197,11 +199,34 @@ def evaluate_top_class(
     bins: str = "equal",
     random_state: int | None = 0,
 ) -> TopClassEvaluation:
-    """From whether each predicted class is the true one, and its probability. The options are `evaluate`'s.
+    """Compute the ECE and accuracy with intervals, when only each row's top class is known.
 
-    >>> found = evaluate_top_class([True, True, True, False], [0.4] * 4)
-    >>> [round(finding.value, 2) for finding in found.metrics.values()]
-    [0.35, 0.75]
+    There is no verdict, as that needs the score of every class.
+
+    Parameters
+    ----------
+    is_right : array-like of shape (n,)
+        Whether each row's predicted class is the true one.
+    confidence : array-like of shape (n,)
+        The probability that the model gave to its predicted class.
+    classes : sequence, optional
+        The names of the classes. They are only recorded in the result.
+    $weights_and_groups
+    $n_bins
+    $bins
+    $seed
+
+    Returns
+    -------
+    TopClassEvaluation
+        The metrics "confidence_ce" and "accuracy".
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> result = rc.evaluate_top_class([True, True, True, False], [0.4] * 4)
+    >>> round(result.metrics["confidence_ce"].value, 2)
+    0.35
     """
     hits = np.asarray(is_right, dtype=bool).astype(np.intp)
     weights, groups = as_counts(check_weights(sample_weight, len(hits))), check_groups(groups, len(hits))

@@ -23,6 +23,7 @@ from recalibrators.checks.labels import look_up
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
 from recalibrators.display import COLOURS
+from recalibrators.docstrings import with_shared_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,6 +89,7 @@ def _curve(events: Events, grid: Array, rng: np.random.Generator) -> Reliability
     return ReliabilityCurve(at, frequencies(events.happened), low, high)
 
 
+@with_shared_text
 def reliability(
     y: ArrayLike,
     p: ArrayLike,
@@ -99,14 +101,31 @@ def reliability(
     input_kind: str = "probabilities",
     random_state: int | None = 0,
 ) -> dict[Any, ReliabilityCurve]:
-    """The numbers behind `plot_reliability`, whose arguments these are, for one set of scores.
+    """Compute the curves of a reliability diagram, without drawing them.
+
+    These are the curves that `plot_reliability` shows for one set of scores.
+
+    Parameters
+    ----------
+    $y
+    $p
+    $plot_class
+    $classes
+    $weights_and_groups
+    $input_kind
+    $seed
 
     Returns
     -------
-    A curve for each panel, under its class or "confidence". Each has the arrays `predicted` and `observed`,
-    and the `low` and `high` ends of the band.
+    dict
+        A curve for each panel, under its class's label or under "confidence". Each is a named tuple of
+        arrays: `predicted`, `observed`, and the `low` and `high` ends of the 95% consistency band.
 
-    >>> reliability([0, 1, 0, 1], [0.2, 0.4, 0.6, 0.8])[1].observed.tolist()
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> curves = rc.reliability([0, 1, 0, 1], [0.2, 0.4, 0.6, 0.8])
+    >>> curves[1].observed.tolist()
     [0.0, 0.5, 0.5, 1.0]
     """
     rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight, groups=groups)
@@ -118,6 +137,7 @@ def reliability(
     return curves
 
 
+@with_shared_text
 def plot_reliability(
     y: ArrayLike | Mapping[Any, ArrayLike],
     p: ArrayLike | Mapping[Any, ArrayLike],
@@ -130,37 +150,44 @@ def plot_reliability(
     input_kind: str | Mapping[Any, str] = "probabilities",
     random_state: int | None = 0,
 ) -> "Figure":
-    """Draw how often events happen against their predicted probability, without bins.
+    """Draw a reliability diagram: how often events happen, against their predicted probability.
 
-    The curve is an isotonic regression. At each point, the shaded band around the diagonal would hold 95% of
-    the curves of a calibrated model. The bars at the bottom show where the predictions lie, by the square
-    root of their number. Axes are in log odds where the event is rare or most predictions are near 0 or 1;
-    what lies beyond an axis is drawn at its end.
+    The curve is an isotonic regression, so it needs no bins. At each point, the shaded band around the
+    diagonal would hold 95% of the curves of a calibrated model. The bars at the bottom show where the
+    predictions lie, by the square root of their number. The axes are in log odds if the event is rare or most
+    predictions are near 0 or 1; what lies beyond an axis is drawn at its end.
 
     Two classes get one panel. More get one for the confidence, which is the top class's probability, and
     one for each of three classes: any that the verdict names, and those with the largest binned error.
 
     Parameters
     ----------
-    y : n true labels
-    p : n × d scores or n scores of the positive class, or a dict of such sets by name
-        Each set gets a curve. Any of `y`, `classes`, `sample_weight`, `groups` and `input_kind` may then be
-        a dict with the same names.
-    ax : matplotlib axes, several of them, or an empty figure
-        Given axes take the first panels, and keep any curves from earlier calls. The default is a new
-        figure from pyplot.
-    plot_class : a label, whose class is shown in any case, and first
-    classes, sample_weight, groups, input_kind : as for `evaluate`
-    random_state : the seed of the labels that are simulated for the band
+    $y
+    p : array-like of shape (n, d) or (n,), or dict
+        The model's scores, as for `evaluate`, or a dict of such sets by name. Each set gets a curve. Any of
+        `y`, `classes`, `sample_weight`, `groups` and `input_kind` may then be a dict with the same names.
+    ax : Axes, sequence of Axes or Figure, optional
+        Where to draw. Axes take the first panels, and keep any curves from earlier calls. A figure must be
+        empty. The default is a new figure from pyplot.
+    $plot_class
+    $classes
+    $weights_and_groups
+    $input_kind
+    $seed
 
     Returns
     -------
     matplotlib.figure.Figure
+        The figure that was drawn on. Its `savefig` writes it to a file.
 
+    Examples
+    --------
+    >>> import recalibrators as rc
     >>> from matplotlib.figure import Figure
     >>> sets = {"before": [0.01, 0.9, 0.99], "after": [0.2, 0.5, 0.8]}
-    >>> len(plot_reliability([0, 0, 1], sets, Figure()).axes)
-    1
+    >>> figure = rc.plot_reliability([0, 0, 1], sets, Figure())
+    >>> figure.axes[0].get_title()
+    'Class 1'
     """
     about = {"y": y, "classes": classes, "sample_weight": sample_weight, "groups": groups}
     sets = _read_sets(p if isinstance(p, Mapping) else {"": p}, about | {"input_kind": input_kind})

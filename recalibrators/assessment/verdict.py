@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from recalibrators.assessment import wording
 from recalibrators.assessment.uncertainty import NO_ESTIMATE, Estimate
 from recalibrators.display import Document, Printed
+from recalibrators.docstrings import with_shared_text
 
 #: The chances of a false alarm that the tests of the rates and of the slope may take. The gain takes little.
 RATES_LEVEL, SLOPE_LEVEL = 0.03, 0.015
@@ -108,14 +109,32 @@ class Measured(Printed):
 
     @abstractmethod
     def shared_notes(self) -> list[str]:
-        """What holds for any rows of these classes, and is shown once under several results."""
+        """Give the notes that are shown once under several results.
+
+        Returns
+        -------
+        list of str
+            What holds for any rows of these classes.
+        """
 
     def figures(self) -> dict[str, Any]:
-        """Everything that has a `value`, a `low` and a `high`, by name."""
+        """Collect all figures that have an interval.
+
+        Returns
+        -------
+        dict
+            Each figure by name, with its `value`, and its 95% interval from `low` to `high`.
+        """
         return dict(self.metrics)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `bir-bench evaluate --format json` writes."""
+        """Convert the result to plain values.
+
+        Returns
+        -------
+        dict
+            What ``bir-bench evaluate --format json`` writes.
+        """
         return {
             "format": "bir-bench evaluation",
             "version": FORMAT_VERSION,
@@ -125,29 +144,58 @@ class Measured(Printed):
         }
 
 
+@with_shared_text
 @dataclass(frozen=True, repr=False)
 class Evaluation(Measured):
-    """What `evaluate` found. It prints as the command's output.
+    """The result of `evaluate`. Print it to see the verdict and the tables.
+
+    Start with `verdict`, or with `sentence` for the same in words. An *estimate* below is a named tuple of a
+    `value` and the `low` and `high` ends of its 95% interval. It is NaN if the rows do not determine it.
 
     Attributes
     ----------
-    verdict : "miscalibrated", "slightly off", "calibrated", "too few rows" or "uninformative"
-        `sentence()` says it in full, with what to do.
-    miscalibrated : True for the first two
-    conclusive : False if there are too few rows to tell
-    rates : for each class, its `predicted` and `observed` share, and the latter's `low` and `high`
-    gain : the held-out log loss that recalibrating would save, as `value`, `low` and `high`
-    slope, intercept : the calibration slope and intercept, likewise. They are 1 and 0 if calibrated
-    auc, average_precision : how well the scores rank the rows, likewise
-        Like the two before, they are NaN where the rows do not determine them.
-    main_class : the class of the intercept: the positive class of two, or else the one whose rate is worst
-    metrics : each of the six metrics by name, as `value`, `low`, `high` and `if_calibrated`
-    splits : for "log_loss" and "brier", what would be `saved`, and what would be `remaining`
-    faults : the ways in which a miscalibrated model is off, such as "too confident"
-    informative : whether the scores clearly tell more than the class frequencies do
-    confidence, slope_p_value : the mean probability of the top class, and the test of the slope
-    sparse_share : the share of rows with fewer than 10 rows in their bin of `l1_ce`
-    n_rows, classes, evidence : the rows that have weight, the class of each column, and the effective counts
+    metrics : dict
+        "l1_ce", "classwise_ce", "confidence_ce" (the ECE), "accuracy", "brier" and "log_loss", each with
+        `value`, `low` and `high`. The first three also have `if_calibrated`: the error that a calibrated
+        model would show on this many rows.
+    faults : list of str
+        The ways in which a miscalibrated model is off, such as "too confident".
+    rates : dict
+        For each class, its mean `predicted` probability, its `observed` share with `low` and `high`, its
+        number of `cases`, and the `p_value` of the difference.
+    slope, intercept : estimate
+        The calibration slope and intercept, ideally 1 and 0. A slope below 1 means overconfidence.
+    slope_p_value : float
+        The p-value of the test that the slope is 1.
+    auc, average_precision : estimate
+        How well the scores rank the rows. Beyond two classes, these are means of each class against the rest.
+    main_class : label
+        The class of the intercept: the positive class of two, or else the one whose rate is worst.
+    splits : dict
+        For "log_loss" and "brier", the estimate of what recalibrating would have `saved`, and the loss
+        `remaining` after it.
+    informative : bool
+        Whether the scores clearly tell more than the class frequencies do.
+    confidence : float
+        The mean probability of the top class.
+    sparse_share : float
+        The share of the rows whose bin of "l1_ce" has fewer than 10 rows.
+    n_rows : int
+        The number of rows with a weight above 0.
+    classes : list
+        The class of each score column.
+    evidence : named tuple
+        The independent `unit` ("row" or "group"), their number `n_units`, and `n_effective`, the number
+        that they are worth given their weights. `n_outcomes` is the same for independent labels.
+
+    Examples
+    --------
+    $three_classes
+    >>> result = rc.evaluate(y, scores)
+    >>> result.miscalibrated, round(result.gain.value, 1)
+    (True, 0.3)
+    >>> round(result.metrics["confidence_ce"].value, 2)
+    0.3
     """
 
     n_rows: int
@@ -173,6 +221,11 @@ class Evaluation(Measured):
 
     @property
     def verdict(self) -> str:
+        """One of "miscalibrated", "slightly off", "calibrated", "too few rows" and "uninformative".
+
+        "slightly off" is a real fault that is too small to be worth correcting. "uninformative" is a model
+        that looks calibrated, but is no better than the class frequencies.
+        """
         if self.miscalibrated:
             return "slightly off" if self._is_slight else "miscalibrated"
         if not self.conclusive:
@@ -181,6 +234,7 @@ class Evaluation(Measured):
 
     @property
     def miscalibrated(self) -> bool:
+        """Whether a test found a fault, so that the verdict is "miscalibrated" or "slightly off"."""
         has_wrong_rate = any(rate.is_off for rate in self.rates.values())
         return self.gain.low > 0 or has_wrong_rate or self.slope_p_value < SLOPE_LEVEL
 
@@ -191,6 +245,7 @@ class Evaluation(Measured):
 
     @property
     def conclusive(self) -> bool:
+        """Whether there are enough rows for a verdict."""
         return self.miscalibrated or (self._hides_no_gain and not with_few_cases(self.rates))
 
     @property
@@ -205,6 +260,7 @@ class Evaluation(Measured):
 
     @property
     def gain(self) -> Estimate:
+        """The estimate of the log loss that recalibrating would save on new rows."""
         return self.splits["log_loss"].saved
 
     @property
@@ -224,11 +280,28 @@ class Evaluation(Measured):
         )
 
     def sentence(self, compare: str = "rc.compare") -> str:
-        """The verdict in full, where `compare` is what the reader would run to compare calibrators."""
+        """Put the verdict in words, with what to do next.
+
+        Parameters
+        ----------
+        compare : str, default="rc.compare"
+            What the advice should tell the reader to run in order to compare calibrators.
+
+        Returns
+        -------
+        str
+            The `finding`, followed by the advice.
+        """
         return wording.sentence(self, self._grounds, compare)
 
     def finding(self) -> str:
-        """The verdict, with what was predicted and what happened."""
+        """Put the verdict in words, without advice.
+
+        Returns
+        -------
+        str
+            One sentence, with what was predicted and what happened.
+        """
         return wording.finding(self, self._grounds)
 
     def figures(self) -> dict[str, Any]:
@@ -246,8 +319,12 @@ class Evaluation(Measured):
             "rates": [{"class": label, **plain(rate)} for label, rate in self.rates.items()],
         }
 
+    @with_shared_text
     def documents(self, compare: str = "rc.compare", subject: str = "") -> list[Document]:
-        """The verdict, and then the tables. `subject` says which rows these are."""
+        """Lay out the verdict, and then the tables.
+
+        $documents
+        """
         return wording.documents(self, self._grounds, compare, subject)
 
     def shared_notes(self) -> list[str]:
@@ -256,14 +333,36 @@ class Evaluation(Measured):
 
 @dataclass(frozen=True, repr=False)
 class TopClassEvaluation(Measured):
-    """The two `metrics` that need no other class's score, on the `n_rows` that have weight."""
+    """The result of `evaluate_top_class`. Print it to see the table.
+
+    Attributes
+    ----------
+    metrics : dict
+        "confidence_ce" (the ECE) and "accuracy", each as a `value` with a 95% interval from `low` to `high`.
+        The first also has `if_calibrated`: the error that a calibrated model would show on this many rows.
+    n_rows : int
+        The number of rows with a weight above 0.
+    classes : list
+        The names of the classes, if they were given.
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> result = rc.evaluate_top_class([True, True, True, False], [0.4] * 4)
+    >>> result.n_rows, result.metrics["accuracy"].value
+    (4, 0.75)
+    """
 
     n_rows: int
     classes: list[Any]
     metrics: dict[str, Finding]
 
+    @with_shared_text
     def documents(self, compare: str = "", subject: str = "") -> list[Document]:
-        """As `Evaluation.documents`, but with no verdict, and so no use for `compare`."""
+        """Lay out the table. There is no verdict, and so no advice.
+
+        $documents
+        """
         return wording.top_class_documents(self, subject)
 
     def shared_notes(self) -> list[str]:

@@ -16,6 +16,7 @@ from recalibrators.baselines.multinomial import Multinomial, fit_multinomial
 from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.checks.errors import UnsuitableError
 from recalibrators.compute import Array
+from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.selection import STRENGTHS, choose_strength
@@ -79,24 +80,32 @@ class OneVsRestLogistic(LogitCalibrator):
         return self._output(log_odds(self._logits(scores)), self.coef_, self.intercept_)
 
 
+@with_shared_text
 class PlattScaling(OneVsRestLogistic):
-    """Log odds a·x + b, where x is the model's log odds (Platt, 1999).
+    """Platt scaling (``platt``): a logistic regression on the model's log odds (Platt, 1999).
 
-    It is fitted to Platt's smoothed targets, as scikit-learn's "sigmoid" is.
+    The calibrated log odds are a·x + b, where x is the model's. It is fitted to Platt's smoothed targets, as
+    scikit-learn's "sigmoid" is. Each class is fitted against the rest, and each row is then normalised.
 
     Parameters
     ----------
-    floor : "auto" or float
-        The floor under probabilities. "auto" is 1e-15, or if some are exactly 0, `TemperatureScaling`'s.
-    input_kind : "probabilities" or "logits"
+    $floor_for_zeros
+    $input_kind
 
     Attributes
     ----------
-    coef_, intercept_ : a and b for each class, d × 1 and d
+    coef_ : ndarray of shape (d, 1)
+        Each class's slope a.
+    intercept_ : ndarray of shape (d,)
+        Each class's intercept b.
+    $floor_
+    $classes_
 
-    >>> fitted = PlattScaling().fit([0.1] * 100 + [0.9] * 100, [0] * 70 + [1] * 30 + [0] * 30 + [1] * 70)
-    >>> fitted.predict_proba([0.9]).round(2).tolist()
-    [[0.3, 0.7]]
+    Examples
+    --------
+    $two_classes
+    >>> rc.PlattScaling().fit(scores, y).predict_proba([0.9]).round(2)
+    array([[0.3, 0.7]])
     """
 
     def _features(self, x: Array, column: int) -> Array:
@@ -111,20 +120,32 @@ class PlattScaling(OneVsRestLogistic):
         return maps.softmax(maps.log_expit(x * self.coef_[:, 0] + self.intercept_))
 
 
+@with_shared_text
 class BetaCalibrator(OneVsRestLogistic):
-    """Log odds a·ln p − b·ln(1 − p) + c, with a, b ≥ 0 (Kull, Silva Filho and Flach, 2017).
+    """Beta calibration (``beta``): an increasing curve of three parameters (Kull et al., 2017).
+
+    The calibrated log odds are a·ln p − b·ln(1 − p) + c, with a, b ≥ 0. Each class is fitted against the
+    rest, and each row is then normalised.
 
     Parameters
     ----------
-    floor, input_kind : as for `PlattScaling`
+    $floor_for_zeros
+    $input_kind
 
     Attributes
     ----------
-    coef_, intercept_ : (a, b) and c for each class, d × 2 and d
+    coef_ : ndarray of shape (d, 2)
+        Each class's a and b.
+    intercept_ : ndarray of shape (d,)
+        Each class's c.
+    $floor_
+    $classes_
 
-    >>> fitted = BetaCalibrator().fit([0.1] * 100 + [0.9] * 100, [0] * 70 + [1] * 30 + [0] * 30 + [1] * 70)
-    >>> fitted.predict_proba([0.9]).round(2).tolist()
-    [[0.3, 0.7]]
+    Examples
+    --------
+    $two_classes
+    >>> rc.BetaCalibrator().fit(scores, y).predict_proba([0.9]).round(2)
+    array([[0.3, 0.7]])
     """
 
     def _features(self, x: Array, column: int) -> Array:
@@ -148,24 +169,35 @@ def _increasing_fit(features: Array, hits: Array, weights: Array) -> Array:
     return fit
 
 
+@with_shared_text
 class SplineCalibrator(OneVsRestLogistic):
-    """Log odds a·x + b + s(x), where s is a cubic spline of the model's log odds x (after Lucena, 2018).
+    """Spline calibration (``spline``): Platt scaling plus a smooth curve (after Lucena, 2018).
 
-    The spline's coefficients are penalised, with a strength chosen by 3-fold log loss. Without them it is
-    `PlattScaling`. It need not be increasing, and takes up to 100 classes.
+    The calibrated log odds are a·x + b + s(x), where s is a cubic spline of the model's log odds x. Its
+    coefficients are penalised, with a strength chosen by 3-fold log loss. The map need not be increasing.
+    Each class is fitted against the rest, for up to 100 classes, and each row is then normalised.
 
     Parameters
     ----------
-    floor, input_kind : as for `PlattScaling`
+    $floor_for_zeros
+    $input_kind
 
     Attributes
     ----------
-    knots_ : the knots of each class, near the quantiles of x. Beyond them s is constant
-    reg_lambda_ : the strength that was chosen
+    coef_, intercept_ : ndarray
+        For each class, a followed by the spline's coefficients, and b.
+    knots_ : ndarray of shape (d, 8)
+        Each class's knots, near the quantiles of x. Beyond them s is constant.
+    reg_lambda_ : float
+        The strength of the penalty that was chosen.
+    $floor_
+    $classes_
 
-    >>> fitted = SplineCalibrator().fit([0.1] * 100 + [0.9] * 100, [0] * 70 + [1] * 30 + [0] * 30 + [1] * 70)
-    >>> fitted.predict_proba([0.9]).round(2).tolist()
-    [[0.3, 0.7]]
+    Examples
+    --------
+    $two_classes
+    >>> rc.SplineCalibrator().fit(scores, y).predict_proba([0.9]).round(2)
+    array([[0.3, 0.7]])
     """
 
     _state: ClassVar = {**OneVsRestLogistic._state, "knots_": "d k", "reg_lambda_": ""}

@@ -8,18 +8,39 @@ from recalibrators.base import Calibrator
 from recalibrators.checks.errors import check_choice, check_number
 from recalibrators.checks.scores import FLOAT32_ERROR, are_votes
 from recalibrators.compute import Array
+from recalibrators.docstrings import with_shared_text
 from recalibrators.simplex import normalise
 
 
+@with_shared_text
 class HistogramBinning(Calibrator):
-    """Per class, (positives + 1)/(rows + 2) in bins of equal width; rows are then normalised.
+    """Histogram binning (``bin``): each score becomes its bin's frequency (Zadrozny and Elkan, 2001).
+
+    For each class, a bin's value is (positives + 1)/(rows + 2). Each row is then normalised.
 
     Parameters
     ----------
-    n_bins : int
-        The number of bins. The outer two are open-ended.
-    span : "auto" or "observed"
-        "auto" covers [0, 1] for probabilities. Logits, and the paper's tables, use each column's range.
+    n_bins : int, default=15
+        The number of bins, which have equal widths. The outer two are open-ended.
+    span : {"auto", "observed"}, default="auto"
+        What the bins cover. "observed" is each column's range at the fit, as in the paper's tables. "auto" is
+        0 to 1 for probabilities, and the observed range for logits.
+    $input_kind
+
+    Attributes
+    ----------
+    edges_ : ndarray of shape (d, n_bins - 1)
+        Each class's edges between bins.
+    values_ : ndarray of shape (d, n_bins)
+        Each class's value in each bin.
+    $classes_
+
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.HistogramBinning(n_bins=5).fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(1)
+    array([[0.6, 0.2, 0.2]])
     """
 
     _state: ClassVar = {"edges_": "d e", "values_": "d b"}

@@ -7,6 +7,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.compute import Array, row_blocks
+from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.metrics import ROW_SCORES, residuals
@@ -16,14 +17,33 @@ from recalibrators.simplex import softmax
 TEMPERATURES = (0.05, 5.0)
 
 
+@with_shared_text
 class EnsembleTemperatureScaling(LogitCalibrator):
-    """w₀·softmax(x / T) + w₁·p + w₂/d: a mix of temperature scaling, the scores as they are, and no scores.
+    """Ensemble temperature scaling (``ets``): a mix of three simple maps (Zhang et al., 2020).
 
-    First T, then the weights w on the simplex, minimise the Brier score. Options are `TemperatureScaling`'s.
+    The output is w₀·softmax(x / T) + w₁·p + w₂/d, for logits x and probabilities p of d classes. First T, and
+    then the weights w, are chosen to minimise the Brier score.
+
+    Parameters
+    ----------
+    $floor
+    $input_kind
 
     Attributes
     ----------
-    temperature_, weights_ : T and w
+    temperature_ : float
+        The temperature T, from 0.05 to 5.
+    weights_ : ndarray of shape (3,)
+        The weights of temperature scaling, of the scores as they are, and of the uniform vector.
+    $floor_
+    $classes_
+
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.EnsembleTemperatureScaling().fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(2)
+    array([[0.6, 0.2, 0.2]])
     """
 
     _state: ClassVar = {"floor_": "", "temperature_": "", "weights_": "m"}

@@ -7,6 +7,7 @@ from scipy.optimize import isotonic_regression
 
 from recalibrators.base import Calibrator
 from recalibrators.compute import Array, kernel
+from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import normalise
@@ -15,8 +16,32 @@ from recalibrators.simplex import normalise
 RESOLUTION = 1e-15
 
 
+@with_shared_text
 class OneVsRestIsotonic(Calibrator):
-    """Per class, isotonic regression, linear between its knots and flat outside; rows are then normalised."""
+    """Isotonic regression (``ir``) of each class against the rest (Zadrozny and Elkan, 2002).
+
+    Each class gets a curve that never falls, is linear between its knots and is flat beyond them. Each row is
+    then normalised. The output can have ties, and probabilities of exactly 0.
+
+    Parameters
+    ----------
+    $input_kind
+
+    Attributes
+    ----------
+    knots_, values_ : ndarray
+        The scores at the knots and the curves' values there, for one class after another.
+    ends_ : ndarray of shape (d,)
+        Where each class's part of those two arrays ends.
+    $classes_
+
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.OneVsRestIsotonic().fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(2)
+    array([[0.6, 0.2, 0.2]])
+    """
 
     _state: ClassVar = {"knots_": "m", "values_": "m", "ends_": "d"}
 

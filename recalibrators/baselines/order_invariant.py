@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.checks.errors import check_number
 from recalibrators.compute import Array, kernel
+from recalibrators.docstrings import with_shared_text
 from recalibrators.selection import STRENGTHS, choose_strength
 from recalibrators.simplex import softmax
 
@@ -86,15 +87,37 @@ def _probabilities(parameters: Array, ordered: Array, places: Array) -> Array:
     return np.take_along_axis(softmax(forward(parameters, ordered)[0]), places, axis=1)
 
 
+@with_shared_text
 class OrderInvariantNetwork(LogitCalibrator):
-    """A perceptron that stretches the gaps between a row's sorted logits, so the ranking never changes.
+    """The order-invariant network (``oi``), which keeps the order of a row's classes (Rahimi et al., 2020).
+
+    It is a small neural network that stretches or shrinks the gaps between a row's sorted logits.
 
     Parameters
     ----------
-    n_hidden : int
+    n_hidden : int, default=10
         The width of the one hidden layer.
-    reg_lambda : float or "auto"
-        The penalty on all weights. "auto" chooses from 1e2, 1, 1e-2 and 1e-4 by cross-validated log loss.
+    reg_lambda : float or "auto", default="auto"
+        The penalty on all weights. "auto" chooses from 100, 1, 0.01 and 0.0001 by cross-validated log loss.
+    $floor
+    $input_kind
+    $random_state
+
+    Attributes
+    ----------
+    parameters_ : ndarray
+        The network's weights and biases, as one vector.
+    reg_lambda_ : float
+        The penalty that was used.
+    $floor_
+    $classes_
+
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.OrderInvariantNetwork(reg_lambda=0.001).fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(1)
+    array([[0.6, 0.2, 0.2]])
     """
 
     _state: ClassVar = {"floor_": "", "parameters_": "p", "reg_lambda_": ""}

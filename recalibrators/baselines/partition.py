@@ -15,6 +15,7 @@ from recalibrators.base import Calibrator
 from recalibrators.checks.errors import UnsuitableError, check_choice, check_number
 from recalibrators.checks.scores import FLOAT32_ERROR, are_votes
 from recalibrators.compute import Array, kernel, map_blocks, row_blocks
+from recalibrators.docstrings import with_shared_text
 
 SMOOTHING = 0.05
 MAX_GRID = 2_000_000
@@ -188,19 +189,40 @@ class Partition:
             self.cells.append(self._cell(cell.rows[own == child], cell.grid[of_grid == child], values[child]))
 
 
+@with_shared_text
 class RecursivePartitioning(Calibrator):
-    """Adaptive binning of the simplex that keeps the multiclass ROC surface monotone.
+    """Iterative recursive partitioning (``irp``): adaptive bins on the simplex (Berta et al., 2024).
 
-    A score gets the value of its nearest live grid point.
+    Bins are split at the points of a grid, as long as the multiclass ROC surface stays monotone. New scores
+    get the value of their nearest grid point. The grid grows quickly with the number of classes, and beyond
+    2,000,000 points the fit raises an `UnsuitableError`.
 
     Parameters
     ----------
-    resolution : int
+    resolution : int, default=10
         The grid's steps along each axis. It has C(resolution + d − 1, d − 1) points.
-    raw_logits : bool
-        Use logits as they are, not their softmax, as the paper's tables did.
-    skip_first_point : bool
-        Leave a cell unsplit in a round where its best threshold is grid point 0, as the paper's tables did.
+    raw_logits : bool, default=False
+        Whether to use logits as they are, as the paper's tables did, in place of their softmax.
+    skip_first_point : bool, default=False
+        Whether to leave a bin unsplit while its best threshold is grid point 0, as the paper's tables did.
+    $input_kind
+
+    Attributes
+    ----------
+    values_ : ndarray of shape (n_bins, d)
+        The output in each bin.
+    grid_, leaf_ : ndarray
+        The grid points that lie in some bin, and the bin of each.
+    n_splits_ : int
+        The number of splits that were made.
+    $classes_
+
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.RecursivePartitioning().fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(1)
+    array([[0.6, 0.2, 0.2]])
     """
 
     _state: ClassVar = {"grid_": "g d", "leaf_": "g", "values_": "m d", "n_splits_": ""}

@@ -10,6 +10,7 @@ from recalibrators.baselines.multinomial import Multinomial, fit_multinomial
 from recalibrators.baselines.temperature import LogitCalibrator, TemperatureScaling, fit_temperature
 from recalibrators.checks.errors import UnsuitableError, check_number
 from recalibrators.compute import Array, row_blocks
+from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor, op
 from recalibrators.metrics import residuals
@@ -35,17 +36,34 @@ def _penalty(d: int, diagonal: float, off_diagonal: float, intercept: float) -> 
     return np.column_stack([np.where(np.eye(d), diagonal, off_diagonal), np.full(d, intercept)])
 
 
+@with_shared_text
 class MatrixScaling(LogitCalibrator):
-    """softmax(W·x + b) on the logits, with the last row of (W, b) fixed at 0 (Guo et al., 2017).
+    """Matrix scaling (``ms``): a linear map of the logits, followed by a softmax (Guo et al., 2017).
 
-    Minimises mean log loss + λ·Σ off-diagonal W² + μ·Σ b². From probabilities, x is ln p − ln p_last.
+    The output is softmax(W·x + b), with the last row of W and b fixed at 0. From probabilities, x is ln p
+    minus the last class's. It minimises mean log loss + λ·Σ off-diagonal W² + μ·Σ b², for up to 300 classes.
 
     Parameters
     ----------
-    reg_lambda : float or "auto"
-        λ. "auto" chooses from 1e2, 1, 1e-2 and 1e-4 by cross-validated log loss.
-    reg_mu : float or None
-        μ; None takes λ.
+    $matrix_penalties
+    $floor
+    $input_kind
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray of shapes (d, d) and (d,)
+        The matrix W and the biases b.
+    reg_lambda_ : float
+        The penalty λ that was used.
+    $floor_
+    $classes_
+
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.MatrixScaling(reg_lambda=0.001).fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(1)
+    array([[0.6, 0.2, 0.2]])
     """
 
     _state: ClassVar = {"floor_": "", "coef_": "d d", "intercept_": "d", "reg_lambda_": ""}
@@ -109,8 +127,35 @@ class MatrixScaling(LogitCalibrator):
         return maps.softmax(self._features_graph(scores) @ self.coef_.T + self.intercept_)
 
 
+@with_shared_text
 class DirichletCalibrator(MatrixScaling):
-    """softmax(W·ln p + b): matrix scaling on log-probabilities, with its options (Kull et al., 2019)."""
+    """Dirichlet calibration (``dir``): matrix scaling of the log probabilities (Kull et al., 2019).
+
+    The output is softmax(W·ln p + b), with the last row of W and b fixed at 0. It minimises
+    mean log loss + λ·Σ off-diagonal W² + μ·Σ b², for up to 300 classes.
+
+    Parameters
+    ----------
+    $matrix_penalties
+    $floor
+    $input_kind
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray of shapes (d, d) and (d,)
+        The matrix W and the biases b.
+    reg_lambda_ : float
+        The penalty λ that was used.
+    $floor_
+    $classes_
+
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.DirichletCalibrator(reg_lambda=0.001).fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(1)
+    array([[0.6, 0.2, 0.2]])
+    """
 
     def _features(self, scores: Array) -> Array:
         return log_softmax(scores) if self.input_kind == "logits" else self._logits(scores)
@@ -149,15 +194,34 @@ class StructuredScaling(TemperatureScaling):
         return op("Log", (1 - self.mixing_) * super()._graph(scores) + self.mixing_ / len(self.classes_))
 
 
+@with_shared_text
 class StructuredMatrixScaling(StructuredScaling):
-    """softmax((I + Δ)·x + b), for the x of `StructuredScaling`. Nothing is tuned.
+    """Structured matrix scaling (``sms``): a penalised matrix after a temperature (Berta et al., 2026).
 
-    Minimises mean log loss + (d/n)·(Σ b² + Σ diagonal Δ²) + (d(d − 1)/n)·Σ off-diagonal Δ².
+    The output is softmax((I + Δ)·x + b), where x is the logarithm of temperature scaling's output. It
+    minimises mean log loss + (d/n)·(Σ b² + Σ diagonal Δ²) + (d(d − 1)/n)·Σ off-diagonal Δ², so with few
+    rows it stays near temperature scaling. Nothing is tuned. It takes up to 300 classes.
 
     Parameters
     ----------
-    reg_scale : float
-        A factor on all three penalties. The method as published has 1.
+    $reg_scale
+    $floor
+    $input_kind
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray of shapes (d, d) and (d,)
+        The matrix I + Δ and the biases b.
+    $structured_
+    $floor_
+    $classes_
+
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.StructuredMatrixScaling().fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(1)
+    array([[0.6, 0.2, 0.2]])
     """
 
     _state: ClassVar = {**TemperatureScaling._state, "mixing_": "", "coef_": "d d", "intercept_": "d"}
@@ -200,19 +264,30 @@ def _fit_vector(x: Array, labels: Array, weights: Array, penalty: float) -> Arra
     return steps * best.reshape(2, d) + [[1], [0]]
 
 
+@with_shared_text
 class VectorScaling(LogitCalibrator):
-    """softmax(w·x + b): a factor and a bias for each class's logit, by least log loss (Guo et al., 2017).
+    """Vector scaling (``vs``): a factor and a bias for each class's logit (Guo et al., 2017).
+
+    The output is softmax(w·x + b), class by class, with the w and b that minimise log loss.
 
     Parameters
     ----------
-    floor, input_kind : as for `PlattScaling`
+    $floor_for_zeros
+    $input_kind
 
     Attributes
     ----------
-    coef_, intercept_ : w and b
+    coef_, intercept_ : ndarray of shape (d,)
+        The factors w and the biases b.
+    $floor_
+    $classes_
 
-    >>> VectorScaling().fit([[0.9, 0.1]] * 100, [0] * 30 + [1] * 70).predict_proba([[0.9, 0.1]]).round(2)
-    array([[0.3, 0.7]])
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.VectorScaling().fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(2)
+    array([[0.6, 0.2, 0.2]])
     """
 
     _state: ClassVar = {"floor_": "", "coef_": "d", "intercept_": "d"}
@@ -236,10 +311,33 @@ class VectorScaling(LogitCalibrator):
         return maps.softmax(self._logits_graph(scores) * self.coef_ + self.intercept_)
 
 
+@with_shared_text
 class StructuredVectorScaling(StructuredScaling):
-    """softmax((1 + v)·x + b), class by class: `StructuredMatrixScaling` with a diagonal Δ, and its options.
+    """Structured vector scaling (``svs``): `StructuredMatrixScaling` with a diagonal matrix.
 
-    Minimises mean log loss + (d/n)·(Σ b² + Σ v²). It takes any number of classes.
+    The output is softmax((1 + v)·x + b), class by class, where x is the logarithm of temperature scaling's
+    output. It minimises mean log loss + (d/n)·(Σ b² + Σ v²), and takes thousands of classes.
+
+    Parameters
+    ----------
+    $reg_scale
+    $floor
+    $input_kind
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray of shape (d,)
+        The factors 1 + v and the biases b.
+    $structured_
+    $floor_
+    $classes_
+
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.StructuredVectorScaling().fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(1)
+    array([[0.6, 0.2, 0.2]])
     """
 
     _state: ClassVar = {**TemperatureScaling._state, "mixing_": "", "coef_": "d", "intercept_": "d"}

@@ -7,6 +7,7 @@ import numpy as np
 from recalibrators.base import Calibrator
 from recalibrators.checks.errors import check_number
 from recalibrators.compute import Array, kernel, map_blocks, row_blocks
+from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.metrics import LOG_LOSS_CLIP
@@ -126,21 +127,33 @@ class LogitCalibrator(Calibrator):
         return scores if self.input_kind == "logits" else maps.floored_log(scores, self.floor_)
 
 
+@with_shared_text
 class TemperatureScaling(LogitCalibrator):
-    """softmax(x / T), with the temperature T that minimises log loss.
+    """Temperature scaling (``ts``): divide all logits by one number (Guo et al., 2017).
+
+    The output is softmax(x / T), with the temperature T that minimises log loss. From probabilities, x is
+    their logarithm. Each row keeps its top class.
 
     Parameters
     ----------
-    floor : "auto" or float
-        From probabilities, x is ln max(p, floor). "auto" takes the floor that fits the calibration rows best.
-    input_kind : "probabilities" or "logits"
+    $floor
+    $input_kind
 
     Attributes
     ----------
-    temperature_, floor_ : T, and the floor that was used
+    temperature_ : float
+        The temperature T. Above 1, the model was too confident.
+    $floor_
+    $classes_
 
-    >>> round(TemperatureScaling().fit([[0.9, 0.1]] * 10, [0] * 6 + [1] * 4).temperature_, 3)
-    5.419
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.TemperatureScaling().fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(2)
+    array([[0.6, 0.2, 0.2]])
+    >>> round(calibrator.temperature_, 2)
+    2.63
     """
 
     _state: ClassVar = {"floor_": "", "temperature_": ""}

@@ -20,6 +20,7 @@ from recalibrators.checks.errors import UnsuitableError, check_choice, check_num
 from recalibrators.checks.rows import check_weights
 from recalibrators.checks.scores import FLOAT32_ERROR, are_votes
 from recalibrators.compute import Array
+from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import one_hot
 
@@ -50,7 +51,7 @@ class LaguerreMixin:
 
     @property
     def potential_(self) -> Array:
-        """The dual g: a score z is mapped to the u_j that minimises ‖z − u_j‖² − g_j."""
+        """The dual potential g, of shape (k,). A score z gets the u_j that minimises ‖z − u_j‖² − g_j."""
         offset = self.scale_ * self.offset_ - self.support_ @ self.centre_
         return 2 * offset + np.square(self.support_).sum(axis=1)
 
@@ -66,36 +67,47 @@ class LaguerreMixin:
         return laguerre_map((scores - self.centre_) / self.scale_, self.support_, self.offset_)
 
 
+@with_shared_text
 class BrenierCalibrator(LaguerreMixin, Calibrator):
-    """Calibrate with the best cyclically monotone map that takes k values of equal mass.
+    """Brenier isotonic regression as a calibrator (``bir<k>``), by Bao, Eshraghi and Wang (2026).
 
-    Minimises J(U) = ‖Y − nPU‖²/n over k points U of the simplex, where P is the optimal transport plan
-    from the scores to U, and predicts with the Laguerre map of that transport.
+    It cuts the scores into k cells of equal mass, and gives each cell one probability vector. The map is
+    cyclically monotone, which extends "increasing" to several classes. The output can be exactly 0, so for a
+    low log loss prefer `SmoothBrenierCalibrator`.
+
+    It minimises J(U) = ‖Y − nPU‖²/n over k points U of the simplex, where Y holds the one-hot labels and P is
+    the optimal transport plan from the scores to U. It predicts with the Laguerre map of that transport.
 
     Parameters
     ----------
-    n_bins : int, "auto" or None
-        The number of cells k. "auto" is a multiple of d near 1.5·√d·∛n. None is one cell a row, with that
-        row's weight as its mass: J is then minimised globally, by an interior-point method from one start.
-    solver : "descent" or "slsqp"
-        The fast solver, or the paper's finite differences. Both end with an exactly optimal plan.
-    potential : "transport" or "semi_discrete"
-        Take the dual from the plan, or fit it to a kernel density estimate of the scores.
-    n_init : int
-        The number of starts; the lowest J is kept.
-    max_iter, tol : int, float
-        The descent stops after `max_iter` transport solves, or when a step promises less than `tol` of J.
-        With one cell a row: after `max_iter` Newton steps, or when J is within `tol` of its minimum.
+    n_bins : int, "auto" or None, default="auto"
+        The number of cells k. "auto" is a multiple of d near 1.5·√d·∛n. None gives each row a cell, with that
+        row's weight as its mass: J is then minimised globally, by an interior-point method.
+    solver : {"descent", "slsqp"}, default="descent"
+        The fast solver, or the paper's, which uses finite differences. Both end with an exactly optimal plan.
+    potential : {"transport", "semi_discrete"}, default="transport"
+        Whether the cells' borders come from the plan, or from a kernel density estimate of the scores.
+    n_init : int, default=1
+        The number of starts. The one with the lowest J is kept.
+    max_iter : int, default=50
+        The most transport problems that a descent solves. With a cell for each row, the most Newton steps.
+    tol : float, default=0.001
+        The descent stops when a step promises less than this share of J. With a cell for each row, it stops
+        when J is within this share of its minimum.
+    $input_kind
+    $random_state
 
     Attributes
     ----------
-    support_ : k × d array, the values U
-    potential_ : k array, the dual g
-    objective_ : float, J on all training rows
+    $cells_
+    $classes_
 
-    >>> calibrator = BrenierCalibrator(n_bins=3).fit([[0.5, 0.5]] * 12, [0] * 9 + [1] * 3)
-    >>> calibrator.predict_proba([[0.5, 0.5]]).round(6).tolist()
-    [[0.75, 0.25]]
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.BrenierCalibrator(n_bins=3).fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(1)
+    array([[0.6, 0.2, 0.2]])
     """
 
     _state: ClassVar = {"support_": "k d", "offset_": "k", "centre_": "d", "scale_": "", "objective_": ""}
@@ -164,14 +176,33 @@ class BrenierCalibrator(LaguerreMixin, Calibrator):
         return laguerre_graph((scores - self.centre_) / self.scale_, self.support_, self.offset_)
 
 
+@with_shared_text
 class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
-    """Least squares over cyclically monotone maps, for real responses with the shape of the inputs.
+    """Isotonic regression in several dimensions: least squares over cyclically monotone maps.
 
-    The support is not confined to the simplex. The default is one cell a row, which in one dimension is
-    isotonic regression (the paper's Theorem 1) and is solved by pooling adjacent violators. Options and
-    attributes are those of `BrenierCalibrator`.
+    It is `BrenierCalibrator` for real responses, which have as many columns as the inputs and need not be
+    probabilities. With one column and a cell for each row, it is the usual isotonic regression (the paper's
+    Theorem 1), and is solved by pooling adjacent violators.
 
-    >>> BrenierIsotonicRegression().fit([1, 2, 3], [1, 3, 2]).predict([1, 2, 3]).tolist()
+    Parameters
+    ----------
+    n_bins : int, "auto" or None, default=None
+        The number of cells k. None gives each row a cell. "auto" is a multiple of d near 1.5·√d·∛n.
+    max_iter : int, default=300
+        The most Newton steps. With fewer cells than rows, the most transport problems to solve.
+    tol : float, default=1e-6
+        The fit stops when it can gain less than this share of the squared error.
+    $random_state
+
+    Attributes
+    ----------
+    $cells_
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> model = rc.BrenierIsotonicRegression().fit([1, 2, 3], [1, 3, 2])
+    >>> model.predict([1, 2, 3]).tolist()
     [1.0, 2.5, 2.5]
     """
 
@@ -188,13 +219,18 @@ class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
         self.tol = tol
         self.random_state = random_state
 
+    @with_shared_text
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the map from inputs to responses.
 
         Parameters
         ----------
-        X, y : real inputs and responses, both n or both n × d
-        sample_weight : n weights. A weight counts as that many repeats of its row.
+        X, y : array-like of shape (n, d) or (n,)
+            The real inputs and responses, which have the same shape.
+        sample_weight : array-like of shape (n,), optional
+            A weight counts as that many repeats of its row.
+
+        $returns_self
         """
         check_bins(self.n_bins)
         check_number("max_iter", self.max_iter, 1, integer=True)
@@ -249,7 +285,18 @@ class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
         self.objective_ = float(np.average(errors, weights=sample.weights[order])) + sample.scatter
 
     def predict(self, X: ArrayLike) -> Array:
-        """The value of the cell that each row of `X` falls in: n or n × d values, like the responses."""
+        """Give each row the value of the cell that it falls in.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d) or (n,)
+            The inputs.
+
+        Returns
+        -------
+        ndarray of shape (n, d) or (n,)
+            The predictions, shaped like the responses of the fit.
+        """
         check_is_fitted(self)
         inputs = _real_table(X, "X")
         if inputs.shape[1] != self.n_features_in_:

@@ -10,6 +10,7 @@ from recalibrators.brenier.link_graph import link_graph
 from recalibrators.brenier.link_kernel import N_SEGMENTS, Curve, link
 from recalibrators.checks.errors import check_choice
 from recalibrators.compute import Array, row_blocks
+from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
 from recalibrators.simplex import centre_on_max
@@ -29,30 +30,44 @@ def _huge_offsets(logits: Array) -> Array:
     return offsets - offsets.clip(-limit, limit) if limit > 1e-6 else np.zeros_like(offsets)
 
 
+@with_shared_text
 class BrenierLinkCalibrator(LogitCalibrator):
-    """p_c = φ(k_c·(a·x_c + b_c − τ)), with the τ that makes each row sum to 1.
+    """The Brenier link (``bir-link``): temperature scaling with a fitted curve in place of the exponential.
 
-    x holds the logits, or ln max(p, floor_), and φ is a fitted increasing curve; φ = exp is temperature
-    scaling. That p maximises ⟨p, a·x + b⟩ − Σ h(p_c)/k_c over the simplex, where h′ = φ⁻¹. So it is the
-    gradient of a convex function of x: a Brenier map. Nothing is tuned: how far the biases b and steepnesses
-    k may differ between classes is estimated from the rows.
+    Class c gets p_c = φ(k_c·(a·x_c + b_c − τ)), with the τ that makes the row sum to 1. Here x holds the
+    logits, or ln max(p, floor), and φ is a fitted increasing curve. Nothing is tuned: how far the biases b
+    and steepnesses k may differ between classes is estimated from the rows.
+
+    That p maximises ⟨p, a·x + b⟩ − Σ h(p_c)/k_c over the simplex, where h′ = φ⁻¹. So it is the gradient of a
+    convex function of x: a Brenier map.
 
     Parameters
     ----------
-    keep_order : bool
-        Treat all classes alike (b = 0, k = 1), which never reverses the order of a row's classes.
-    floor : "auto" or float
-        The floor under the logarithm of probabilities, as for `TemperatureScaling`.
+    keep_order : bool, default=False
+        Whether to treat all classes alike (b = 0, k = 1), which never reverses the order of a row's classes.
+        This is the method ``bir-order``.
+    $floor
+    $input_kind
 
     Attributes
     ----------
-    scale_, bias_, steepness_ : a, b and k
-    rates_ : the slopes of ln φ, from p = 1 down
-    mixing_ : the share of the uniform vector in the output
+    scale_ : float
+        The inverse temperature a.
+    bias_, steepness_ : ndarray of shape (d,)
+        Each class's b and k.
+    rates_ : ndarray of shape (10,)
+        The slopes of ln φ on its segments, from p = 1 down.
+    mixing_ : float
+        The small share of the uniform vector that keeps every output above 0.
+    $floor_
+    $classes_
 
-    >>> fitted = BrenierLinkCalibrator(keep_order=True).fit([[0.9, 0.1]] * 100, [0] * 60 + [1] * 40)
-    >>> fitted.predict_proba([[0.9, 0.1]]).round(2).tolist()
-    [[0.6, 0.4]]
+    Examples
+    --------
+    $three_classes
+    >>> calibrator = rc.BrenierLinkCalibrator().fit(scores, y)
+    >>> calibrator.predict_proba([[0.9, 0.05, 0.05]]).round(1)
+    array([[0.6, 0.2, 0.2]])
     """
 
     _state: ClassVar = {

@@ -36,15 +36,70 @@ class Fault(Exception):
 
 
 class DataWarning(Fault, UserWarning):
-    """The input can be read, but perhaps not as it was meant."""
+    """A warning that the input can be read, but perhaps not as it was meant.
+
+    Parameters
+    ----------
+    cause : str
+        What seems wrong. It is kept as the attribute `cause`.
+    fix : Fix, optional
+        What would correct it, which ends the message. It is kept as the attribute `fix`.
+
+    Examples
+    --------
+    To turn these warnings into errors:
+
+    >>> import warnings
+    >>> import recalibrators as rc
+    >>> with warnings.catch_warnings(action="error", category=rc.DataWarning):
+    ...     rc.metrics.brier([0, 1] * 10, [0, 1] * 10)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    recalibrators.checks.errors.DataWarning: every score is 0 or 1, ...
+    """
 
 
 class DataError(Fault, ValueError):
-    """The input is at fault, as opposed to the method that was given it."""
+    """A ValueError for scores, labels or options that are not valid.
+
+    Parameters
+    ----------
+    cause : str
+        What is wrong. It is kept as the attribute `cause`.
+    fix : Fix, optional
+        What would correct it, which ends the message. It is kept as the attribute `fix`.
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> try:
+    ...     rc.metrics.brier([0, 1], [-2.0, 3.0])
+    ... except rc.DataError as error:
+    ...     print(error.cause)
+    the score -2 is not a probability
+    """
 
 
 class UnsuitableError(DataError):
-    """The input is valid, but beyond what this method can take. A benchmark records it as skipped."""
+    """A `DataError` for input that is valid, but beyond what a method can take.
+
+    `compare` and the benchmarks record such a method as skipped, not as failed.
+
+    Parameters
+    ----------
+    cause : str
+        Which limit was met. It is kept as the attribute `cause`.
+    fix : Fix, optional
+        What would correct it, which ends the message. It is kept as the attribute `fix`.
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> try:
+    ...     rc.metrics.auc([0, 0], [0.2, 0.7])
+    ... except rc.UnsuitableError as error:
+    ...     print(error)
+    AUC needs rows of at least two classes
+    """
 
 
 class RowError(DataError):

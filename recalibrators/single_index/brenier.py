@@ -12,31 +12,51 @@ from recalibrators.brenier.start import spread_start
 from recalibrators.brenier.transport import central_offset
 from recalibrators.checks.errors import check_choice, check_number
 from recalibrators.compute import Array
+from recalibrators.docstrings import with_shared_text
 from recalibrators.simplex import one_hot
 from recalibrators.single_index.base import SingleIndexModel
 
 SOLVES_PER_ROUND = 5
 
 
+@with_shared_text
 class BrenierSingleIndex(LaguerreMixin, SingleIndexModel):
-    """Probabilities φ(W·x), where φ is a Brenier map. Steps on W and on U alternate; the best J is kept.
+    """The Brenier single-index model (``bir<k>``): probabilities φ(W·x), where φ is a Brenier map.
 
-    J is piecewise constant in W, so W follows the convex matching loss instead:
+    Steps on the weights W and on the map's values U alternate, and the round with the least squared error J
+    is kept. J is piecewise constant in W, so W follows the convex matching loss instead:
     W ← W + η·(Y − Ŷ)ᵀX·(XᵀX/n + λI)⁻¹/n. The plan ignores W's scale, so W is rescaled, not penalised.
 
     Parameters
     ----------
-    n_bins : int
+    n_bins : int, default=30
         The number of cells k.
-    n_rounds : int
+    n_rounds : int, default=100
         How many times a step on U and a step on W alternate.
-    step, ridge : float
-        η and λ.
-    init : "logistic" or "random"
-        Start W from logistic regression, or W and U at random as in the paper.
-    solver : "descent" or "slsqp"
-        The steps above, or Algorithm 1 as printed: SLSQP with finite differences for both steps, from a
-        random U, with the penalty λ‖W‖²/2 on W. It keeps the last round, and has no use for `step`.
+    step : float, default=0.5
+        The step size η.
+    ridge : float, default=0.01
+        The ridge term λ.
+    init : {"logistic", "random"}, default="logistic"
+        Whether W starts from logistic regression, or W and U start at random as in the paper.
+    solver : {"descent", "slsqp"}, default="descent"
+        The steps above, or the paper's Algorithm 1 as printed: SLSQP with finite differences for both steps,
+        from a random U, with the penalty λ‖W‖²/2. That keeps the last round, and ignores `step`.
+    $random_state
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (d, n_features)
+        The weights W.
+    $cells_
+    $classes_
+
+    Examples
+    --------
+    $iris
+    >>> model = rc.BrenierSingleIndex(n_bins=6, n_rounds=5).fit(X, y)
+    >>> model.predict(X[[0, 100]])
+    array([0, 2])
     """
 
     solver = "descent"  # for pickles from before this option

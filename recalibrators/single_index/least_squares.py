@@ -4,6 +4,7 @@ import numpy as np
 
 from recalibrators.checks.errors import check_choice, check_number
 from recalibrators.compute import Array
+from recalibrators.docstrings import with_shared_text
 from recalibrators.simplex import one_hot, project
 from recalibrators.single_index.base import SingleIndexModel
 
@@ -13,18 +14,36 @@ def _basis(index: Array) -> Array:
     return np.hstack([index, squares, squares * index])
 
 
+@with_shared_text
 class CalibratedLeastSquares(SingleIndexModel):
-    """Alternate a linear fit of the residual with a fit of the link in the basis {z, z², z³}.
+    """Calibrated least squares (``cls``): a linear model with a learned link (Agarwal et al., 2014).
+
+    A linear fit of the residual alternates with a fit of the link in the basis {z, z², z³}.
 
     Parameters
     ----------
-    n_rounds : int
+    n_rounds : int, default=2000
         How many times the two fits alternate.
-    ridge : float
-        The penalty on the link's coefficients, against a sum over rows.
-    prediction : "replay" or "last_round"
+    ridge : float, default=1e-6
+        The penalty on the link's coefficients, against a sum of squared errors over the rows.
+    prediction : {"replay", "last_round"}, default="replay"
         Replaying every round is the method. The last round alone predicts almost the uniform vector,
         which gives the calibration errors in the paper's table.
+
+    Attributes
+    ----------
+    coefs_ : ndarray of shape (n_rounds, n_features, d)
+        The linear fit of each round.
+    links_ : ndarray of shape (n_rounds, 3 * d, d)
+        The link of each round.
+    $classes_
+
+    Examples
+    --------
+    $iris
+    >>> model = rc.CalibratedLeastSquares(n_rounds=10).fit(X, y)
+    >>> model.predict(X[[0, 100]])
+    array([0, 2])
     """
 
     def __init__(self, *, n_rounds: int = 2000, ridge: float = 1e-6, prediction: str = "replay") -> None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from recalibrators.checks.errors import check_number
 from recalibrators.compute import Array
+from recalibrators.docstrings import with_shared_text
 from recalibrators.simplex import one_hot, softmax
 from recalibrators.single_index.base import SingleIndexModel
 from recalibrators.single_index.convex_block import gradients, random_block, standardise
@@ -30,15 +31,34 @@ def loss_gradient(linear: Array, blocks: Array, features: Array, targets: Array)
     return np.concatenate([(features.T @ back).ravel(), back.sum(axis=0), *parts[::-1]])
 
 
+@with_shared_text
 class LegendreTron(SingleIndexModel):
-    """A learned link, trained with Adam on batches of 64 as in the authors' tabular script.
+    """LegendreTron (``lt``): a linear model whose link is learned by convex networks (Lam et al., 2023).
+
+    It is trained with Adam on batches of 64 rows, as in the authors' script for tabular data.
 
     Parameters
     ----------
-    width : int
-        The even number of hidden units. The authors' script uses 2; the paper quotes 4.
-    n_epochs : int
+    width : int, default=2
+        The number of hidden units, which must be even. The authors' script uses 2; the paper quotes 4.
+    n_epochs : int, default=240
         How many passes are made over the rows.
+    $random_state
+
+    Attributes
+    ----------
+    linear_ : ndarray of shape (n_features + 1, d - 1)
+        The linear map, with the intercepts in its last row.
+    blocks_ : ndarray
+        The parameters of the two convex networks.
+    $classes_
+
+    Examples
+    --------
+    $iris
+    >>> model = rc.LegendreTron(n_epochs=60).fit(X, y)
+    >>> model.predict(X[[0, 100]])
+    array([0, 2])
     """
 
     def __init__(

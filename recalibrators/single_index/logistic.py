@@ -4,18 +4,33 @@ from sklearn.linear_model import LogisticRegression
 
 from recalibrators.checks.errors import check_choice, check_number
 from recalibrators.compute import Array
+from recalibrators.docstrings import with_shared_text
 from recalibrators.single_index.base import SingleIndexModel
 
 
+@with_shared_text
 class MultinomialLogistic(SingleIndexModel):
-    """scikit-learn's logistic regression.
+    """Multinomial logistic regression (``log``): the single-index model whose link is the softmax.
 
     Parameters
     ----------
-    C : float
+    C : float, default=1.0
         The inverse of the penalty's strength.
-    fit_intercept : bool
-        The paper's table is approached with False.
+    fit_intercept : bool, default=True
+        Whether each class has an intercept. False comes closer to the paper's table.
+
+    Attributes
+    ----------
+    model_ : LogisticRegression
+        The fitted scikit-learn model.
+    $classes_
+
+    Examples
+    --------
+    $iris
+    >>> model = rc.MultinomialLogistic().fit(X, y)
+    >>> model.predict(X[[0, 100]])
+    array([0, 2])
     """
 
     def __init__(self, *, C: float = 1.0, fit_intercept: bool = True) -> None:

@@ -72,7 +72,10 @@ def methods() -> None:
 @click.option("--keep-downloads", is_flag=True, help="Clear all but the downloads.")
 @options.cache_dir
 def cache(action: str, keep_downloads: bool, cache_dir: Path | None) -> None:
-    """Show or clear the cache."""
+    """Show or clear the cache.
+
+    It holds downloads, the base models' scores and finished results. Without an action, it is shown.
+    """
     store = Cache.at(cache_dir)
     click.echo(f"Cache in {store.folder}")
     for kind, meaning in KINDS.items():
@@ -86,7 +89,11 @@ def cache(action: str, keep_downloads: bool, cache_dir: Path | None) -> None:
 @click.argument("method")
 @click.option("--config", type=options.FILE, help="A TOML file with the method's options.")
 def contract(method: str, config: Path | None) -> None:
-    """Run the calibrator contract on a method, such as my_module:MyCalibrator."""
+    """Check that a calibrator behaves as the built-in ones do.
+
+    METHOD is an id, or your own class as my_module:MyCalibrator. It is tried on edge cases and bad input.
+    The command ends with status 1 if any check fails.
+    """
     from bir_bench.experiments.methods import find_recipe
     from bir_bench.experiments.settings import make_settings
     from recalibrators.contract import run_contract

@@ -24,20 +24,26 @@ def stack(*decorators: Decorator) -> Decorator:
 
 
 cache_dir = click.option(
-    "--cache-dir", type=FOLDER, envvar="BIR_BENCH_CACHE", show_envvar=True, help="The cache folder."
+    "--cache-dir",
+    type=FOLDER,
+    envvar="BIR_BENCH_CACHE",
+    show_envvar=True,
+    help="The folder that keeps downloads and results.",
 )
-jobs = click.option("--jobs", type=click.IntRange(1, 1024), help="Worker processes.  [default: every core]")
+jobs = click.option(
+    "--jobs", type=click.IntRange(1, 1024), help="How many worker processes to run.  [default: every core]"
+)
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 output = click.option("--output", type=FILE, help="Write here instead of to standard output.")
 output_format = click.option(
     "--format",
     "output_format",
     type=click.Choice(["text", "markdown", "latex", "latex-fragment", "csv", "json"]),
-    help="[default: text, or by the ending of --output]",
+    help="The format of the output.  [default: text, or by the ending of --output]",
 )
 spread = click.option("--spread", is_flag=True, help="Show the standard deviation over trials in the tables.")
 dialect = stack(
-    click.option("--encoding", help="The file's text encoding, if it is not found."),
+    click.option("--encoding", help="The file's text encoding, if it is not detected."),
     click.option(
         "--decimal", type=click.Choice([".", ","]), help="The file's decimal mark, if it is unclear."
     ),
@@ -67,7 +73,7 @@ def data(command: Callable[..., None]) -> Any:
             default="auto",
             envvar="BIR_BENCH_SOURCE",
             show_envvar=True,
-            help="Force one source of data.",
+            help="Where data sets come from. auto tries --data-dir, then OpenML, then the bundled copies.",
         ),
         click.option(
             "--patience",

@@ -22,13 +22,23 @@ NOT_HTML = {
 }  # fmt: skip
 
 output_dir = click.option(
-    "--output-dir", "--output", "folder", type=options.FOLDER, default="results", show_default=True
+    "--output-dir",
+    "--output",
+    "folder",
+    type=options.FOLDER,
+    default="results",
+    show_default=True,
+    help="The folder to write to.",
 )
 
 
 @click.command()
 @click.option(
-    "--dataset", "datasets", type=click.Choice(list(CATALOGUE)), multiple=True, help="Only these. Repeats."
+    "--dataset",
+    "datasets",
+    type=click.Choice(list(CATALOGUE)),
+    multiple=True,
+    help="Run only this data set. Repeats.",
 )
 @trials
 @output_dir
@@ -43,7 +53,10 @@ def tables(
     jobs: int | None,
     scheduler: str | None,
 ) -> None:
-    """Write the paper's tables, the numbers behind them, and a page with its numbers beside ours."""
+    """Recompute the paper's tables, and write them to a folder.
+
+    Each is written as Markdown, LaTeX, CSV and JSON. One more page shows the paper's numbers beside ours.
+    """
     from bir_bench.experiments.runner import Study, run_study
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import make_folder
@@ -67,9 +80,14 @@ def tables(
     "--dataset",
     "datasets",
     multiple=True,
-    help="A name, an OpenML id or a file. Repeats.  [default: balance-scale]",
+    help="A data set to draw: a name, an OpenML id or a file. Repeats.  [default: balance-scale]",
 )
-@click.option("--method", "methods", multiple=True, help="An id or module:Class. Repeats.  [default: all]")
+@click.option(
+    "--method",
+    "methods",
+    multiple=True,
+    help="A calibrator to draw: an id or module:Class. Repeats.  [default: all]",
+)
 @click.option("--target", metavar="COLUMN", help="The class column of your own data sets.")
 @trials
 @output_dir
@@ -95,11 +113,15 @@ def figures(sources: "Sources", folder: Path, jobs: int | None, **chosen: Any) -
 
 @click.command()
 @click.option(
-    "--dataset", "datasets", type=click.Choice(CALIBRATION_SETS), multiple=True, help="Only these. Repeats."
+    "--dataset",
+    "datasets",
+    type=click.Choice(CALIBRATION_SETS),
+    multiple=True,
+    help="Check only this data set. Repeats.",
 )
-@click.option("--method", "methods", multiple=True, help="Only these. Repeats.")
-@click.option("--protocol", type=click.Choice(["paper", "averaged"]), help="Only this one.")
-@click.option("--verbose", is_flag=True, help="List every cell of the paper.")
+@click.option("--method", "methods", multiple=True, help="Check only this method. Repeats.")
+@click.option("--protocol", type=click.Choice(["paper", "averaged"]), help="Check only this protocol.")
+@click.option("--verbose", is_flag=True, help="List every cell of the paper's tables.")
 @click.option("--refresh", is_flag=True, help="Store the numbers as our reference. Only this uses the cache.")
 @options.jobs
 @options.data
@@ -112,7 +134,10 @@ def check(
     refresh: bool,
     jobs: int | None,
 ) -> None:
-    """Recompute the reported numbers, and compare them with the paper's and with ours."""
+    """Recompute the reported numbers, and compare them with the paper's and with ours.
+
+    Ours are the reference numbers that come with this package. It ends with status 1 if the check fails.
+    """
     from bir_bench.experiments.runner import Study, run_study
     from bir_bench.experiments.workers import Workers
     from bir_bench.paper.cells import against_paper
@@ -141,7 +166,9 @@ def check(
 
 @click.command()
 @click.argument("files", nargs=-1, type=click.Path(exists=True, path_type=Path))
-@click.option("--output", type=options.FILE, default="report.html", show_default=True)
+@click.option(
+    "--output", type=options.FILE, default="report.html", show_default=True, help="Where to write the page."
+)
 @click.option(
     "--diagram",
     type=options.FILE,

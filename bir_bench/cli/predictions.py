@@ -19,7 +19,7 @@ scores = click.option(
     "--scores",
     multiple=True,
     metavar="A,B,...",
-    help="The score columns, or their list or array, if unclear.",
+    help="The score columns, or the list or array that holds them, if that is unclear.",
 )
 logits = click.option("--logits", is_flag=True, help="The scores are logits or margins, not probabilities.")
 rescale = click.option(
@@ -27,7 +27,13 @@ rescale = click.option(
     is_flag=True,
     help="For percentages, or a sigmoid for each class: divide one column by 100, or several by their sum.",
 )
-seed = click.option("--seed", type=click.IntRange(0, 2**31), default=0, help="[default: 0]")
+seed = click.option(
+    "--seed",
+    type=click.IntRange(0, 2**31),
+    default=0,
+    show_default=True,
+    help="The seed of all random choices.",
+)
 reading = options.stack(
     click.option("--label", metavar="COLUMN", help="The column, or npz array, of true labels."),
     click.option("--labels", metavar="FILE", help="A file of true labels, in the order of the scores' rows."),
@@ -37,9 +43,13 @@ reading = options.stack(
     ),
     logits,
     rescale,
-    click.option("--weight", metavar="COLUMN", help="Each row's weight: how many rows it stands for."),
     click.option(
-        "--group", metavar="COLUMN", help="Rows with one value here belong together, as one patient's do."
+        "--weight", metavar="COLUMN", help="The column of weights: how many rows each row stands for."
+    ),
+    click.option(
+        "--group",
+        metavar="COLUMN",
+        help="A column, such as a patient's id, whose equal values mark related rows.",
     ),
 )
 labelled_file = options.stack(click.argument("file"), reading, options.dialect)
@@ -72,11 +82,9 @@ def _reuse_freed_memory() -> None:
     metavar="N",
     default=15,
     show_default=True,
-    help="Intervals for the binned errors.",
+    help="The number of bins for the ECE and the other binned errors.",
 )
-@click.option(
-    "--equal-mass", is_flag=True, help="Give those intervals equal shares of rows, not equal widths."
-)
+@click.option("--equal-mass", is_flag=True, help="Give those bins equal shares of rows, not equal widths.")
 @click.option(
     "--fail-if-miscalibrated", is_flag=True, help='End with status 1 on the verdict "miscalibrated".'
 )
@@ -84,9 +92,14 @@ def _reuse_freed_memory() -> None:
     "--fail-above",
     multiple=True,
     metavar="METRIC=VALUE",
-    help="End with status 1 if this figure is above the value. Repeats.",
+    help="End with status 1 if this metric is above the value, as in gain=0.01. Repeats.",
 )
-@click.option("--fail-below", multiple=True, metavar="METRIC=VALUE", help="Likewise, if it is below.")
+@click.option(
+    "--fail-below",
+    multiple=True,
+    metavar="METRIC=VALUE",
+    help="End with status 1 if this metric is below the value, as in auc=0.8. Repeats.",
+)
 @click.option("--plot", type=options.FILE, help="Draw reliability diagrams to this PNG, PDF or SVG file.")
 @click.option("--plot-class", metavar="CLASS", help="A class that the diagrams must show.")
 @seed
@@ -108,8 +121,10 @@ def evaluate(
 ) -> None:
     """Say whether the predictions in FILE are calibrated, and what to do.
 
-    FILE is CSV, TSV, JSON, JSON Lines, Parquet, xlsx, ARFF, npy or npz, with a score for each class;
-    - is standard input.
+    It prints a verdict, each class's predicted and observed rate, and the metrics with 95% intervals.
+
+    FILE is CSV, TSV, JSON, JSON Lines, Parquet, xlsx, ARFF, npy or npz, with a true label and a score for
+    each class. Give - to read standard input.
     """
     from bir_bench.files.output import check_output, write_text
     from bir_bench.predictions.evaluating import Gates, Limit, by_subgroup, evaluations, with_calibrated
@@ -150,7 +165,12 @@ def evaluate(
 
 @click.command()
 @labelled_file
-@click.option("--method", "methods", multiple=True, help="An id or module:Class. Repeats.  [default: all]")
+@click.option(
+    "--method",
+    "methods",
+    multiple=True,
+    help="A calibrator to try: an id or module:Class. Repeats.  [default: all]",
+)
 @click.option(
     "--metric",
     type=click.Choice(["log_loss", "brier"]),
@@ -163,7 +183,7 @@ def evaluate(
     type=click.IntRange(10),
     default=100_000,
     show_default=True,
-    help="Use a random sample of a larger file.",
+    help="Use a random sample of this many rows if the file has more.",
 )
 @seed
 @options.jobs
@@ -179,7 +199,11 @@ def compare(
     output: Path | None,
     **about: Any,
 ) -> None:
-    """Find the calibrator that helps most on FILE, by cross-validation."""
+    """Find the calibrator that helps most on FILE, by cross-validation.
+
+    FILE holds scores and true labels, as for `evaluate`. The methods are ranked on held-out rows, beside
+    the scores as they are.
+    """
     from bir_bench.experiments.methods import find_recipe, gives_way
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import check_output, is_stdout, write_text
@@ -222,11 +246,20 @@ def compare(
 
 @click.command()
 @labelled_file
-@click.option("--method", default="auto", show_default=True, help="A calibrator's id.")
+@click.option(
+    "--method",
+    default="auto",
+    show_default=True,
+    help="The calibrator's id, as `bir-bench methods` lists them.",
+)
 @seed
 @click.option("--output", type=options.FILE, required=True, help="Where to save it; - is standard output.")
 def fit(method: str, seed: int, output: Path, **about: Any) -> None:
-    """Fit a calibrator on FILE and save it."""
+    """Fit a calibrator on FILE and save it.
+
+    FILE holds scores and true labels, as for `evaluate`, of rows that the model was not trained on.
+    The calibrator is saved as JSON, for `apply`, `shift` and `export`.
+    """
     from bir_bench.experiments.methods import gives_way
     from bir_bench.files.output import check_output, open_output
     from bir_bench.predictions.fitting import fit_to_file
@@ -243,7 +276,10 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
 @click.argument("model")
 @click.option("--shares", multiple=True, metavar="A=0.02,B=0.98", help="The new share of every class.")
 @click.option(
-    "--estimate-from", "file", metavar="FILE", help="Or estimate them from new scores. No labels are needed."
+    "--estimate-from",
+    "file",
+    metavar="FILE",
+    help="Estimate the new shares from the scores in this file. It needs no labels.",
 )
 @click.option(
     "--old-shares",
@@ -294,7 +330,11 @@ def shift(
     help="Write here, in the format of its ending, instead of to standard output.",
 )
 def apply(model: str, output: Path | None, **about: Any) -> None:
-    """Write FILE back with its scores calibrated by a saved MODEL."""
+    """Write FILE back with its scores calibrated by a saved MODEL.
+
+    MODEL is a calibrator from `fit` or `shift`. FILE holds new scores from the same classifier, and needs
+    no labels.
+    """
     from bir_bench.files.output import check_output
     from bir_bench.predictions.applying import apply_to_file
 
@@ -322,7 +362,10 @@ def load_model(model: str) -> tuple[Any, dict[str, Any]]:
 @click.argument("model")
 @click.option("--output", type=options.FILE, required=True, help="Where to write it; - is standard output.")
 def export(model: str, output: Path) -> None:
-    """Convert a saved MODEL to ONNX, to serve it without this package."""
+    """Convert a saved MODEL to ONNX, to serve it without this package.
+
+    MODEL is a calibrator from `fit` or `shift`. This needs the onnx extra.
+    """
     from bir_bench.files.output import check_output, open_output
     from recalibrators import DataError, export_onnx
 

@@ -27,7 +27,7 @@ datasets = click.option(
     "--dataset",
     "datasets",
     multiple=True,
-    help="Any name or id on OpenML, or a file. Repeats.  [default: the paper's]",
+    help="A data set: any name or id on OpenML, or a file. Repeats.  [default: the paper's]",
 )
 suites = click.option(
     "--suite",
@@ -40,13 +40,14 @@ models = click.option(
     "--model",
     "models",
     multiple=True,
-    help="mlp, svm, nb, forest, boosting, logistic or module:Class. Repeats.  [default: mlp, svm]",
+    help="A base model: mlp, svm, nb, forest, boosting, logistic or module:Class. Repeats.  "
+    "[default: mlp, svm]",
 )
 methods = click.option(
     "--method",
     "methods",
     multiple=True,
-    help="An id or module:Class, perhaps with options: 'ts(floor=0.01)'. Repeats.  "
+    help="A method to run: an id or module:Class, perhaps with options: 'ts(floor=0.01)'. Repeats.  "
     "[default: the paper's and a few more]",
 )
 trials = click.option("--trials", type=int, help="How many splits to run.  [default: 10]")
@@ -91,21 +92,29 @@ study_options = options.stack(
         "metrics",
         multiple=True,
         metavar="NAME",
-        help=f"{', '.join(METRICS + MORE_METRICS)} or module:function. A binned error takes a norm: "
-        """'confidence_ce(norm="l2")'. Repeats.  [default: the first six]""",
+        help=f"A metric to report: {', '.join(METRICS + MORE_METRICS)} or module:function. "
+        """A binned error takes a norm: 'confidence_ce(norm="l2")'. Repeats.  [default: the first six]""",
     ),
-    click.option("--bins", type=int, metavar="N", help=f"For the binned errors.  [default: {USUAL_BINS}]"),
+    click.option(
+        "--bins",
+        type=int,
+        metavar="N",
+        help=f"The number of bins for the binned errors.  [default: {USUAL_BINS}]",
+    ),
     summary,
     trials,
     click.option(
         "--protocol",
         type=click.Choice(PROTOCOLS),
-        help="How rows are split. The paper's numbers need paper.  [default: averaged]",
+        help="How calibrators are fitted: averaged over folds, on the pooled folds, or as for the paper's "
+        "tables.  [default: averaged]",
     ),
     click.option("--config", type=options.FILE, help="A TOML file of settings; options given here win."),
-    click.option("--seed", type=int, help="Trial t uses seed + t.  [default: 0]"),
+    click.option("--seed", type=int, help="The first seed: trial t uses seed + t.  [default: 0]"),
     click.option(
-        "--test", type=click.Choice(TESTS), help="The test behind the marks.  [default: mannwhitney]"
+        "--test",
+        type=click.Choice(TESTS),
+        help="The significance test behind the marks in the tables.  [default: mannwhitney]",
     ),
     click.option("--target", metavar="COLUMN", help="The class column of your own data sets."),
     options.dialect,
@@ -125,7 +134,11 @@ study_options = options.stack(
 @predictions
 @study_options
 def calibrate(**arguments: Any) -> None:
-    """Benchmark calibrators on data sets, or on stored predictions."""
+    """Benchmark calibrators on data sets, or on stored predictions.
+
+    Each trial splits the rows, fits every calibrator, and scores it on the test rows. On data sets, the base
+    models are trained first. Finished work is cached, so a stopped run goes on where it was.
+    """
     _study("calibrate", **arguments)
 
 
@@ -134,7 +147,10 @@ def calibrate(**arguments: Any) -> None:
 @suites
 @study_options
 def sim(**arguments: Any) -> None:
-    """Benchmark single-index models on data sets."""
+    """Benchmark single-index models on data sets.
+
+    These are classifiers that learn a linear map of the features, and a link from it to probabilities.
+    """
     _study("sim", **arguments)
 
 
@@ -169,7 +185,12 @@ def _study(
 
 @click.command()
 @datasets
-@click.option("--method", "methods", multiple=True, help="Repeats.  [default: bir15, bir30, bir50, irp]")
+@click.option(
+    "--method",
+    "methods",
+    multiple=True,
+    help="A method to time. Repeats.  [default: bir15, bir30, bir50, irp]",
+)
 @trials
 @options.jobs
 @options.output_format
@@ -184,7 +205,10 @@ def timing(
     output: Path | None,
     **chosen: Any,
 ) -> None:
-    """Time Brenier and IRP on all eight data sets, as the paper does."""
+    """Time Brenier and IRP calibrators, as the paper does.
+
+    IRP is iterative recursive partitioning. By default, they are timed on all eight of the paper's data sets.
+    """
     from bir_bench.experiments.runner import Study
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import check_output

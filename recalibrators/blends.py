@@ -57,14 +57,14 @@ NEGLIGIBLE = 0.005
 SHARED_OPTIONS = ("floor", "input_kind", "random_state")
 
 
-def blend_weights(hits: Array, weights: Array, prior: Array | None = None) -> Array:
+def blend_weights(hits: Array, weights: Array) -> Array:
     """Each member's weight, from the probability that it gave each held-out row's label.
 
-    `hits` is members × rows, and `prior` is the blend before any row is seen: by default the first member.
-    EM finds the w on the simplex that maximises Σ_i ln(w·hits_i) + PRIOR_ROWS·prior·ln w. That blend always
-    seems to beat the prior, so it is only followed as far as its gain in likelihood outweighs `DOUBT`.
+    `hits` is members × rows. On the simplex, EM maximises Σ_i ln(w·hits_i) + PRIOR_ROWS·ln w₀.
+    Fitted weights are a little optimistic, so they are shrunk toward the first member, unless their gain in
+    likelihood outweighs `DOUBT`.
     """
-    prior = np.eye(len(hits))[0] if prior is None else prior
+    prior = np.eye(len(hits))[0]
     hits = hits + 1e-300
     blend = np.full(len(hits), 1 / len(hits))
     for _ in range(200):

@@ -31,15 +31,9 @@ def score_kind(model: Any) -> str:
     return "probabilities" if hasattr(model, "predict_proba") else "logits"
 
 
-def model_scores(
-    model: Any, X: Any, n_classes: int, kind: str = "probabilities", columns: Array | None = None
-) -> Array:
-    """A model's scores, with a column also for classes that it never saw.
-
-    `columns` gives the column of each class that it knows; a model trained on 0..d-1 needs none.
-    """
-    known = model_output(model, X, kind)
-    return with_every_class(model, known, n_classes, kind, columns)
+def model_scores(model: Any, X: Any, n_classes: int, kind: str = "probabilities") -> Array:
+    """The scores of a model trained on labels 0..d-1, with a column also for classes that it never saw."""
+    return with_every_class(model, model_output(model, X, kind), n_classes, kind, None)
 
 
 def model_output(model: Any, X: Any, kind: str) -> Array:
@@ -52,7 +46,10 @@ def model_output(model: Any, X: Any, kind: str) -> Array:
 
 
 def with_every_class(model: Any, known: Array, n_classes: int, kind: str, columns: Array | None) -> Array:
-    """Those scores in their columns, with no chance for the other classes."""
+    """Those scores in their columns, with no chance for the other classes.
+
+    `columns` gives the column of each class that the model knows; one trained on 0..d-1 needs none.
+    """
     if columns is None and known.shape[1:] == (n_classes,):
         return known
     columns = getattr(model, "classes_", np.arange(n_classes)) if columns is None else columns

@@ -1,6 +1,6 @@
 """The checks of scores and labels, for a front end that reads them from elsewhere, as the commands do.
 
-They live in `recalibrators.checks`. Every name that is imported here is offered.
+They live in `recalibrators.checks`. Every name here is offered, and some only for users' older programs.
 """
 
 # ruff: noqa: F401, I001

@@ -77,8 +77,7 @@ def stepped(n, seed, d=3):
 
 
 def test_rows_that_favour_no_member_leave_the_weights_at_their_prior():
-    prior = np.array([0.2, 0.5, 0.3])
-    assert blends.blend_weights(np.full((3, 10), 0.4), np.ones(10), prior) == pytest.approx(prior)
+    assert blends.blend_weights(np.full((3, 10), 0.4), np.ones(10)) == pytest.approx([1, 0, 0])
 
 
 def test_auto_follows_steps_that_a_matrix_cannot_and_keeps_to_the_link_on_few_rows():

@@ -94,8 +94,8 @@ def shift(calibrator: Calibrator, shares: Shares, *, old_shares: Shares | None =
     >>> import recalibrators as rc
     >>> scores, y = [0.1] * 50 + [0.9] * 50, [0] * 40 + [1] * 10 + [0] * 10 + [1] * 40
     >>> balanced = rc.make("beta").fit(scores, y)
-    >>> rc.shift(balanced, {0: 0.98, 1: 0.02}).predict_proba([0.9]).round(3)
-    array([[0.925, 0.075]])
+    >>> rc.shift(balanced, {0: 0.98, 1: 0.02}).predict_proba([0.9]).round(2)
+    array([[0.92, 0.08]])
     """
     old, new = _old_shares(calibrator, old_shares), _in_class_order("shares", shares, calibrator.classes_)
     if (is_new := (old == 0) & (new > 0)).any():

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 @click.command()
 @options.data
 def datasets(sources: "Sources") -> None:
-    """List the data sets and the published predictions, and where each would come from."""
+    """List data sets and published predictions, with their sources."""
     click.echo(f"{'name':<14}{'OpenML':>7}{'rows':>6}{'features':>10}{'classes':>9}  source")
     for name, entry in CATALOGUE.items():
         sizes = f"{entry.openml_id:>7}{entry.rows:>6}{entry.features:>10}{entry.classes:>9}"

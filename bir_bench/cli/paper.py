@@ -38,7 +38,7 @@ output_dir = click.option(
     "datasets",
     type=click.Choice(list(CATALOGUE)),
     multiple=True,
-    help="Run only this data set. Repeats.",
+    help="Run only this data set. Repeatable.",
 )
 @trials
 @output_dir
@@ -80,13 +80,13 @@ def tables(
     "--dataset",
     "datasets",
     multiple=True,
-    help="A data set to draw: a name, an OpenML id or a file. Repeats.  [default: balance-scale]",
+    help="A data set to draw: a name, an OpenML id or a file. Repeatable.  [default: balance-scale]",
 )
 @click.option(
     "--method",
     "methods",
     multiple=True,
-    help="A calibrator to draw: an id or module:Class. Repeats.  [default: all]",
+    help="A calibrator to draw: an id or module:Class. Repeatable.  [default: all]",
 )
 @click.option("--target", metavar="COLUMN", help="The class column of your own data sets.")
 @trials
@@ -94,9 +94,10 @@ def tables(
 @options.jobs
 @options.data
 def figures(sources: "Sources", folder: Path, jobs: int | None, **chosen: Any) -> None:
-    """Draw the paper's figures as PNG and PDF, into figures/ in the output folder.
+    """Draw the paper's figures as PNG and PDF.
 
-    With --dataset or --method, draw the calibration maps (three classes only) and the trade-off for those.
+    They go into figures/ in the output folder. With --dataset or --method, it draws the calibration maps
+    (three classes only) and the trade-off for those.
     """
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import make_folder
@@ -117,9 +118,9 @@ def figures(sources: "Sources", folder: Path, jobs: int | None, **chosen: Any) -
     "datasets",
     type=click.Choice(CALIBRATION_SETS),
     multiple=True,
-    help="Check only this data set. Repeats.",
+    help="Check only this data set. Repeatable.",
 )
-@click.option("--method", "methods", multiple=True, help="Check only this method. Repeats.")
+@click.option("--method", "methods", multiple=True, help="Check only this method. Repeatable.")
 @click.option("--protocol", type=click.Choice(["paper", "averaged"]), help="Check only this protocol.")
 @click.option("--verbose", is_flag=True, help="List every cell of the paper's tables.")
 @click.option("--refresh", is_flag=True, help="Store the numbers as our reference. Only this uses the cache.")
@@ -134,9 +135,10 @@ def check(
     refresh: bool,
     jobs: int | None,
 ) -> None:
-    """Recompute the reported numbers, and compare them with the paper's and with ours.
+    """Recompute the reported numbers, and check that they still hold.
 
-    Ours are the reference numbers that come with this package. It ends with status 1 if the check fails.
+    They are compared with the paper's, and with our own reference numbers that come with this package.
+    The command ends with status 1 if the check fails.
     """
     from bir_bench.experiments.runner import Study, run_study
     from bir_bench.experiments.workers import Workers

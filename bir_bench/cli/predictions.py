@@ -92,13 +92,13 @@ def _reuse_freed_memory() -> None:
     "--fail-above",
     multiple=True,
     metavar="METRIC=VALUE",
-    help="End with status 1 if this metric is above the value, as in gain=0.01. Repeats.",
+    help="End with status 1 if this metric is above the value, as in gain=0.01. Repeatable.",
 )
 @click.option(
     "--fail-below",
     multiple=True,
     metavar="METRIC=VALUE",
-    help="End with status 1 if this metric is below the value, as in auc=0.8. Repeats.",
+    help="End with status 1 if this metric is below the value, as in auc=0.8. Repeatable.",
 )
 @click.option("--plot", type=options.FILE, help="Draw reliability diagrams to this PNG, PDF or SVG file.")
 @click.option("--plot-class", metavar="CLASS", help="A class that the diagrams must show.")
@@ -119,9 +119,9 @@ def evaluate(
     output: Path | None,
     **about: Any,
 ) -> None:
-    """Say whether the predictions in FILE are calibrated, and what to do.
+    """Say whether the predictions in FILE are calibrated.
 
-    It prints a verdict, each class's predicted and observed rate, and the metrics with 95% intervals.
+    It prints a verdict with advice, each class's predicted and observed rate, and metrics with 95% intervals.
 
     FILE is CSV, TSV, JSON, JSON Lines, Parquet, xlsx, ARFF, npy or npz, with a true label and a score for
     each class. Give - to read standard input.
@@ -169,7 +169,7 @@ def evaluate(
     "--method",
     "methods",
     multiple=True,
-    help="A calibrator to try: an id or module:Class. Repeats.  [default: all]",
+    help="A calibrator to try: an id or module:Class. Repeatable.  [default: all]",
 )
 @click.option(
     "--metric",
@@ -199,9 +199,9 @@ def compare(
     output: Path | None,
     **about: Any,
 ) -> None:
-    """Find the calibrator that helps most on FILE, by cross-validation.
+    """Find the calibrator that helps most on FILE.
 
-    FILE holds scores and true labels, as for `evaluate`. The methods are ranked on held-out rows, beside
+    FILE holds scores and true labels, as for `evaluate`. The methods are ranked by cross-validation, beside
     the scores as they are.
     """
     from bir_bench.experiments.methods import find_recipe, gives_way
@@ -362,7 +362,7 @@ def load_model(model: str) -> tuple[Any, dict[str, Any]]:
 @click.argument("model")
 @click.option("--output", type=options.FILE, required=True, help="Where to write it; - is standard output.")
 def export(model: str, output: Path) -> None:
-    """Convert a saved MODEL to ONNX, to serve it without this package.
+    """Convert a saved MODEL to ONNX, to serve it anywhere.
 
     MODEL is a calibrator from `fit` or `shift`. This needs the onnx extra.
     """

@@ -27,27 +27,27 @@ datasets = click.option(
     "--dataset",
     "datasets",
     multiple=True,
-    help="A data set: any name or id on OpenML, or a file. Repeats.  [default: the paper's]",
+    help="A data set: any name or id on OpenML, or a file. Repeatable.  [default: the paper's]",
 )
 suites = click.option(
     "--suite",
     "suites",
     multiple=True,
     metavar="ID_OR_ALIAS",
-    help="The data sets of an OpenML suite, such as OpenML-CC18. Repeats.",
+    help="The data sets of an OpenML suite, such as OpenML-CC18. Repeatable.",
 )
 models = click.option(
     "--model",
     "models",
     multiple=True,
-    help="A base model: mlp, svm, nb, forest, boosting, logistic or module:Class. Repeats.  "
+    help="A base model: mlp, svm, nb, forest, boosting, logistic or module:Class. Repeatable.  "
     "[default: mlp, svm]",
 )
 methods = click.option(
     "--method",
     "methods",
     multiple=True,
-    help="A method to run: an id or module:Class, perhaps with options: 'ts(floor=0.01)'. Repeats.  "
+    help="A method to run: an id or module:Class, perhaps with options: 'ts(floor=0.01)'. Repeatable.  "
     "[default: the paper's and a few more]",
 )
 trials = click.option("--trials", type=int, help="How many splits to run.  [default: 10]")
@@ -56,13 +56,13 @@ summary = options.stack(
         "--rank-by",
         multiple=True,
         metavar="METRIC",
-        help="The metric of the summary and its diagram. Repeats.  [default: brier, log_loss]",
+        help="The metric of the summary and its diagram. Repeatable.  [default: brier, log_loss]",
     ),
     click.option(
         "--against",
         multiple=True,
         metavar="METHOD",
-        help="Count every method's wins, ties and losses against this one. Repeats.",
+        help="Count every method's wins, ties and losses against this one. Repeatable.",
     ),
 )
 predictions = options.stack(
@@ -71,7 +71,7 @@ predictions = options.stack(
         multiple=True,
         metavar="SOURCE",
         help="Stored predictions instead of data sets: published, one of its data sets, DATASET/MODEL, or a "
-        f"file. Repeats. The defaults become {PREDICTION_DEFAULTS['trials']} trials, "
+        f"file. Repeatable. The defaults become {PREDICTION_DEFAULTS['trials']} trials, "
         f"{PREDICTION_DEFAULTS['test']}, and the methods {', '.join(PREDICTION_DEFAULTS['methods'])}, with "
         f"{', '.join(FOR_TWO_CLASSES)} for two classes, or else {', '.join(FOR_MORE_CLASSES)}.",
     ),
@@ -93,7 +93,7 @@ study_options = options.stack(
         multiple=True,
         metavar="NAME",
         help=f"A metric to report: {', '.join(METRICS + MORE_METRICS)} or module:function. "
-        """A binned error takes a norm: 'confidence_ce(norm="l2")'. Repeats.  [default: the first six]""",
+        """A binned error takes a norm: 'confidence_ce(norm="l2")'. Repeatable.  [default: the first six]""",
     ),
     click.option(
         "--bins",
@@ -189,7 +189,7 @@ def _study(
     "--method",
     "methods",
     multiple=True,
-    help="A method to time. Repeats.  [default: bir15, bir30, bir50, irp]",
+    help="A method to time. Repeatable.  [default: bir15, bir30, bir50, irp]",
 )
 @trials
 @options.jobs

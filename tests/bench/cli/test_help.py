@@ -20,5 +20,5 @@ def test_the_command_and_each_option_are_explained_in_a_sentence(name):
     assert command.help.splitlines()[0].endswith(".")
     for option in command.params:
         if isinstance(option, click.Option):
-            words = (option.help or "").partition("[default")[0].replace("Repeats.", "").strip()
+            words = (option.help or "").partition("[default")[0].replace("Repeatable.", "").strip()
             assert len(words.split()) >= 3 and words[0].isupper() and words.endswith("."), option.opts

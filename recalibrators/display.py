@@ -44,7 +44,13 @@ class Printed(ABC):
 
     @abstractmethod
     def documents(self) -> list[Document]:
-        """What is shown, in order."""
+        """Lay out the result, for printing.
+
+        Returns
+        -------
+        list of Document
+            The tables and notes, in order.
+        """
 
     def __repr__(self) -> str:
         return "\n".join(map(as_text, self.documents())).rstrip()
@@ -69,8 +75,10 @@ def as_text(document: Document, bold: Callable[[str], str] = str) -> str:
         textwrap.fill(printable(note).replace("Marked:", "*"), WIDTH, break_on_hyphens=False)
         for note in document.notes
     ]
-    grids = [_text_grid(grid, bold) for grid in document.grids]
-    return "\n\n".join([*grids, *filter(None, ["\n".join(notes)])]) + "\n"
+    parts = [_text_grid(grid, bold) for grid in document.grids]
+    if notes:
+        parts.append("\n".join(notes))
+    return "\n\n".join(parts) + "\n"
 
 
 def _text_grid(grid: Grid, bold: Callable[[str], str]) -> str:

@@ -1,13 +1,15 @@
-"""What `evaluate` returns: the rule that turns its figures into a verdict, and how that reads."""
+"""What `evaluate` returns: its figures, and the rule that turns them into a verdict."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from recalibrators.assessment import wording
 from recalibrators.assessment.uncertainty import NO_ESTIMATE, Estimate
-from recalibrators.checks.headers import is_numeral
-from recalibrators.display import Document, Entry, Grid, Line, Printed, counted
+from recalibrators.display import Document, Printed
+from recalibrators.docstrings import with_shared_text
 
 #: The chances of a false alarm that the tests of the rates and of the slope may take. The gain takes little.
 RATES_LEVEL, SLOPE_LEVEL = 0.03, 0.015
@@ -19,9 +21,8 @@ ENOUGH_CASES = 25
 SMALL_SHARE, SMALL_AMOUNT = 0.05, 0.002
 #: A saving shows only once it adds up to about this much over all outcomes.
 VISIBLE_TOTAL = 8
-#: `l1_ce` gets a note if this share of the rows has fewer than that many rows in its bin.
-SPARSE_SHARE, SPARSE_ROWS = 0.25, 10
-MOST_RATES = 4
+#: A bin of `l1_ce` is sparse if it has fewer rows than this.
+SPARSE_ROWS = 10
 FORMAT_VERSION = 1
 
 
@@ -95,7 +96,8 @@ def with_few_cases(rates: Mapping[Any, Rate]) -> list[Any]:
 
 def class_to_name(rates: Mapping[Any, Rate]) -> list[Any]:
     """The class that the verdict names, if any: the worst that is off, or else the rarest of too few."""
-    return ([label for label in worst_first(rates) if rates[label].is_off] or with_few_cases(rates))[:1]
+    off = [label for label in worst_first(rates) if rates[label].is_off]
+    return off[:1] if off else with_few_cases(rates)[:1]
 
 
 class Measured(Printed):
@@ -105,16 +107,34 @@ class Measured(Printed):
     classes: list[Any]
     metrics: dict[str, Finding]
 
+    @abstractmethod
     def shared_notes(self) -> list[str]:
-        """What holds for any rows of these classes, and is shown once under several results."""
-        return ['"If calibrated": the value if the labels followed these predictions exactly.']
+        """Give the notes that are shown once under several results.
+
+        Returns
+        -------
+        list of str
+            What holds for any rows of these classes.
+        """
 
     def figures(self) -> dict[str, Any]:
-        """Everything that has a `value`, a `low` and a `high`, by name."""
+        """Collect all figures that have an interval.
+
+        Returns
+        -------
+        dict
+            Each figure by name, with its `value`, and its 95% interval from `low` to `high`.
+        """
         return dict(self.metrics)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `bir-bench evaluate --format json` writes."""
+        """Convert the result to plain values.
+
+        Returns
+        -------
+        dict
+            What ``bir-bench evaluate --format json`` writes.
+        """
         return {
             "format": "bir-bench evaluation",
             "version": FORMAT_VERSION,
@@ -124,29 +144,58 @@ class Measured(Printed):
         }
 
 
+@with_shared_text
 @dataclass(frozen=True, repr=False)
 class Evaluation(Measured):
-    """What `evaluate` found. It prints as the command's output.
+    """The result of `evaluate`. Print it to see the verdict and the tables.
+
+    Start with `verdict`, or with `sentence` for the same in words. An *estimate* below is a named tuple of a
+    `value` and the `low` and `high` ends of its 95% interval. It is NaN if the rows do not determine it.
 
     Attributes
     ----------
-    verdict : "miscalibrated", "slightly off", "calibrated", "too few rows" or "uninformative"
-        `sentence()` says it in full, with what to do.
-    miscalibrated : True for the first two
-    conclusive : False if there are too few rows to tell
-    rates : for each class, its `predicted` and `observed` share, and the latter's `low` and `high`
-    gain : the held-out log loss that recalibrating would save, as `value`, `low` and `high`
-    slope, intercept : the calibration slope and intercept, likewise. They are 1 and 0 if calibrated
-    auc, average_precision : how well the scores rank the rows, likewise
-        Like the two before, they are NaN where the rows do not determine them.
-    main_class : the class of the intercept: the positive class of two, or else the one whose rate is worst
-    metrics : each of the six metrics by name, as `value`, `low`, `high` and `if_calibrated`
-    splits : for "log_loss" and "brier", what would be `saved`, and what would be `remaining`
-    faults : the ways in which a miscalibrated model is off, such as "too confident"
-    informative : whether the scores clearly tell more than the class frequencies do
-    confidence, slope_p_value : the mean probability of the top class, and the test of the slope
-    sparse_share : the share of rows with fewer than 10 rows in their bin of `l1_ce`
-    n_rows, classes, evidence : the rows that have weight, the class of each column, and the effective counts
+    metrics : dict
+        "l1_ce", "classwise_ce", "confidence_ce" (the ECE), "accuracy", "brier" and "log_loss", each with
+        `value`, `low` and `high`. The first three also have `if_calibrated`: the error that a calibrated
+        model would show on this many rows.
+    faults : list of str
+        The ways in which a miscalibrated model is off, such as "too confident".
+    rates : dict
+        For each class, its mean `predicted` probability, its `observed` share with `low` and `high`, its
+        number of `cases`, and the `p_value` of the difference.
+    slope, intercept : estimate
+        The calibration slope and intercept, ideally 1 and 0. A slope below 1 means overconfidence.
+    slope_p_value : float
+        The p-value of the test that the slope is 1.
+    auc, average_precision : estimate
+        How well the scores rank the rows. Beyond two classes, these are means of each class against the rest.
+    main_class : label
+        The class of the intercept: the positive class of two, or else the one whose rate is worst.
+    splits : dict
+        For "log_loss" and "brier", the estimate of what recalibrating would have `saved`, and the loss
+        `remaining` after it.
+    informative : bool
+        Whether the scores clearly tell more than the class frequencies do.
+    confidence : float
+        The mean probability of the top class.
+    sparse_share : float
+        The share of the rows whose bin of "l1_ce" has fewer than 10 rows.
+    n_rows : int
+        The number of rows with a weight above 0.
+    classes : list
+        The class of each score column.
+    evidence : named tuple
+        The independent `unit` ("row" or "group"), their number `n_units`, and `n_effective`, the number
+        that they are worth given their weights. `n_outcomes` is the same for independent labels.
+
+    Examples
+    --------
+    $three_classes
+    >>> result = rc.evaluate(y, scores)
+    >>> result.miscalibrated, round(result.gain.value, 1)
+    (True, 0.3)
+    >>> round(result.metrics["confidence_ce"].value, 2)
+    0.3
     """
 
     n_rows: int
@@ -172,6 +221,11 @@ class Evaluation(Measured):
 
     @property
     def verdict(self) -> str:
+        """One of "miscalibrated", "slightly off", "calibrated", "too few rows" and "uninformative".
+
+        "slightly off" is a real fault that is too small to be worth correcting. "uninformative" is a model
+        that looks calibrated, but is no better than the class frequencies.
+        """
         if self.miscalibrated:
             return "slightly off" if self._is_slight else "miscalibrated"
         if not self.conclusive:
@@ -180,6 +234,7 @@ class Evaluation(Measured):
 
     @property
     def miscalibrated(self) -> bool:
+        """Whether a test found a fault, so that the verdict is "miscalibrated" or "slightly off"."""
         has_wrong_rate = any(rate.is_off for rate in self.rates.values())
         return self.gain.low > 0 or has_wrong_rate or self.slope_p_value < SLOPE_LEVEL
 
@@ -190,6 +245,7 @@ class Evaluation(Measured):
 
     @property
     def conclusive(self) -> bool:
+        """Whether there are enough rows for a verdict."""
         return self.miscalibrated or (self._hides_no_gain and not with_few_cases(self.rates))
 
     @property
@@ -204,66 +260,49 @@ class Evaluation(Measured):
 
     @property
     def gain(self) -> Estimate:
+        """The estimate of the log loss that recalibrating would save on new rows."""
         return self.splits["log_loss"].saved
 
     @property
     def _gain_share(self) -> float:
         return self.gain.value / max(self.metrics["log_loss"].value, 1e-300)
 
-    def sentence(self, compare: str = "rc.compare") -> str:
-        """The verdict in full, where `compare` is what the reader would run to compare calibrators."""
-        return f"{self.finding()} {self._advice(compare)}"
-
-    def finding(self) -> str:
-        """The verdict, with what was predicted and what happened."""
-        unit, n_units, n_effective, _ = self.evidence
-        worth = f", which by weight count as {n_effective:.0f}" if n_effective < 0.8 * n_units else ""
-        start = {
-            "miscalibrated": "The model is miscalibrated",
-            "slightly off": "The model is slightly off",
-            "calibrated": "The model looks calibrated",
-            "uninformative": "The model looks calibrated, but is no better than the class frequencies",
-            "too few rows": f"Too few {unit}s ({n_units:,}{worth}) to tell whether the model is calibrated",
-        }[self.verdict]
-        named = [self.main_class] if len(self.rates) == 2 else class_to_name(self.rates)
-        if named:
-            predicted, observed = percentages(*self.rates[named[0]][:2])
-            return f"{start}: it predicts {predicted} {called(named[0])}, and {observed} occurs."
-        if not self.rates:
-            return f"{start}."
-        sure, right = percentages(self.confidence, self.metrics["accuracy"].value)
-        return f"{start}: it is {sure} sure of its top class on average, and right in {right}."
-
-    def _advice(self, compare: str) -> str:
-        rare = self._rare_classes()
-        if self.verdict == "too few rows":
-            return f"{rare}Evaluate it on more {self.evidence.unit}s."
-        if self.verdict == "uninformative":
-            return "As far as these rows show, recalibrating will not help: improve the model itself."
-        if self.verdict == "calibrated":
-            return (
-                f"Recalibrating would lower its log loss by at most {self._possible_gain:.2g}, "
-                "so keep the scores as they are."
-            )
-        way = f"It is {_listed(self.faults)}"
-        if self.verdict == "slightly off":
-            doubt = f" {rare}That is too few to tell." if rare else ""
-            return (
-                f"{way}, but recalibrating would lower its log loss by under 1%, so keep the scores.{doubt}"
-            )
-        if self._gain_share < SLIGHT_GAIN:
-            return f"{way}, though that hardly shows in its log loss. Run {compare} to choose a method."
-        return (
-            f"{way}. Recalibrating would lower its log loss by {self.gain.value:.2g} "
-            f"({self._gain_share:.0%}), so run {compare} to choose a method."
+    @property
+    def _grounds(self) -> wording.Grounds:
+        return wording.Grounds(
+            named=class_to_name(self.rates),
+            worst=worst_first(self.rates),
+            rare=with_few_cases(self.rates),
+            enough_cases=ENOUGH_CASES,
+            possible_gain=self._possible_gain,
+            gain_share=self._gain_share,
+            gain_is_slight=self._gain_share < SLIGHT_GAIN,
         )
 
-    def _rare_classes(self) -> str:
-        if not (few := with_few_cases(self.rates)):
-            return ""
-        cases = counted(round(self.rates[few[0]].cases), "case")
-        others = f", and under {ENOUGH_CASES} of {len(few) - 1:,} more" if few[1:] else ""
-        return f"The rows hold only {cases} of {called(few[0])}{others}. "
+    def sentence(self, compare: str = "rc.compare") -> str:
+        """Put the verdict in words, with what to do next.
+
+        Parameters
+        ----------
+        compare : str, default="rc.compare"
+            What the advice should tell the reader to run in order to compare calibrators.
+
+        Returns
+        -------
+        str
+            The `finding`, followed by the advice.
+        """
+        return wording.sentence(self, self._grounds, compare)
+
+    def finding(self) -> str:
+        """Put the verdict in words, without advice.
+
+        Returns
+        -------
+        str
+            One sentence, with what was predicted and what happened.
+        """
+        return wording.finding(self, self._grounds)
 
     def figures(self) -> dict[str, Any]:
         names = ("gain", "slope", "intercept", "auc", "average_precision")
@@ -280,102 +319,56 @@ class Evaluation(Measured):
             "rates": [{"class": label, **plain(rate)} for label, rate in self.rates.items()],
         }
 
+    @with_shared_text
     def documents(self, compare: str = "rc.compare", subject: str = "") -> list[Document]:
-        """The verdict, and then the tables. `subject` says which rows these are."""
-        start = f"{subject}: " if subject else ""
-        ideals = {"gain": 0, "slope": 1, "intercept": 0}
-        lines = [_line(*finding) for finding in self.metrics.values()]
-        for name, figure in self.figures().items():
-            if name not in self.metrics and math.isfinite(figure.low):
-                is_of_one_class = name == "intercept" and len(self.classes) > 2
-                title = f"{name} ({str(self.main_class)[:12]})" if is_of_one_class else name
-                lines.append(_line(title, figure.value, figure.low, figure.high, ideals.get(name)))
-        title = f"{start}{counted(self.n_rows, 'row')}, {len(self.classes):,} classes"
-        grids = [*self._rates_grid(start), _metrics_grid(title, lines)]
-        notes = [start + note for note in self._notes()]
-        if not subject:
-            notes += self.shared_notes()
-        return [Document([], [start + self.sentence(compare)]), Document(grids, notes)]
+        """Lay out the verdict, and then the tables.
 
-    def _rates_grid(self, start: str) -> list[Grid]:
-        shown, title = list(self.rates), "Each class's share of the rows"
-        if len(shown) > MOST_RATES:
-            shown = [*dict.fromkeys([*class_to_name(self.rates), *worst_first(self.rates)])][:MOST_RATES]
-            title += f", the worst {MOST_RATES} first"
-        lines = []
-        for label in shown:
-            predicted, observed, low, high = percentages(*self.rates[label][:4])
-            texts = predicted, observed, f"  {low} to {high}", f"{self.rates[label].cases:,.0f}"
-            lines.append((str(label), [*map(Entry, texts)]))
-        heads = ["class", "predicted", "observed", "95% interval", "cases"]
-        return [Grid(start + title, heads, [lines])] if lines else []
-
-    def _notes(self) -> list[str]:
-        notes = []
-        if self.miscalibrated and not self.informative:
-            notes.append(
-                "Even recalibrated, the model is not clearly better than the class frequencies. "
-                "Are the labels in the order of the scores' rows?"
-            )
-        if self.sparse_share > SPARSE_SHARE:
-            notes.append("l1_ce has too few rows in a bin to mean anything here.")
-        return notes
+        $documents
+        """
+        return wording.documents(self, self._grounds, compare, subject)
 
     def shared_notes(self) -> list[str]:
-        twice = (
-            ["brier sums over both classes, so it is twice scikit-learn's."] if len(self.classes) == 2 else []
-        )
-        return [*twice, *super().shared_notes()]
+        return wording.shared_notes(self)
 
 
 @dataclass(frozen=True, repr=False)
 class TopClassEvaluation(Measured):
-    """The two `metrics` that need no other class's score, on the `n_rows` that have weight."""
+    """The result of `evaluate_top_class`. Print it to see the table.
+
+    Attributes
+    ----------
+    metrics : dict
+        "confidence_ce" (the ECE) and "accuracy", each as a `value` with a 95% interval from `low` to `high`.
+        The first also has `if_calibrated`: the error that a calibrated model would show on this many rows.
+    n_rows : int
+        The number of rows with a weight above 0.
+    classes : list
+        The names of the classes, if they were given.
+
+    Examples
+    --------
+    >>> import recalibrators as rc
+    >>> result = rc.evaluate_top_class([True, True, True, False], [0.4] * 4)
+    >>> result.n_rows, result.metrics["accuracy"].value
+    (4, 0.75)
+    """
 
     n_rows: int
     classes: list[Any]
     metrics: dict[str, Finding]
 
+    @with_shared_text
     def documents(self, compare: str = "", subject: str = "") -> list[Document]:
-        """As `Evaluation.documents`, but with no verdict, and so no use for `compare`."""
-        start = f"{subject}: " if subject else ""
-        title = f"{start}{counted(self.n_rows, 'row')}, top class only"
-        grid = _metrics_grid(title, [_line(*finding) for finding in self.metrics.values()])
-        return [Document([grid], [] if subject else self.shared_notes())]
+        """Lay out the table. There is no verdict, and so no advice.
+
+        $documents
+        """
+        return wording.top_class_documents(self, subject)
 
     def shared_notes(self) -> list[str]:
-        return [
-            "The other metrics, the verdict and recalibrating need every class's score.",
-            *super().shared_notes(),
-        ]
+        return [*wording.TOP_CLASS_NOTES]
 
 
 def plain(figures: Any) -> dict[str, float | None]:
     """A tuple of named numbers for JSON, which has no NaN or infinity."""
     return {name: value if math.isfinite(value) else None for name, value in figures._asdict().items()}
-
-
-def called(label: Any) -> str:
-    """A class within a sentence: "fraud", but "class 1"."""
-    is_bare = is_numeral(str(label)) or str(label).casefold() in ("true", "false", "yes", "no", "y", "n")
-    return f"class {label}" if is_bare else str(label)
-
-
-def percentages(*shares: float) -> list[str]:
-    """With one decimal, or as many as show two digits of a rare event."""
-    nearest_end = min((min(share, 1 - share) for share in shares[:2] if 0 < share < 1), default=1)
-    decimals = min(max(1, -math.floor(math.log10(nearest_end * 1.005)) - 1), 5)
-    return [f"{share:.{decimals}%}" for share in shares]
-
-
-def _metrics_grid(title: str, lines: list[Line]) -> Grid:
-    return Grid(title, ["metric", "value", "95% interval", " if calibrated"], [lines])
-
-
-def _line(name: str, value: float, low: float, high: float, ideal: float | None) -> Line:
-    texts = f"{value:z.4f}", f"  {low:z.4f} to {high:z.4f}", "" if ideal is None else f"{ideal:.4f}"
-    return name, [*map(Entry, texts)]
-
-
-def _listed(phrases: list[str]) -> str:
-    return " and ".join(phrases) if len(phrases) < 3 else f"{', '.join(phrases[:-1])}, and {phrases[-1]}"

@@ -31,9 +31,11 @@ def score_kind(model: Any) -> str:
     return "probabilities" if hasattr(model, "predict_proba") else "logits"
 
 
-def model_scores(model: Any, X: Any, n_classes: int, kind: str = "probabilities") -> Array:
-    """The scores of a model trained on labels 0..d-1, with a column also for classes that it never saw."""
-    return with_every_class(model, model_output(model, X, kind), n_classes, kind, None)
+def model_scores(
+    model: Any, X: Any, n_classes: int, kind: str = "probabilities", columns: Array | None = None
+) -> Array:
+    """A model's scores, with a column also for classes that it never saw. See `with_every_class`."""
+    return with_every_class(model, model_output(model, X, kind), n_classes, kind, columns)
 
 
 def model_output(model: Any, X: Any, kind: str) -> Array:

@@ -78,7 +78,8 @@ def classes_of(columns: Columns) -> Match:
             return _as_text_if_clearer(match, columns) if columns.are_text and not match.by_name else match
     labels = listed(columns.labels)
     if columns.count == 1:
-        raise Unsettled(f"which class does the column {columns.quoted} score? The labels are {labels}")
+        column = f"the column {columns.quoted}".strip()  # an array's has no name
+        raise Unsettled(f"which class does {column} score? The labels are {labels}")
     raise Unsettled(f"cannot tell which of the columns {columns.quoted} scores which of the labels {labels}")
 
 

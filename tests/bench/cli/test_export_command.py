@@ -1,5 +1,6 @@
 """`bir-bench export`."""
 
+import ast
 import json
 import re
 import shutil
@@ -41,13 +42,12 @@ def test_a_service_that_follows_the_metadata_gives_what_apply_gives(cli):
 
 def test_the_service_of_the_manual_answers_without_this_package(cli):
     cli("export auto.json --output model.onnx")
-    (service,) = re.findall("```python\n(.*?)```", (ROOT / "docs" / "serving.md").read_text("utf-8"), re.S)
+    (service,) = re.findall("```python\n(.*?)```", (ROOT / "docs/guide/serve.md").read_text("utf-8"), re.S)
     barred = "import sys; sys.modules.update(recalibrators=None, bir_bench=None, onnx=None)\n"
-    lines = '{"dog": 0.1, "cat": 0.7, "bird": 0.2}\n{"dog": 3, "cat": 0, "bird": 0}\n'
-    answers = subprocess.check_output([sys.executable, "-c", barred + service], input=lines, text=True)
-    good, bad = map(json.loads, answers.splitlines())
-    expected = rc.load("auto.json").predict_proba([[0.2, 0.7, 0.1]])[0]
-    assert good == pytest.approx(dict(zip(["bird", "cat", "dog"], expected, strict=True)), abs=1e-4)
+    answers = subprocess.check_output([sys.executable, "-c", barred + service], text=True)
+    good, bad = map(ast.literal_eval, answers.splitlines())
+    expected = rc.load("auto.json").predict_proba([[0.05, 0.9, 0.05]])[0]
+    assert good == pytest.approx(dict(zip(["bird", "cat", "dog"], expected, strict=True)), abs=0.00051)
     assert list(bad) == ["error"]
 
 

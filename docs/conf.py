@@ -40,6 +40,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 html_theme, html_title = "furo", "bir-bench"
+html_static_path, html_css_files = ["static"], ["site.css"]
 html_show_copyright = False
 myst_heading_anchors = 3
 # autosummary would look for a relative path among the sources, and Sphinx beside this file.
@@ -73,6 +74,7 @@ def as_page(app: Sphinx, name: str, source: list[str]) -> None:
         if text.startswith("### "):  # a file of tables
             text = f"# {name}\n\n" + re.sub("(?m)^### ", "## ", text)
         text = f"---\norphan: true\n---\n{text}"
+    text = re.sub(r"examples/(gallery/\w+)\.py\)", r"docs/\1.rst)", text)
     source[0] = text.replace("examples/gallery)", "docs/gallery/index.rst)")
 
 

@@ -239,8 +239,13 @@ def _emit(results: "Results", output_format: str, output: Path | None, spread: b
 
 def require_success(results: "Results") -> None:
     """End with status 1 if any method failed. A skipped one is no failure."""
-    if failed := [*dict.fromkeys(gap.method for gap in results.gaps if gap.status == "failed")]:
-        raise RunError(f"{', '.join(failed)} failed; the other results are complete")
+    failed = []
+    for gap in results.gaps:
+        if gap.status == "failed":
+            metrics = [name for name in results.settings["metrics"] if gap.reason.startswith(f"{name}: ")]
+            failed.append(f"the metric {metrics[0]}" if metrics else gap.method)
+    if failed:
+        raise RunError(f"{', '.join(dict.fromkeys(failed))} failed; the other results are complete")
 
 
 COMMANDS = (calibrate, sim, timing)

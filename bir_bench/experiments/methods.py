@@ -14,6 +14,7 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC
 
+from bir_bench.cache import digest
 from bir_bench.experiments.fingerprint import code_fingerprint, ship_local_code
 from bir_bench.experiments.recipes import Recipe, options_in, plain_name
 from bir_bench.messages import InputError, listing, one_line
@@ -58,8 +59,8 @@ def find_recipe(role: str, name: str, options: Mapping[str, Any] | None = None) 
         raise InputError(f"{name} needs the dirichletcal extra, on Python 3.12 or newer")
     if "input_kind" in options:
         raise InputError(f"{name}: input_kind follows from the scores, and cannot be set")
-    accepts = frozenset(inspect.signature(method.estimator).parameters)
-    code = code_fingerprint(method.estimator.__module__)
+    accepts = frozenset(parameters_of(name, method.estimator))
+    code = code_behind(method.estimator, method.title)
     recipe = Recipe(name, method.estimator, {**method.options, **options}, accepts, code)
     try:
         estimator = recipe.build()
@@ -106,7 +107,22 @@ def load_code(name: str, target: str) -> Any:
     except (Exception, SystemExit) as error:
         hint = "; write it as package.module:Class" if ".py:" in target else ""
         raise InputError(f"cannot load {name}: {type(error).__name__}: {one_line(error)}{hint}") from None
-    if not (inspect.isclass(estimator) or inspect.isfunction(estimator)):
+    if not callable(estimator):
         raise InputError(f"{name} must name a class or a function")
-    ship_local_code(estimator.__module__)
+    ship_local_code(target.partition(":")[0])
+    ship_local_code(getattr(estimator, "__module__", None) or "builtins")
     return estimator
+
+
+def code_behind(estimator: Any, target: str) -> str:
+    """A fingerprint of its module. A plug-in's `module:name` counts too, as that module may configure it."""
+    code = code_fingerprint(getattr(estimator, "__module__", None) or "builtins")
+    return digest(code, target, code_fingerprint(target.partition(":")[0])) if ":" in target else code
+
+
+def parameters_of(name: str, estimator: Any) -> Mapping[str, inspect.Parameter]:
+    """What a class or function takes."""
+    try:
+        return inspect.signature(estimator).parameters
+    except (TypeError, ValueError):
+        raise InputError(f"{name} does not tell its parameters; wrap it in a function of your own") from None

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bir_bench.experiments.fingerprint import code_fingerprint
-from bir_bench.experiments.methods import load_code
+from bir_bench.experiments.methods import code_behind, load_code, parameters_of
 from bir_bench.experiments.recipes import Recipe, Scoring, options_in, plain_name
 from bir_bench.experiments.settings import METRICS, USUAL_BINS, Settings
 from bir_bench.messages import InputError, listing, notice, one_line
@@ -16,13 +15,17 @@ from recalibrators.fitting import attempt
 
 #: What a study passes to a metric itself.
 GIVEN = {"y", "p", "classes", "sample_weight", "input_kind"}
+#: A metric's preference is clear if it is so many times its spread between samples.
+CLEAR_GAIN = 4
 
 
 def find_scoring(settings: Settings) -> Scoring:
     """How the study's units score their predictions. Every name and option is checked now."""
     names = [name for name in settings.metrics if name not in (*METRICS, "seconds")]
     recipes = tuple(_find_metric(name, settings) for name in names)
-    return Scoring(settings.pipeline.bins, settings.bins, recipes, "seconds" in settings.metrics)
+    return Scoring(
+        settings.pipeline.bins, settings.bins or USUAL_BINS, recipes, "seconds" in settings.metrics
+    )
 
 
 def _find_metric(name: str, settings: Settings) -> Recipe:
@@ -31,15 +34,15 @@ def _find_metric(name: str, settings: Settings) -> Recipe:
         raise InputError(f"{name}: seconds takes no options")
     is_ours = ":" not in plain
     function = getattr(metrics, plain) if is_ours else load_code(name, plain)
-    parameters = inspect.signature(function).parameters
+    parameters = parameters_of(name, function)
     if is_ours and (unknown := [key for key in chosen if key not in parameters.keys() - GIVEN]):
         choices = listing(sorted(parameters.keys() - GIVEN)) or "none"
         raise InputError(f"{name}: unknown option {unknown[0]!r}; it takes {choices}")
     usual: dict[str, Any] = {"bins": settings.pipeline.bins} if is_ours else {}
-    if settings.bins != USUAL_BINS:
+    if settings.bins:
         usual["n_bins"] = settings.bins
     options = {key: value for key, value in usual.items() if key in parameters} | chosen
-    recipe = Recipe(name, function, options, frozenset(parameters), code_fingerprint(function.__module__))
+    recipe = Recipe(name, function, options, frozenset(parameters), code_behind(function, plain))
     try:
         inspect.signature(function).bind("y", "p", **options)
         if is_ours:
@@ -52,29 +55,34 @@ def _find_metric(name: str, settings: Settings) -> Recipe:
 
 def prefers_higher(metric: Recipe) -> bool:
     """What a function's `greater_is_better` says, or else whether it gives more to good predictions."""
-    stated = getattr(metric.estimator, "greater_is_better", None)
-    if stated is not None:
+    if ":" not in plain_name(metric.name):
+        return plain_name(metric.name) == "auc"
+    if (stated := getattr(metric.estimator, "greater_is_better", None)) is not None:
         return bool(stated)
+    advice = "The function's attribute greater_is_better, True or False, settles that."
     for n_classes in (3, 2):
-        gain = attempt(partial(_gain, metric, n_classes))
-        if isinstance(gain, float) and abs(gain) > 1e-9:
-            return gain > 0
-    notice(
-        f"Warning: {metric.name} does not tell good predictions from bad ones in a trial, so lower is taken "
-        "as better. Set the function's attribute greater_is_better to True or False."
-    )
+        gains = attempt(partial(_gains, metric, n_classes))
+        if isinstance(gains, np.ndarray) and abs(gains.mean()) > max(CLEAR_GAIN * gains.std(), 1e-9):
+            is_higher = bool(gains.mean() > 0)
+            word = "higher" if is_higher else "lower"
+            notice(f"Taking a {word} {metric.name} as better, as good predictions score so. {advice}")
+            return is_higher
+    notice(f"Warning: {metric.name} scores good and bad predictions alike; taking lower as better. {advice}")
     return False
 
 
-def _gain(metric: Recipe, n_classes: int) -> float:
-    """How much more the metric gives to good predictions than to the same ones in the wrong columns."""
-    labels, good = _good_predictions(n_classes)
-    wrong = np.roll(good, 1, axis=1)
-    return float(metric.build(labels, good)) - float(metric.build(labels, wrong))
+def _gains(metric: Recipe, n_classes: int) -> np.ndarray:
+    """In a few samples, how much more it gives to good predictions than to the same in the wrong columns."""
+    gains = []
+    for seed in range(5):
+        labels, good = _good_predictions(n_classes, seed)
+        wrong = np.roll(good, 1, axis=1)
+        gains.append(float(metric.build(labels.copy(), good)) - float(metric.build(labels, wrong)))
+    return np.array(gains)
 
 
-def _good_predictions(n_classes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Labels, and the sharp probabilities that they were drawn from."""
-    rng = np.random.default_rng(0)
-    probabilities = rng.dirichlet(np.full(n_classes, 0.3), 600)
+def _good_predictions(n_classes: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Labels, and the sharp probabilities that they were drawn from. The classes' shares are unequal."""
+    rng = np.random.default_rng(seed)
+    probabilities = rng.dirichlet([0.7, 0.25, 0.1][:n_classes], 1000)
     return rng.multinomial(1, probabilities).argmax(axis=1), probabilities

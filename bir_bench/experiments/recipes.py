@@ -54,7 +54,8 @@ class Recipe:
 
     def key(self, **context: Any) -> list[Any]:
         """Everything that decides what `build` returns."""
-        return [self.estimator.__module__, self.estimator.__qualname__, self._arguments(context), self.code]
+        place = [getattr(self.estimator, part, None) for part in ("__module__", "__qualname__")]
+        return [*place, self._arguments(context), self.code]
 
     def _arguments(self, context: Mapping[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in context.items() if key in self.accepts} | dict(self.options)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from bir_bench.experiments.recipes import plain_name
+from bir_bench.experiments.settings import USUAL_BINS
 from bir_bench.messages import InputError, listing, one_line, require_known
 
 FORMAT = "bir-bench results"
@@ -130,6 +131,12 @@ class Results:
             require_known("method for --against", method, self.settings["methods"])
         chosen = {"rank_by": [*dict.fromkeys(rank_by)], "against": [*dict.fromkeys(against)]}
         return replace(self, settings=self.settings | {key: names for key, names in chosen.items() if names})
+
+    @property
+    def other_bins(self) -> int | None:
+        """The number of bins, if it is not the usual one."""
+        bins = self.settings.get("bins")
+        return None if bins == USUAL_BINS else bins
 
     def prefers_higher(self, metric: str) -> bool:
         """Whether a higher value of this metric is the better one."""

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache, partial
-from itertools import product
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ from bir_bench.experiments.settings import (
 )
 from bir_bench.experiments.splits import TrialSplit, count_trials, describe
 from bir_bench.experiments.workers import LocalPool, Pool, Problem, Task
-from bir_bench.messages import InputError, require_known
+from bir_bench.messages import InputError, notice, require_known
 from recalibrators.registry import EXTRAS, lacks_extra
 
 #: A task with more scores is read again for each unit, so that it is not in memory beside its split.
@@ -173,6 +173,9 @@ class Study:
 def _datasets(settings: Settings, sources: Sources) -> tuple[list[Dataset], dict[str, str]]:
     """Those that are named, then the other ones of the suites. And why any of those are skipped."""
     datasets = [sources.load(name, settings.target) for name in settings.datasets]
+    for first, second in combinations(datasets, 2):
+        if first.fingerprint == second.fingerprint and first.name != second.name:
+            notice(f"Warning: {first.name} and {second.name} are the same data, which will count twice.")
     skipped: dict[str, str] = {}
     for suite in settings.suites:
         members, reasons = sources.load_suite(suite)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bir_bench.data.catalogue import CALIBRATION_SETS, SINGLE_INDEX_SETS
-from bir_bench.experiments.recipes import MAX_SEED, Pipeline, check_integer, plain_name
+from bir_bench.experiments.recipes import MAX_SEED, Pipeline, check_integer, options_in, plain_name
 from bir_bench.messages import InputError, require_known
 from bir_bench.predictions.request import READING_OPTIONS, Request
 
@@ -64,7 +64,7 @@ class Settings:
     model_options: Options = field(default_factory=dict)
     dataset_options: dict[str, Options] = field(default_factory=dict)
     suites: tuple[str, ...] = ()
-    bins: int = USUAL_BINS
+    bins: int | None = None
     #: The metrics of the summary, if not the proper scores, and the baselines of its head-to-head tables.
     rank_by: tuple[str, ...] = ()
     against: tuple[str, ...] = ()
@@ -73,7 +73,8 @@ class Settings:
         check_integer("trials", self.trials, 1, MAX_TRIALS)
         check_integer("seed", self.seed, 0, MAX_SEED)
         require_known("test", self.test, TESTS)
-        check_integer("bins", self.bins, 1, MOST_BINS)
+        if self.bins is not None:
+            check_integer("bins", self.bins, 1, MOST_BINS)
         for metric in self.metrics:
             if ":" not in plain_name(metric):
                 require_known("metric", plain_name(metric), METRICS + MORE_METRICS, " or module:function")
@@ -193,12 +194,18 @@ def _prediction_settings(given: dict[str, Any]) -> PredictionSettings:
 
 
 def _with_whole_lists(values: dict[str, Any]) -> dict[str, Any]:
-    """What a summary is to rank by, or compare against, is run too."""
-    values = values | {
-        "metrics": [*values.get("metrics", METRICS), *values.get("rank_by", ())],
-        "methods": [*values["methods"], *values.get("against", ())],
-    }
+    """What a summary is to rank by, or compare against, is run too. A variant keeps its first spelling."""
+    values = {"metrics": METRICS} | values
+    for run, summarised in {"metrics": "rank_by", "methods": "against"}.items():
+        names = [*values[run], *values.get(summarised, ())]
+        spellings = {_meaning(name): name for name in reversed(names)}
+        values[run] = [spellings[_meaning(name)] for name in names]
+        values[summarised] = [spellings[_meaning(name)] for name in values.get(summarised, ())]
     return values | {key: tuple(dict.fromkeys(values[key])) for key in SET_KEYS & values.keys()}
+
+
+def _meaning(name: str) -> tuple[str, str]:
+    return plain_name(name), repr(sorted(options_in(name).items()))
 
 
 def _options_of(method: str, place: str, general: Options, by_place: dict[str, Options]) -> dict[str, Any]:

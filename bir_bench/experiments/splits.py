@@ -88,8 +88,11 @@ def count_trials(settings: PredictionSettings, tasks: list[Stored], methods: Ite
         if fewer := sum(TrialSplit(task, size).size < size for task in tasks):
             notice(
                 f"--calibration-rows only lowers the count: {fewer:,} of {len(tasks):,} tasks "
-                f"calibrate on fewer than {size:,} rows."
+                f"calibrate on fewer than {size:,} rows. The most is that of a given split, or else half "
+                f"of the rows and at most {MOST_CALIBRATION_ROWS:,}."
             )
+    if settings.calibration_rows and settings.request.group:
+        notice("Whole groups calibrate: as many as fit, and at least one. So the true count of rows differs.")
     fixed = sum(split.kind == "given" for split in splits)
     if not fixed or settings.trials == 1:
         return settings.trials

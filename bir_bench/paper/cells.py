@@ -10,7 +10,6 @@ import numpy as np
 
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.experiments.results import Results
-from bir_bench.experiments.settings import USUAL_BINS
 from bir_bench.paper.studies import PACKAGED
 
 #: (dataset, model, method, metric)
@@ -68,11 +67,6 @@ def study_name(results: Results) -> str:
 def is_other_copy(results: Results, dataset: str) -> bool:
     """Whether the rows are known not to be OpenML's. Only a bundled copy has this excuse."""
     return results.datasets[dataset]["source"] == "bundled" and bool(CATALOGUE[dataset].bundled_differs)
-
-
-def has_other_bins(results: Results, metric: str) -> bool:
-    """Whether --bins has changed this metric."""
-    return metric != "accuracy" and results.settings.get("bins", USUAL_BINS) != USUAL_BINS
 
 
 def is_covered(results: Results, key: Key) -> bool:
@@ -176,7 +170,7 @@ def against_paper(results: Results) -> list[Checked]:
         value, expected = values.get(key), expectation(key)
         if value is None:
             cells.append(without_value(results, as_run(key), reference)._replace(key=key))
-        elif has_other_bins(results, key[3]):
+        elif results.other_bins and key[3] != "accuracy":
             cells.append(Checked(name, key, value, reference, "not compared", "the paper has 15 bins"))
         elif is_other_copy(results, key[0]):
             cells.append(Checked(name, key, value, reference, "not compared", "needs OpenML's copy"))

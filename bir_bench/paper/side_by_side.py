@@ -5,8 +5,9 @@ from itertools import product
 from pathlib import Path
 
 from bir_bench.experiments.results import Results
+from bir_bench.experiments.settings import make_settings
 from bir_bench.files.output import write_text
-from bir_bench.messages import notice
+from bir_bench.messages import listing, notice
 from bir_bench.paper.cells import (
     Checked,
     Key,
@@ -117,6 +118,8 @@ def beside_the_paper(results: Results, names: Mapping[str, str]) -> Document:
         cell = checked.get(key)
         if cell is None or cell.value is None:
             cell = Checked("", key, ours[key], reference, "differs", MARGINS)
+        elif cell.status == "FAILED" and (changed := _changed_settings(results)):
+            cell = cell._replace(status="differs", reason=f"this study has its own {listing(changed)}")
         return Entry(f"{ours[key]:.3f} ({reference:.3f}){_letter(cell, reasons):<1}")
 
     tables = []
@@ -128,6 +131,13 @@ def beside_the_paper(results: Results, names: Mapping[str, str]) -> Document:
         tables.append(Grid(f"{task_name(*task)}: ours (the paper's)", ["method", *metrics], [lines]))
     notes = [f"{letter}  {reason}" for reason, letter in reasons.items()]
     return Document(tables, [MATCHING, *notes])
+
+
+def _changed_settings(results: Results) -> list[str]:
+    """The settings that decide a cell's value, and are not the protocol's."""
+    usual = make_settings(results.experiment, protocol="paper").record()
+    keys = ("options", "dataset_options", "model_options", "pipeline", "seed", "trials")
+    return [key for key in keys if results.settings[key] != usual[key]]
 
 
 def _in_print(key: Key) -> Key:

@@ -13,7 +13,7 @@ from bir_bench.experiments.results import Results
 from bir_bench.report.grids import StudyTable, fitted, section_of, study_tables
 from bir_bench.report.latex import as_fragment, as_latex
 from bir_bench.report.names import legend, method_names
-from bir_bench.report.summary import Summary, curve_notes, curve_tables
+from bir_bench.report.summary import Summary, curve_notes, curve_tables, notes_on_all
 from bir_bench.stats.marks import summarise
 from recalibrators import display
 from recalibrators.display import WIDTH, Document, Grid, printable
@@ -84,16 +84,17 @@ def _without_model(results: Results, rows: list[tuple[Any, ...]]) -> list[tuple[
 def _cells(results: Results) -> Iterator[tuple[Any, ...]]:
     """Each cell at one size. One without a result has an empty value and 0 trials."""
     cells, settings = summarise(results), results.settings
+    has_size = bool(settings.get("calibration_rows"))
     for task, method, metric in product(results.tasks, settings["methods"], settings["metrics"]):
         key = (*task, method, metric)
-        size = [results.datasets[task[0]]["calibration_rows"]] if results.point else []
+        size = [results.datasets[task[0]]["calibration_rows"]] if has_size else []
         yield *key, *cells.get(key, ("", "", 0, 0)), *size
 
 
 def summary_csv(results: Results) -> str:
-    """A line for each cell. On a learning curve it ends with the calibration rows that its data set had."""
+    """A line for each cell. With --calibration-rows, it ends with as many as its data set had."""
     heads = ("dataset", "model", "method", "metric", "value", "std", "trials", "bold")
-    size = ["calibration_rows"] if results.sizes else []
+    size = ["calibration_rows"] if results.settings.get("calibration_rows") else []
     lines = dict.fromkeys(line for part in results.by_size() for line in _cells(part))
     return as_csv(_without_model(results, [(*heads, *size), *lines]))
 
@@ -136,10 +137,9 @@ def render(results: Results, output_format: str, spread: bool = False, aside: Do
 
 def _for_a_terminal(opening: list[Document], summaries: list[Summary], curves: Document) -> str:
     """The verdicts come last, where the eye lands."""
-    notes = dict.fromkeys(note for summary in summaries for note in summary.notes())
     parts = [
         *map(_narrow, opening),
-        Document([table for summary in summaries for table in summary.tables()], [*notes]),
+        Document([table for summary in summaries for table in summary.tables()], notes_on_all(summaries)),
         _narrow(curves),
         Document([], legend(sorted(summaries[0].names, key=section_of), WIDTH)),
         *(Document([], [verdict]) for summary in summaries for verdict in summary.verdicts()),

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from itertools import groupby, pairwise, product
 
 from bir_bench.experiments.results import Results
-from bir_bench.experiments.settings import USUAL_BINS
 from bir_bench.report.names import metric_name, task_name
 from bir_bench.stats.losses import PROPER_SCORES, Task, contestants
 from bir_bench.stats.marks import CONTROL, can_reject, summarise
@@ -147,7 +146,9 @@ class StudyTables:
 
     def _mean(self) -> str:
         trials = counted(self.results.settings["trials"], "trial")
-        return f"Mean {'± standard deviation ' * self.spread}of {trials}"
+        mean = f"Mean ± standard deviation of {trials}" if self.spread else f"Mean of {trials}"
+        bins = self.results.other_bins
+        return f"{mean} (binned errors have {counted(bins, 'bin')})" if bins else mean
 
     def _reading(self) -> str:
         return f"{self._mean()}. {_marks(self.results)}"
@@ -162,8 +163,6 @@ class StudyTables:
         ]
         skipped = settings.get("skipped_datasets", {})
         lines += [f"Skipped OpenML's data set {name}: {reason}." for name, reason in skipped.items()]
-        if settings.get("bins", USUAL_BINS) != USUAL_BINS:
-            lines.append(f"The binned errors use {counted(settings['bins'], 'bin')}.")
         if results.experiment == "calibrate" and "l1_ce" in settings["metrics"]:
             control = "a control" if CONTROL in contestants(results) else "an unranked control"
             lines.append(
@@ -194,8 +193,11 @@ def size_clause(results: Results) -> str:
     """Such as ", with 300 calibration rows", if their number was chosen."""
     if not (size := results.settings.get("calibration_rows")):
         return ""
-    have_fewer = any(about.get("calibration_rows", size) < size for about in results.datasets.values())
-    return f", with {'up to ' if have_fewer else ''}{counted(size, 'calibration row')}"
+    reached = [about.get("calibration_rows", size) for about in results.datasets.values()]
+    rows = counted(max(reached), "calibration row")
+    if results.settings.get("group"):
+        return f", with about {rows} in whole groups"
+    return f", with up to {rows}" if min(reached) < max(reached) else f", with {rows}"
 
 
 def titled(results: Results, title: str) -> str:

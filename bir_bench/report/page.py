@@ -21,7 +21,7 @@ from bir_bench.report.figures import (
 )
 from bir_bench.report.grids import leading_metrics, size_clause
 from bir_bench.report.names import method_names, score_name
-from bir_bench.report.summary import Summary, curve_notes, curve_tables
+from bir_bench.report.summary import Summary, curve_notes, curve_tables, notes_on_all
 from bir_bench.stats.losses import BASELINE
 from bir_bench.stats.marks import CONTROL
 from recalibrators.display import Document
@@ -109,7 +109,7 @@ def _study(results: Results, document: Document, cells: list[Any]) -> dict[str, 
         "title": f"{TITLES.get(results.experiment, results.experiment)}, protocol {settings['protocol']}",
         "results": results,
         "summaries": [shown for summary in summaries for shown in _summaries(summary)],
-        "summary_notes": [*dict.fromkeys(note for summary in summaries for note in summary.notes())],
+        "summary_notes": notes_on_all(summaries),
         "curves": _picture(curves_figure(results)),
         "curve_tables": curve_tables(results, names),
         "curve_notes": curve_notes(results),

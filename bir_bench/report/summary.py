@@ -1,7 +1,7 @@
 """The summary that ends a study, as tables and in plain words."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, compress
 
@@ -207,6 +207,19 @@ class Summary:
         return f" {joint} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
+def notes_on_all(summaries: Sequence[Summary]) -> list[str]:
+    """The notes of the summaries at each size. One that does not hold for all of them names its size."""
+    notes = [summary.notes() for summary in summaries]
+    lines = [
+        note
+        if all(note in others for others in notes)
+        else f"At {counted(summary.results.point or 0, 'row')}: {note}"
+        for summary, own in zip(summaries, notes, strict=True)
+        for note in own
+    ]
+    return [*dict.fromkeys(lines)]
+
+
 def curve_tables(results: Results, names: Mapping[str, str]) -> list[StudyTable]:
     """The numbers of a study's learning curves."""
     return [_curve_table(curves, names) for group in learning_curves(results) for curves in group]
@@ -217,6 +230,8 @@ def curve_notes(results: Results) -> list[str]:
     if not results.sizes:
         return []
     notes = ["Each size has its own summary, and its own 5% chance of a false alarm."]
+    if any(about.get("split") == "shuffled" for about in results.datasets.values()):
+        notes.append("All rows that do not calibrate are test rows, so even an unchanged model's loss moves.")
     reached = sorted(about["calibration_rows"] for about in results.datasets.values())
     if fewer := sum(size < min(results.sizes[-1], reached[-1]) for size in reached):
         notes.append(

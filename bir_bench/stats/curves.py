@@ -16,8 +16,8 @@ class Curves(NamedTuple):
     """Each method's value at each of the `sizes`, or NaN at a gap.
 
     Of one task, those are means over trials. Of several, they are medians over data sets of the change in
-    percent from the `reference`: a method, or "" for the median method. A metric with negative values has no
-    such change, and gets its own median.
+    percent from the `reference`: a method, or "" for each task's median. A metric that is not always
+    positive has no such change, and gets its own median.
     """
 
     metric: str
@@ -61,14 +61,10 @@ def learning_curves(results: Results) -> list[list[Curves]]:
 def _pooled(values: np.ndarray, tasks: list[Task], methods: list[str]) -> tuple[str | None, np.ndarray]:
     """From values as (task, method, size). A method with a gap on any task has none at that size."""
     reference = None
-    if not (values < 0).any():
+    if not (values <= 0).any():
         reference = BASELINE if BASELINE in methods and len(methods) > 1 else ""
-        values = np.log(np.maximum(values, 1e-300))
-        values -= (
-            values[:, [methods.index(reference)]]
-            if reference
-            else np.nanmedian(values, (1, 2), keepdims=True)
-        )
+        usual = np.nanmedian(values, axis=(1, 2), keepdims=True)
+        values = np.log(values / (values[:, [methods.index(reference)]] if reference else usual))
     by_dataset = defaultdict(list)
     for (dataset, _), own in zip(tasks, values, strict=True):
         by_dataset[dataset].append(own)

@@ -108,7 +108,7 @@ def gather(
     sign = -1 if results.prefers_higher(score) else 1
     has_ratios = bool((sign * values >= 0).all())
     about = results.datasets[tasks[0][0]]
-    if len(datasets) > 1 or _has_one_split(results, about, sign * values):
+    if len(datasets) > 1 or _has_one_split(results, about) or _never_varies(score, methods, values):
         return Pieces(values.mean(axis=2, keepdims=True).round(12), weights, 0, sign, has_ratios)
     return Pieces(values, weights, _overlap(results, about), sign, has_ratios)
 
@@ -120,12 +120,14 @@ def _overlap(results: Results, about: Mapping[str, Any]) -> float:
     return about["rows"] / calibration_rows - 1 if calibration_rows else 1
 
 
-def _has_one_split(results: Results, about: Mapping[str, Any], values: np.ndarray) -> bool:
-    """Whether all trials test on the same rows. A loss above 0 that never varies gives that away too."""
+def _has_one_split(results: Results, about: Mapping[str, Any]) -> bool:
+    """Whether all trials test on the same rows."""
     seed_is_fixed = results.settings.get("pipeline", {}).get("fixed_seed") is not None
-    never_varies = (np.ptp(values, axis=2) == 0) & (values[..., 0] > 0)
-    return (
-        (seed_is_fixed and results.experiment == "calibrate")
-        or about.get("split", "shuffled") != "shuffled"
-        or bool(never_varies.any())
-    )
+    is_shuffled = about.get("split", "shuffled") == "shuffled" and results.settings["trials"] > 1
+    return (seed_is_fixed and results.experiment == "calibrate") or not is_shuffled
+
+
+def _never_varies(score: str, methods: Sequence[str], values: np.ndarray) -> bool:
+    """A proper score above 0 that is equal in every trial gives one split away too, but for the control's."""
+    own = values[[method != CONTROL for method in methods]]
+    return score in PROPER_SCORES and bool(((np.ptp(own, axis=2) == 0) & (own[..., 0] > 0)).any())

@@ -124,12 +124,15 @@ def change(found: Differences, evidence: Pieces) -> Statistic | None:
 def mean_rank_test(ranked: np.ndarray, first: int, second: int) -> Test:
     """Friedman's post-hoc z-test on ranks as (method, data set). The other methods sharpen it.
 
-    It takes a pair's own variance where that exceeds the one of shuffled ranks.
+    It assumes that all methods vary alike. In case they do not, a t-test of the pair's own ranks must agree.
     """
     gaps = ranked[first] - ranked[second]
-    variance = max(gaps.var(ddof=1), 2 * ranked.var(axis=0, ddof=1).mean())
-    z = gaps.mean() / np.sqrt(variance / len(gaps)) if variance > 0 else 0.0
-    return Test(float(2 * ndtr(-abs(z))), bool(z < 0))
+    mean, count = gaps.mean(), len(gaps)
+    if mean == 0:
+        return Test(1.0, False)
+    z = mean / np.sqrt(2 * ranked.var(axis=0, ddof=1).mean() / count)
+    t = mean / np.sqrt(max(gaps.var(ddof=1), 1e-20) / count)
+    return Test(2 * float(max(ndtr(-abs(z)), stdtr(count - 1, -abs(t)))), bool(mean < 0))
 
 
 def friedman(evidence: Pieces) -> float:

@@ -1,6 +1,9 @@
 """What a researcher adds to a study: variants, metrics and sizes."""
 
 import json
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +36,9 @@ def sharpness(y, p):
 def stated(y, p):
     return hit(y, p)
 stated.greater_is_better = False
+
+def rate(y, p):
+    return abs(p[:, 1].mean() - (y == 1).mean())
 
 def broken(y, p):
     return float("nan")
@@ -99,6 +105,7 @@ def test_only_named_literals_are_options(refused, options):
         ("--metric l1_ce(norm='l3')", "norm must be"),
         ("--metric my_metrics:absent", "cannot load"),
         ("--metric my_metrics:hit(k=1)", "is called as function(labels, probabilities)"),
+        ("--metric builtins:dict", "does not tell its parameters"),
         ("--rank-by ece", "unknown metric 'ece'"),
         ("--against nope", "unknown method 'nope'"),
         ("--bins 0", "bins must be"),
@@ -132,13 +139,41 @@ def test_the_better_direction_is_stated_or_tried_out(cli):
     assert stored["settings"]["higher_is_better"] == ["auc", "my_metrics:hit"]
     best = {row["metric"]: row["method"] for row in stored["rows"] if row["bold"]}
     assert [best[name] for name in names[1:4]] == ["none", "none", "ts"]
-    assert result.stderr.count("greater_is_better") == result.stderr.count("my_metrics:sharpness") == 1
+    assert result.stderr.count("Warning") == result.stderr.count("my_metrics:sharpness") == 1
+    assert "Taking a higher my_metrics:hit as better" in result.stderr
+
+
+def test_an_error_in_the_overall_rate_is_no_gain(cli):
+    result = cli(f"{STUDY} --method ts --metric my_metrics:rate --metric l1_ce(n_bins=1) --format json")
+    assert "higher_is_better" not in json.loads(result.stdout)["settings"]
+    assert "Warning" not in result.stderr
+
+
+def test_editing_the_module_that_configures_a_metric_computes_it_again():
+    line = [sys.executable, "-m", "bir_bench", *STUDY.split(), "--method=none", "--jobs=1", "--format=csv"]
+    for power in (1, 22):
+        code = f"import functools, my_metrics\nit = functools.partial(my_metrics.miss, power={power})"
+        Path("made.py").write_text(code)
+        (row,) = csv_rows(subprocess.check_output([*line, "--metric=made:it"], text=True))
+        assert float(row["value"]) == pytest.approx(1 - (TEST[0][range(300), TEST[1]] ** power).mean())
+
+
+def test_two_spellings_of_a_variant_are_one():
+    settings = make_settings("calibrate", methods=["ts(floor=0.01)"], against=["ts(floor = 1e-2)"])
+    assert settings.methods == settings.against == ("ts(floor=0.01)",)
+
+
+def test_a_caption_gives_the_rows_that_there_were(cli):
+    text = cli(f"{STUDY} --method ts --calibration-rows 900 --bins 5 --format latex-fragment").stdout
+    assert "on split, with 300 calibration rows" in text
+    assert re.search(r"caption.*binned errors have 5 bins", text)
 
 
 def test_a_metric_that_fails_costs_no_other(cli):
     result = cli(f"{STUDY} --method ts --metric brier --metric my_metrics:broken --format csv", status=1)
     assert [bool(row["value"]) for row in cells(result).values()] == [True, False]
     assert "my_metrics:broken: ValueError: it gave nan" in result.stderr
+    assert "Error: the metric my_metrics:broken failed" in result.stderr
 
 
 def test_seconds_are_measured_in_every_trial(cli):
@@ -160,7 +195,7 @@ def test_a_learning_curve_holds_what_single_runs_give(cli):
     sizes = "--calibration-rows 100 --calibration-rows 30 --calibration-rows 900"
     rows = csv_rows(cli(f"{line} {sizes} --format csv").stdout)
     assert list(rows[0])[-1] == "calibration_rows"
-    assert [row.pop("calibration_rows") for row in rows] == ["30", "30", "100", "100", "300", "300"]
+    assert [row["calibration_rows"] for row in rows] == ["30", "30", "100", "100", "300", "300"]
     assert rows[2:4] == csv_rows(cli(f"{line} --calibration-rows 100 --format csv").stdout)
     latex = cli(f"{line} {sizes} --format latex").stdout
     assert r"\caption{Results on split, with 30 calibration rows." in latex

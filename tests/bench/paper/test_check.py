@@ -201,3 +201,9 @@ def test_the_index_of_results_leads_to_every_file():
     assert all(path.exists() for path in linked)
     assert {*(ROOT / "results").glob("figures/*.png"), *(ROOT / "results").glob("*-*.md")} <= linked
     assert all(caption_of(path.stem) != path.stem for path in (ROOT / "results").glob("figures/*.png"))
+
+
+def test_a_changed_option_is_named_as_the_reason(cli):
+    Path("c.toml").write_text("[options.ts]\nfloor = 0.2")
+    text = cli("calibrate --dataset glass --model mlp --protocol paper --method ts --config c.toml").stdout
+    assert "Differs: this study has its own options." in text

@@ -186,6 +186,13 @@ def test_one_split_tells_nothing_apart(cause):
     assert words(results).endswith("no two methods can be told apart; ts ranks first, which may be chance.")
 
 
+@pytest.mark.parametrize("metric", ["brier", "l1_ce"])
+def test_a_constant_control_does_not_pass_for_one_split(metric):
+    losses = noisy(1, trials=10, none=1, ts=0.5) | {"prior": np.full((1, 1, 10), 2)}
+    (ranking,) = rankings(study_of(metrics=[metric], **losses).summarised([metric], ["prior"]))
+    assert ("ts", "none") in ranking.clear
+
+
 def test_equally_good_methods_are_rarely_told_apart():
     rng, sizes = RNG(0), [(2, 15), (3, 2), (5, 6), (10, 3), (14, 9), (25, 2)]
     alarms = [declares(simulated(rng, *size, noise)) for size in sizes for noise in NOISES for _ in range(20)]

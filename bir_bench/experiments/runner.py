@@ -194,7 +194,8 @@ def _methods(
         dataset, _, model = place.rpartition("/")
         require_known("data set in dataset_options", dataset or place, datasets)
         require_known("model in dataset_options", model, [*dict.fromkeys(models)])
-        places += [place] * (dataset in names)
+        if dataset in names:
+            places.append(place)
 
     def recipes(name: str) -> dict[str, Recipe]:
         return {

@@ -81,7 +81,8 @@ def delimited(columns: Sequence[Any], delimiter: str) -> Any:
         content = _content(cells).to_pybytes()
         if any(mark in content for mark in special.encode()) or delimiter == " ":
             quoted = pc.binary_join_element_wise(quote, pc.replace_substring(cells, '"', '""'), quote, empty)
-            unsafe = pc.match_substring_regex(cells, f"[{special}]" + "|^$" * (delimiter == " "))
+            or_empty = "|^$" if delimiter == " " else ""
+            unsafe = pc.match_substring_regex(cells, f"[{special}]{or_empty}")
             cells = pc.if_else(unsafe, quoted, cells)
         texts.append(cells)
     texts[-1] = pc.binary_join_element_wise(texts[-1], end, empty)

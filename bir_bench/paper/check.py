@@ -100,7 +100,8 @@ def describe(runs: list[Results], paper: list[Checked], ours: list[Checked], ver
             listed = [cell for cell in cells if cell.status == "FAILED" or (verbose and cells is not ours)]
             most = len(listed) if verbose else MOST_FAILURES
             lines += map(_line, listed[:most])
-            lines += [f"  and {len(listed) - most:,} more; --verbose lists them"] * (len(listed) > most)
+            if len(listed) > most:
+                lines.append(f"  and {len(listed) - most:,} more; --verbose lists them")
     if any(is_deterministic(cell.key) for cell in paper):
         lines += ["", textwrap.fill(deterministic_count(paper), 80)]
     return "\n".join(lines)
@@ -109,7 +110,7 @@ def describe(runs: list[Results], paper: list[Checked], ours: list[Checked], ver
 def deterministic_count(cells: list[Checked]) -> str:
     """How many of the paper's cells without a random start came out as printed."""
     counts = Counter(cell.status for cell in cells if is_deterministic(cell.key))
-    left_out = f" {counts['not compared']} were not compared." * ("not compared" in counts)
+    left_out = f" {counts['not compared']} were not compared." if "not compared" in counts else ""
     return (
         f"{counts['matched']} of {counts.total()} deterministic calibration cells (those of all methods but "
         f"OI and Brenier) match the paper to three decimals.{left_out}"
@@ -132,4 +133,5 @@ def _line(cell: Checked) -> str:
     if cell.value is None or cell.reference is None:
         return f"  {cell.status} {name}: {cell.reason}"
     numbers = f"{cell.value:.6f} against {cell.reference:.6f} ({cell.value - cell.reference:+.2g})"
-    return f"  {cell.status} {name}: {numbers}" + f", not {cell.reason}" * (cell.status == "FAILED")
+    missed = f", not {cell.reason}" if cell.status == "FAILED" else ""
+    return f"  {cell.status} {name}: {numbers}{missed}"

@@ -19,9 +19,9 @@ from bir_bench.files.output import open_output
 from bir_bench.messages import notice
 from bir_bench.predictions.loading import Predictions
 from bir_bench.predictions.proof import calling_the_library
+from bir_bench.report.curves import curve_subject
 from bir_bench.report.grids import titled
 from bir_bench.report.names import method_names, score_name, task_name
-from bir_bench.report.summary import curve_subject
 from bir_bench.stats.curves import learning_curves
 from bir_bench.stats.losses import BASELINE
 from bir_bench.stats.standings import Ranking, rankings

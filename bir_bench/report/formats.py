@@ -10,10 +10,11 @@ from typing import Any
 import click
 
 from bir_bench.experiments.results import Results
+from bir_bench.report.curves import curve_notes, curve_tables
 from bir_bench.report.grids import StudyTable, fitted, section_of, study_tables
 from bir_bench.report.latex import as_fragment, as_latex
 from bir_bench.report.names import legend, method_names
-from bir_bench.report.summary import Summary, curve_notes, curve_tables, notes_on_all
+from bir_bench.report.summary import Summary, notes_on_all
 from bir_bench.stats.marks import summarise
 from recalibrators import display
 from recalibrators.display import WIDTH, Document, Grid, printable
@@ -51,7 +52,8 @@ def _markdown_note(text: str) -> str:
 def _markdown_grid(grid: Grid) -> str:
     rows = [[*map(_markdown, grid.heads)], ["---", *["---:"] * (len(grid.heads) - 1)]]
     for index, section in enumerate(grid.sections):
-        rows += [[""] * len(grid.heads)] * (index > 0)
+        if index > 0:
+            rows.append([""] * len(grid.heads))
         for label, entries in section:
             cells = (f"**{_markdown(e.text.strip())}**" if e.bold else _markdown(e.text) for e in entries)
             rows.append([_markdown(label), *cells])

@@ -77,7 +77,9 @@ def as_fragment(*documents: Document) -> str:
     lines = [r"% Needs \usepackage{booktabs}. With graphicx too, a table that is too wide is scaled to fit."]
     for document in documents:
         for number, table in enumerate(_tables(document), 1):
-            lines += [table, *[r"\clearpage"] * (number % MOST_WAITING == 0)]
+            lines.append(table)
+            if number % MOST_WAITING == 0:
+                lines.append(r"\clearpage")
         lines += [f"% {_latex(note)}" for note in document.notes]
     return "\n".join([*lines, ""])
 
@@ -93,7 +95,7 @@ def _table(table: StudyTable) -> str:
     label = re.sub(r"[^A-Za-z0-9]+", "-", table.key).strip("-")
     lines = [
         r"\begin{table}",
-        rf"\caption{{{_latex(table.caption)}}}" + rf"\label{{tab:{label}}}" * bool(label),
+        rf"\caption{{{_latex(table.caption)}}}" + (rf"\label{{tab:{label}}}" if label else ""),
         r"\smallskip\centering\small\setlength{\tabcolsep}{4pt}\providecommand{\resizebox}[3]{#3}",
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         *_tabular(table),

@@ -12,6 +12,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from bir_bench.experiments.results import Results
+from bir_bench.report.curves import curve_notes, curve_tables
 from bir_bench.report.figures import (
     critical_difference,
     curves_figure,
@@ -21,7 +22,7 @@ from bir_bench.report.figures import (
 )
 from bir_bench.report.grids import leading_metrics, size_clause
 from bir_bench.report.names import method_names, score_name
-from bir_bench.report.summary import Summary, curve_notes, curve_tables, notes_on_all
+from bir_bench.report.summary import Summary, notes_on_all
 from bir_bench.stats.losses import BASELINE
 from bir_bench.stats.marks import CONTROL
 from recalibrators.display import Document

@@ -6,9 +6,8 @@ from dataclasses import replace
 from itertools import chain, compress
 
 from bir_bench.experiments.results import Results
-from bir_bench.report.grids import StudyTable, decimals_for, keyed, number, size_clause, titled
-from bir_bench.report.names import score_name, task_name
-from bir_bench.stats.curves import Curves, learning_curves
+from bir_bench.report.grids import StudyTable, keyed, size_clause, titled
+from bir_bench.report.names import score_name
 from bir_bench.stats.losses import BASELINE, can_be_gamed, contestants, summary_scores
 from bir_bench.stats.marks import CONTROL
 from bir_bench.stats.paired import Statistic
@@ -143,7 +142,7 @@ class Summary:
         if left_out := len(self.results.tasks) - len(ranking.tasks):
             lines.append(f"Left out because of gaps: {counted(left_out, 'task')}.")
         if gappy := [m for m in contestants(self.results) if m not in ranking.mean_ranks]:
-            own = " Their lines come last, and rest on the tasks they have." * bool(ranking.unranked)
+            own = " Their lines come last, and rest on the tasks they have." if ranking.unranked else ""
             lines.append(f"Not ranked because of gaps: {self._listed(gappy)}.{own}")
         return lines
 
@@ -220,59 +219,11 @@ def notes_on_all(summaries: Sequence[Summary]) -> list[str]:
     return [*dict.fromkeys(lines)]
 
 
-def curve_tables(results: Results, names: Mapping[str, str]) -> list[StudyTable]:
-    """The numbers of a study's learning curves."""
-    return [_curve_table(curves, names) for group in learning_curves(results) for curves in group]
-
-
-def curve_notes(results: Results) -> list[str]:
-    """What to know when reading learning curves."""
-    if not results.sizes:
-        return []
-    notes = ["Each size has its own summary, and its own 5% chance of a false alarm."]
-    if any(about.get("split") == "shuffled" for about in results.datasets.values()):
-        notes.append("All rows that do not calibrate are test rows, so even an unchanged model's loss moves.")
-    reached = sorted(about["calibration_rows"] for about in results.datasets.values())
-    if fewer := sum(size < min(results.sizes[-1], reached[-1]) for size in reached):
-        notes.append(
-            f"{fewer} of {len(reached)} data sets run out of rows on the way, and then use all they have."
-        )
-    return notes
-
-
-def _curve_table(curves: Curves, names: Mapping[str, str]) -> StudyTable:
-    decimals = decimals_for(
-        [value for line in curves.values.values() for value in line if not math.isnan(value)]
-    )
-
-    def entry(value: float) -> Entry:
-        if math.isnan(value):
-            return Entry("-")
-        return Entry(number(value, decimals) if curves.reference is None else f"{_signed(value / 100)}%")
-
-    lines = [(names[m], [*map(entry, line)]) for m, line in curves.values.items() if m != curves.reference]
-    heads = ["calibration rows", *(f"{size:,}" for size in curves.sizes)]
-    title = f"Learning curve: {curve_subject(curves, names)}"
-    place = task_name(*curves.tasks[0]) if len(curves.tasks) == 1 else ""
-    return StudyTable(title, heads, [lines], f"{title}.", curves.metric, key=f"curve-{curves.metric}-{place}")
-
-
-def curve_subject(curves: Curves, names: Mapping[str, str]) -> str:
-    """What a learning curve shows, and of which tasks."""
-    metric = score_name(curves.metric)
-    if len(curves.tasks) == 1:
-        return f"{metric} on {task_name(*curves.tasks[0])}"
-    extent = counted(len({dataset for dataset, _ in curves.tasks}), "data set")
-    if curves.reference is None:
-        return f"{metric}, median of {extent}"
-    return f"{metric} against {names.get(curves.reference, 'its median')}, median of {extent}"
-
-
 def _extent(ranking: Ranking) -> str:
     datasets, tasks = len({dataset for dataset, _ in ranking.tasks}), len(ranking.tasks)
     if ranking.evidence.overlap:
         return f"{counted(ranking.evidence.size, 'trial')} of {counted(tasks, 'task')}"
-    return counted(datasets, "data set") + f" ({tasks:,} tasks)" * (tasks > datasets)
+    return counted(datasets, "data set") + (f" ({tasks:,} tasks)" if tasks > datasets else "")
 
 
 def _meets_baseline(ranking: Ranking) -> bool:
@@ -289,7 +240,7 @@ def _tests_used(ranking: Ranking) -> str:
 
 
 def _change(duel: Duel | None) -> tuple[Entry, Entry]:
-    return _entries(duel.change if duel else None, _signed, "%", " to ")
+    return _entries(duel.change if duel else None, signed_percent, "%", " to ")
 
 
 def _p_value(p_value: float) -> str:
@@ -313,7 +264,7 @@ def _percent(share: float) -> str:
     return f"{100 * share:.0f}"
 
 
-def _signed(change: float) -> str:
+def signed_percent(change: float) -> str:
     """A percentage, with more decimals the smaller it is."""
     decimals = sum(abs(change) < limit for limit in (0.0995, 0.001))
     return f"{100 * change:+.{decimals}f}".replace("inf", "∞").replace("-", "−")

@@ -1,6 +1,7 @@
 """Learning curves: each method's value against the number of calibration rows."""
 
 from collections import defaultdict
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -36,23 +37,15 @@ def learning_curves(results: Results) -> list[list[Curves]]:
     methods = contestants(results) or results.settings["methods"]
 
     def curves(metric: str, tasks: list[Task]) -> Curves:
-        values = np.array(
-            [
-                [[means.get((*task, m, metric, n), np.nan) for n in results.sizes] for m in methods]
-                for task in tasks
-            ]
-        )
-        most = max(results.datasets[dataset]["calibration_rows"] for dataset, _ in tasks)
-        # Where a size is more than any task has, the curve ends at what they have.
-        sizes, places = np.unique(np.minimum(results.sizes, most), return_index=True)
+        cells = product(tasks, methods, results.sizes)
+        values = np.array([means.get((*task, method, metric, size), np.nan) for task, method, size in cells])
+        values = values.reshape(len(tasks), len(methods), -1)
         reference, lines = _pooled(values, tasks, methods) if len(tasks) > 1 else (None, values[0])
-        return Curves(
-            metric,
-            tasks,
-            sizes.tolist(),
-            dict(zip(methods, lines[:, places].tolist(), strict=True)),
-            reference,
-        )
+        # Where a size is more than any task has, the curve ends at what they have.
+        most = max(results.datasets[dataset]["calibration_rows"] for dataset, _ in tasks)
+        sizes, places = np.unique(np.minimum(results.sizes, most), return_index=True)
+        by_method = dict(zip(methods, lines[:, places].tolist(), strict=True))
+        return Curves(metric, tasks, sizes.tolist(), by_method, reference)
 
     groups = [[task] for task in results.tasks] if len(results.tasks) <= MOST_APART else [results.tasks]
     return [[curves(metric, tasks) for metric in metrics] for tasks in groups]

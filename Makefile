@@ -47,11 +47,11 @@ check tables figures: $(FULLEST)/.installed
 
 # After a change that is meant to move our numbers. It needs OpenML's files, and computes only what the cache
 # lacks. The verdict comes last, so that a cell that has left the paper's stops nothing from being written.
-refresh: $(PAPER)/.installed
+refresh: $(PAPER)/.installed $(VENV)/.installed
 	$(PAPER)/bin/bir-bench tables
 	$(PAPER)/bin/bir-bench figures
 	$(PAPER)/bin/python benchmarks/conclusions.py
-	$(PAPER)/bin/python scripts/walkthrough.py
+	$(BIN)/python scripts/walkthrough.py
 	$(PAPER)/bin/bir-bench check --refresh --source bundled --dataset cleveland --dataset dermatology
 	$(PAPER)/bin/bir-bench check --refresh
 

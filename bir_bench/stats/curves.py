@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,9 @@ def learning_curves(results: Results) -> list[list[Curves]]:
     if not results.sizes:
         return []
     metrics = summary_scores(results) or results.settings["metrics"][:1]
-    means = {(*row[:4], row.calibration_rows): np.mean(row.values) for row in results.rows}
+    means: dict[tuple[Any, ...], Any] = {
+        (*row[:4], row.calibration_rows): np.mean(row.values) for row in results.rows
+    }
     methods = contestants(results) or results.settings["methods"]
 
     def curves(metric: str, tasks: list[Task]) -> Curves:

@@ -9,7 +9,7 @@ from bir_bench.experiments.results import Results
 from bir_bench.report.grids import StudyTable, keyed, size_clause, titled
 from bir_bench.report.names import score_name
 from bir_bench.stats.losses import BASELINE, can_be_gamed, contestants, summary_scores
-from bir_bench.stats.marks import CONTROL
+from bir_bench.stats.marks import CONTROL, LEVEL
 from bir_bench.stats.paired import Statistic
 from bir_bench.stats.standings import Duel, Ranking, Standing, rankings
 from recalibrators.display import Document, Entry, Line, counted
@@ -191,6 +191,8 @@ class Summary:
             rest = self.names[others[0]] if len(others) == 1 else "every other ranked method"
             return f"{self.names[first]} wins: it is clearly better than {rest}"
         lead = f"{self._listed(leaders)} {'ranks' if len(leaders) == 1 else 'rank'} first"
+        if not ranking.clear and ranking.friedman is not None and ranking.friedman < LEVEL:
+            return f"{lead}, but no single pair of methods can be told apart"
         if not ranking.clear:
             return f"no two methods can be told apart; {lead}, which may be chance"
         close = [method for method in ranks if method not in (*leaders, *beaten)]
@@ -235,7 +237,7 @@ def _tests_used(ranking: Ranking) -> str:
     if by_ranks == {True}:
         return "Pairs are tested by signed ranks."
     if by_ranks == {False}:
-        return "They are too few for signed ranks, so other paired tests stand in."
+        return "There are too few for a signed-rank test, so t-tests of losses and ranks are used."
     return "Pairs are tested by signed ranks, wherever there are enough data sets for those."
 
 

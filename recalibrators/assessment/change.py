@@ -125,7 +125,7 @@ class Change(Printed):
             but = f", in all but {counted(self.n_other_decisions, 'row')}" if self.n_other_decisions else ""
             notes.append(
                 f"A threshold of {self.threshold:g} on {called(self.before.main_class)} now makes the same "
-                f"decisions as 0.5 did{but}."
+                f"decisions as 0.5 did{but}, for a rule that acts at or above it."
             )
         return notes
 

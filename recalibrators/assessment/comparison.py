@@ -164,7 +164,7 @@ class Comparison(Printed):
     def _notes(self) -> list[str]:
         notes = [
             "Marked: clearly better than none, the scores as they are. The 95% intervals hold for all "
-            "methods at once; the margin shown is their side toward 0. prior ignores the scores."
+            "methods at once; ± is the distance to their end nearer 0. prior ignores the scores."
         ]
         if self.winner and len(self.tied) > 1:
             choice = f" Of those, {SAFE_CHOICE} is the safest." if self.winner == SAFE_CHOICE else ""

@@ -103,8 +103,11 @@ def _letter(cell: Checked, reasons: dict[str, str]) -> str:
 def beside_the_paper(results: Results, names: Mapping[str, str]) -> Document:
     """For a study that has cells of the paper: ours beside those, or under another protocol a pointer."""
     printed = paper_values(results.experiment) if results.experiment in ("calibrate", "sim") else {}
-    ours = {key: value for key, value in means(results).items() if _in_print(key) in printed}
-    if not ours or results.settings["protocol"] == "predictions":
+    own_files = {name for name, about in results.datasets.items() if about["source"] == "file"}
+    ours = {
+        k: value for k, value in means(results).items() if _in_print(k) in printed and k[0] not in own_files
+    }
+    if not ours:
         return Document([])
     if results.settings["protocol"] != "paper":
         return Document([], ["These are not the paper's numbers: for those, add --protocol paper."])

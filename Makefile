@@ -12,7 +12,7 @@ BIN = $(VENV)/bin
 FULLEST = $(if $(shell $(PYTHON312) --version 2>/dev/null),$(PAPER),$(VENV))
 # The part of the tests that runs on the oldest and the newest libraries: it starts no cluster or browser.
 QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py tests/bench/files tests/bench/predictions \
-	$(patsubst %,tests/bench/%.py,cli/test_predictions data/test_datasets data/test_download paper/test_figures) \
+	$(patsubst %,tests/bench/%.py,cli/test_predictions data/test_datasets data/test_download data/test_openml_catalogue paper/test_figures) \
 	$(patsubst %,tests/bench/%.py,experiments/test_calibrate experiments/test_stored_predictions report/test_tables) \
 	-k "not test_tables_writes_every_study"
 

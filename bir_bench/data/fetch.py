@@ -145,18 +145,23 @@ def _diagnosis(error: Exception, transfer: Transfer, known: bool) -> DownloadErr
     return DownloadError(one_line(error), outage=not known)  # such as a malformed address
 
 
-def raise_for_status(reply: Reply) -> None:
-    """Raise the error that any status but 200 stands for."""
-    cause = f"the server answered with status {reply.status}"
+def raise_if_busy(reply: Reply) -> None:
+    """A busy server is asked again, whatever else its reply says."""
     if reply.status in BUSY:
-        raise BusyError(cause, reply.retry_after)
+        raise BusyError(f"the server answered with status {reply.status}", reply.retry_after)
+
+
+def raise_for_status(reply: Reply) -> None:
+    """Any other status but 200 is a fault, and one from 500 may be chance."""
     if reply.status != 200:
-        raise DownloadError(cause, tries=FEW if reply.status >= 500 else 1)
+        tries = FEW if reply.status >= 500 else 1
+        raise DownloadError(f"the server answered with status {reply.status}", tries=tries)
 
 
 def _content(reply: Reply, checksum: str | None, inspect: Callable[[bytes], None] | None) -> bytes:
     """The body of a reply that is what was asked for."""
-    if inspect and reply.status not in BUSY:
+    raise_if_busy(reply)
+    if inspect:
         inspect(reply.body)
     raise_for_status(reply)
     if checksum:

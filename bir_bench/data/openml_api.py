@@ -9,16 +9,14 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 from unittest.mock import patch
 
 import requests
 
-from bir_bench.data.fetch import BUSY, BusyError, DownloadError, Fetcher, raise_for_status
+from bir_bench.data.fetch import Answer, BusyError, DownloadError, Fetcher, raise_for_status, raise_if_busy
 from bir_bench.files.arff import MAX_ARFF_BYTES
 from bir_bench.messages import notice, one_line
-
-Answer = TypeVar("Answer")
 
 DEFAULT_SERVER = "https://www.openml.org"
 API = "/api/v1/xml"
@@ -96,9 +94,9 @@ class _Session:
 
     def get(self, url: str, **_: Any) -> requests.Response:
         reply = self.fetcher.ask(self.subject, url, MAX_REPLY_BYTES, self.optional)
+        raise_if_busy(reply)
         _raise_if_overloaded(reply.body)
-        is_for_the_package = b"<oml:error" in reply.body[:200] and reply.status not in BUSY
-        if not is_for_the_package:
+        if b"<oml:error" not in reply.body[:200]:  # OpenML's own errors are for the package to read
             raise_for_status(reply)
         self.last_reply = reply.body
         response = requests.Response()

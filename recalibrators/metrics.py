@@ -168,9 +168,15 @@ def adaptive_ce(
     >>> round(rc.metrics.adaptive_ce(y, scores), 3)
     0.3
     """
-    rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
-    return confidence_error(*rows.top_class(), rows.weights, Bins("quantile", n_bins)).value(
-        rows.labels, norm
+    return confidence_ce(
+        y,
+        p,
+        classes=classes,
+        sample_weight=sample_weight,
+        input_kind=input_kind,
+        n_bins=n_bins,
+        bins="quantile",
+        norm=norm,
     )
 
 

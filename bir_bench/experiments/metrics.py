@@ -8,7 +8,7 @@ import numpy as np
 
 from bir_bench.experiments.methods import code_behind, load_code, parameters_of
 from bir_bench.experiments.recipes import Recipe, Scoring, options_in, plain_name
-from bir_bench.experiments.settings import METRICS, USUAL_BINS, Settings
+from bir_bench.experiments.settings import METRICS, USUAL_BINS, PredictionSettings, Settings
 from bir_bench.messages import InputError, listing, notice, one_line
 from recalibrators import metrics
 from recalibrators.fitting import attempt
@@ -24,7 +24,11 @@ def find_scoring(settings: Settings) -> Scoring:
     names = [name for name in settings.metrics if name not in (*METRICS, "seconds")]
     recipes = tuple(_find_metric(name, settings) for name in names)
     return Scoring(
-        settings.pipeline.bins, settings.bins or USUAL_BINS, recipes, "seconds" in settings.metrics
+        settings.pipeline.bins,
+        settings.bins or USUAL_BINS,
+        recipes,
+        is_timed="seconds" in settings.metrics,
+        has_diagram=isinstance(settings, PredictionSettings),
     )
 
 

@@ -63,16 +63,21 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Scoring:
-    """What a unit measures: the six usual metrics with these bins, any `more`, and perhaps its time."""
+    """What a unit measures: the six usual metrics with these bins, any `more`, and perhaps its time.
+
+    With `has_diagram`, it also gives the points of a reliability diagram.
+    """
 
     bins: str
     n_bins: int
     more: tuple[Recipe, ...] = ()
     is_timed: bool = False
+    has_diagram: bool = False
 
     def key(self) -> list[Any]:
         """Everything that decides the values."""
-        return [self.bins, self.n_bins, [[each.name, *each.key()] for each in self.more], self.is_timed]
+        more = [[each.name, *each.key()] for each in self.more]
+        return [self.bins, self.n_bins, more, self.is_timed, self.has_diagram]
 
 
 def plain_name(name: str) -> str:

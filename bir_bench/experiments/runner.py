@@ -229,7 +229,7 @@ def run_study(study: Study, pool: Pool, cache: Cache | None, alone: bool = False
     for (dataset, model, method, size), trials in plan.items():
         found = [outcomes[unit.key] for unit in trials]
         _gather(results, (dataset, model, method), size if len(settings.sizes) > 1 else None, found)
-        if study.predictions and size == settings.sizes[-1] and not isinstance(found[0], Problem):
+        if study.scoring.has_diagram and size == settings.sizes[-1] and not isinstance(found[0], Problem):
             results.reliability.append(Reliability(dataset, model, method, *found[0][units.RELIABILITY]))
     return results
 

@@ -21,7 +21,7 @@ from recalibrators.fitting import (
     readable,
     require_probabilities,
 )
-from recalibrators.metrics import evaluate
+from recalibrators.metrics import evaluate, top_class
 from recalibrators.validation import UnsuitableError
 
 Outcome = dict[str, Any]
@@ -64,8 +64,9 @@ def calibration_unit(scores: Scores, method: Recipe, seed: int, scoring: Scoring
         if scores.platt.size:
             errors = _metrics(scores.test_labels, scores.platt, scoring)
         values = errors | {"accuracy": values["accuracy"]}
-    points = _reliability(scores.test_labels, probabilities, scores.test_weights)
-    return values | timing | {RELIABILITY: points}
+    if scoring.has_diagram:
+        values[RELIABILITY] = _reliability(scores.test_labels, probabilities, scores.test_weights)
+    return values | timing
 
 
 def single_index_unit(
@@ -139,7 +140,7 @@ def _reliability(
         rarer = np.bincount(labels, weights, minlength=2).argmin()
         predicted, happened = probabilities[:, rarer], labels == rarer
     else:
-        predicted, happened = probabilities.max(axis=1), probabilities.argmax(axis=1) == labels
+        predicted, happened = top_class(labels, probabilities)
     weights = np.ones(len(labels)) if weights is None else weights
     values, place = np.unique(predicted[weights > 0], return_inverse=True)
     mass, hits = (np.bincount(place, each[weights > 0]) for each in (weights, weights * happened))

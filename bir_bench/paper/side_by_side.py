@@ -19,6 +19,7 @@ from bir_bench.paper.cells import (
     paper_values,
 )
 from bir_bench.paper.check import deterministic_count
+from bir_bench.paper.studies import PACKAGED
 from bir_bench.report.names import metric_name, task_name
 from bir_bench.stats.marks import summarise
 from recalibrators.display import Document, Entry, Grid, counted
@@ -146,7 +147,8 @@ def _changed_settings(results: Results) -> list[str]:
 def _in_print(key: Key) -> Key:
     """The paper's cell for one of our numbers. With the SVM, the dirichletcal methods stand for its own."""
     dataset, model, method, metric = key
-    return (dataset, model, method.removeprefix("dirichletcal-"), metric) if model == "svm" else key
+    plain = {packaged: ours for ours, packaged in PACKAGED.items()}
+    return (dataset, model, plain.get(method, method), metric) if model == "svm" else key
 
 
 def publish_side_by_side(studies: Iterable[Results], folder: Path) -> None:

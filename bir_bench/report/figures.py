@@ -204,11 +204,11 @@ def stored_diagrams(curves: Sequence[Reliability], names: Mapping[str, str]) -> 
     down, looks = -(-len(tasks) // across), _looks([*dict.fromkeys(curve.method for curve in curves)])
     figure, lines = Figure(figsize=(max(2.5 * across, 3.6), 2.5 * down + 1)), {}
     for place, task in enumerate(tasks, 1):
-        panel, own = figure.add_subplot(down, across, place), [curve for curve in curves if curve[:2] == task]
+        panel = figure.add_subplot(down, across, place)
+        own = [curve for curve in curves if curve[:2] == task]
         is_rare = 0 < np.dot(own[0].observed, own[0].share) < RARE
-        least = (
-            min((value for curve in own for value in curve.observed if value > 0), default=1) / 3 * is_rare
-        )
+        rates = [rate for curve in own for rate in curve.observed if rate > 0]
+        least = min(rates) / 3 if is_rare else 0.0
         for curve in own:
             x, y = np.maximum([curve.predicted, curve.observed], least)
             look: Any = {"color": looks[curve.method]["color"], "clip_on": False}

@@ -139,8 +139,9 @@ class StudyTables:
 
     def _ranks(self, metric: str, tasks: list[Task]) -> dict[str, Entry]:
         """Each method's mean rank over several tasks."""
-        has_ranks = len(tasks) > 1 and self.results.experiment != "timing"
-        if not (ranks := mean_ranks(self.results, metric, tasks) if has_ranks else {}):
+        if len(tasks) == 1 or self.results.experiment == "timing":
+            return {}
+        if not (ranks := mean_ranks(self.results, metric, tasks)):
             return {}
         return {method: Entry(f"{ranks[method]:.2f}" if method in ranks else "-") for method in self.methods}
 

@@ -67,13 +67,10 @@ def _reliability(summary: Summary) -> dict[str, str | None]:
     """The diagrams of the uncalibrated model and of the best-ranked methods, and their caption."""
     results = summary.results
     order = [*(summary.rankings[0].mean_ranks if summary.rankings else ()), *results.settings["methods"]]
-    methods = [m for m in dict.fromkeys([BASELINE, *order]) if m in summary.names and m != CONTROL][
-        :MOST_CURVES
-    ]
+    methods = [m for m in dict.fromkeys([BASELINE, *order]) if m in summary.names and m != CONTROL]
     tasks = results.tasks[:MOST_DIAGRAMS]
-    curves = [
-        curve for m in methods for curve in results.reliability if curve.method == m and curve[:2] in tasks
-    ]
+    stored = [curve for curve in results.reliability if curve[:2] in tasks]
+    curves = [curve for method in methods[:MOST_CURVES] for curve in stored if curve.method == method]
     if not curves:
         return {}
     caption = (

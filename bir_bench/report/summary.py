@@ -92,12 +92,9 @@ class Summary:
         return tables
 
     def _duel_line(self, ranking: Ranking, method: str, baseline: str) -> Line:
-        duel, p_value = (
-            ranking.duels[method, baseline],
-            ranking.findings[frozenset((method, baseline))].p_value,
-        )
-        is_clear = (method, baseline) in ranking.clear or (baseline, method) in ranking.clear
-        test = Entry("-" if ranking.evidence.size == 1 else _p_value(p_value), is_clear)
+        duel = ranking.duels[method, baseline]
+        p_value = ranking.findings[frozenset((method, baseline))].p_value
+        test = Entry("-" if ranking.evidence.size == 1 else _p_value(p_value), p_value < LEVEL)
         return self.names[method], [*(Entry(str(count)) for count in duel.record), *_change(duel), test]
 
     def notes(self) -> list[str]:

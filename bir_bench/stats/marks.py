@@ -52,12 +52,10 @@ def signed_rank_test(differences: np.ndarray) -> np.ndarray:
     """Wilcoxon's exact two-sided p-value for each row. Zeros are left out, and ties share ranks."""
     zeros = (differences == 0).sum(axis=1, keepdims=True)
     # Doubled, a shared rank is a whole number.
-    ranks = np.rint(2 * (stats.rankdata(np.abs(differences), axis=1) - zeros)).astype(int) * (
-        differences != 0
-    )
-    smaller_sums = np.minimum(
-        (ranks * (differences > 0)).sum(axis=1), (ranks * (differences < 0)).sum(axis=1)
-    )
+    ranks = np.rint(2 * (stats.rankdata(np.abs(differences), axis=1) - zeros)).astype(int)
+    ranks[differences == 0] = 0
+    positive_sums = ranks.sum(axis=1, where=differences > 0)
+    smaller_sums = np.minimum(positive_sums, ranks.sum(axis=1) - positive_sums)
     tails = [_rank_sums(tuple(own))[total] for own, total in zip(np.sort(ranks), smaller_sums, strict=True)]
     return np.minimum(2 * np.array(tails), 1)
 

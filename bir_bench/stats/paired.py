@@ -1,5 +1,6 @@
 """Paired estimates and tests on pieces of evidence. `docs/studies.md` gives the reasons for each."""
 
+from collections.abc import Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -121,8 +122,8 @@ def change(found: Differences, evidence: Pieces) -> Statistic | None:
     )
 
 
-def mean_rank_test(ranked: np.ndarray, first: int, second: int) -> Test:
-    """Friedman's post-hoc z-test on ranks as (method, data set). The other methods sharpen it.
+def mean_rank_test(ranked: Mapping[str, np.ndarray], first: str, second: str) -> Test:
+    """Friedman's post-hoc z-test on each method's ranks by data set. The other methods sharpen it.
 
     It assumes that all methods vary alike. In case they do not, a t-test of the pair's own ranks must agree.
     """
@@ -130,7 +131,8 @@ def mean_rank_test(ranked: np.ndarray, first: int, second: int) -> Test:
     mean, count = gaps.mean(), len(gaps)
     if mean == 0:
         return Test(1.0, False)
-    z = mean / np.sqrt(2 * ranked.var(axis=0, ddof=1).mean() / count)
+    shuffled_variance = 2 * np.var([*ranked.values()], axis=0, ddof=1).mean()
+    z = mean / np.sqrt(shuffled_variance / count)
     t = mean / np.sqrt(max(gaps.var(ddof=1), 1e-20) / count)
     return Test(2 * float(max(ndtr(-abs(z)), stdtr(count - 1, -abs(t)))), bool(mean < 0))
 

@@ -202,8 +202,6 @@ class Tests:
         """The t-test finds a steady gain, and mean ranks one that varies in size. They share the level."""
         tests = [found.t_test()]
         if len(self.ranks) > 2 and self.ranks.keys() >= set(pair):
-            tests.append(
-                paired.mean_rank_test(np.array([*self.ranks.values()]), *map([*self.ranks].index, pair))
-            )
+            tests.append(paired.mean_rank_test(self.ranks, *pair))
         sharpest = min(tests)
         return sharpest._replace(p_value=len(tests) * sharpest.p_value)

@@ -39,6 +39,8 @@ class Table:
     dialect: Dialect = field(default_factory=Dialect)
     delimiter: str = ","
     has_byte_order_mark: bool = False
+    #: Whether delimited text was written with no quoting.
+    quotes_are_text: bool = False
     #: The cells of the header's line, where they are not the column names. Empty if there is no such line.
     header: list[str] | None = None
     #: The columns that an npy or npz file's first array gives, and whether they have only their order.

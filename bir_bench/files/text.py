@@ -9,9 +9,9 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, islice, tee
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,7 @@ from bir_bench.files.grid import (
     names_any,
     record_blocks,
 )
+from bir_bench.files.quotes import Quoting
 from bir_bench.files.table import Table, block_rows
 from bir_bench.messages import InputError, notice
 
@@ -56,11 +57,25 @@ class Delimited:
         return bool(re.search("(?m)^ |  ", bare)) if self.delimiter == " " else f'{self.delimiter} "' in bare
 
     @cached_property
+    def quoting(self) -> Quoting:
+        """CSV's rule for this file."""
+        return Quoting(self.delimiter, self.is_padded)
+
+    @cached_property
+    def quotes_are_text(self) -> bool:
+        """Whether the file was written with no quoting, as most tab-separated text is."""
+        with self.path.open(encoding=self.encoding, newline="") as stream:
+            first_lines = stream.readlines(1 << 16)[:HEAD_RECORDS]
+            stream.seek(0)
+            with_quotes = (text for text in _stretches(stream, 1 << 20) if '"' in text)
+            return self.quoting.is_unused(first_lines, chain.from_iterable(map(_lines, with_quotes)))
+
+    @cached_property
     def head(self) -> list[Record]:
         """The first rows that are not blank. They end at a fault, which `blocks` raises again."""
         head, size = [], 0
         with self.path.open(encoding=self.encoding, newline="") as stream, suppress(InputError):
-            for line, cells in islice(self._records(self._reader(stream)), HEAD_RECORDS):
+            for line, cells in islice(_Records(self, stream), HEAD_RECORDS):
                 if line > 1 or not re.fullmatch("sep=.?", self.delimiter.join(cells)):
                     head.append((line, cells))
                 if (size := size + len(cells)) > 500_000:
@@ -72,13 +87,13 @@ class Delimited:
         size = max(10 * width * block_rows(width), sum(len("".join(cells)) for _, cells in self.head))
         with self.path.open(encoding=self.encoding, newline="") as stream:
             next(islice(stream, line - 1, line - 1), None)
-            while text := stream.read(size) + stream.readline():
+            for text in _stretches(stream, size):
                 n_lines = _count_breaks(text) + (text[-1] not in "\r\n")
                 block = self._regular_rows(text, np.arange(line, line + n_lines), width)
                 if block is None:
-                    reader = self._reader(chain(io.StringIO(text, newline=""), stream))
-                    yield from record_blocks(self.name, self._records(reader, line, n_lines), width)
-                    n_lines = reader.line_num  # a quoted cell may run on past the stretch
+                    records = _Records(self, chain(_lines(text), stream), line, n_lines)
+                    yield from record_blocks(self.name, records, width)
+                    n_lines = records.n_read  # a quoted cell may run on past the stretch
                 elif len(block):
                     yield block
                 line += n_lines
@@ -88,49 +103,90 @@ class Delimited:
         if self.is_padded:
             return None
         # The line to skip keeps Arrow from taking the start of a cell for a byte-order mark.
-        content, names = f"\n{text}".encode(), [*map(str, range(max(width, len(self.head[-1][1]))))]
+        content = f"\n{text}".encode() + (b"" if text[-1] in "\r\n" else b"\n")
+        if not (self.quotes_are_text or self.quoting.is_safe_for_arrow(content)):
+            return None
+        names = [*map(str, range(max(width, len(self.head[-1][1]))))]
+        quote = False if self.quotes_are_text else '"'
         try:
             rows = pyarrow.csv.read_csv(
                 pa.py_buffer(content),
                 pyarrow.csv.ReadOptions(
                     use_threads=False, block_size=len(content) + 1, skip_rows=1, column_names=names
                 ),
-                pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self.delimiter, quote_char=quote, ignore_empty_lines=False
+                ),
                 pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
             )
         except pa.ArrowInvalid:
             return None
-        spans_lines = len(rows) != len(lines) or _count_breaks(rows[-1][-1].as_py())
-        if spans_lines or _filled(rows.columns[width:], len(rows)).any():
+        if len(rows) != len(lines) or _filled(rows.columns[width:], len(rows)).any():
             return None
         block = rows.select(range(width)).to_pandas(types_mapper=pd.ArrowDtype, use_threads=False)
         block.columns, block.index = pd.RangeIndex(width), pd.Index(lines)
         return block if (filled := _filled(rows.columns, len(rows))).all() else block[filled]
 
-    def _reader(self, lines: Iterable[str]) -> Any:
+
+@dataclass
+class _Records:
+    """Python's reading of some `lines`, with its quotes checked.
+
+    It gives the rows that are not blank and start within `n_lines`. The lines are numbered from `first`.
+    """
+
+    text: Delimited
+    lines: Iterable[str]
+    first: int = 1
+    n_lines: int = sys.maxsize
+    n_read: int = 0
+
+    def __iter__(self) -> Iterator[Record]:
         csv.field_size_limit(MAX_LINE)
-        return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=self.is_padded)
-
-    def _records(self, reader: Any, first: int = 1, n_lines: int = sys.maxsize) -> Iterator[Record]:
-        """The rows that are not blank, and start within so many lines."""
-        line = first
+        to_parse, as_written = tee(self.lines)
+        reader = csv.reader(
+            to_parse,
+            delimiter=self.text.delimiter,
+            skipinitialspace=self.text.is_padded,
+            quoting=csv.QUOTE_NONE if self.text.quotes_are_text else csv.QUOTE_MINIMAL,
+        )
         try:
-            while reader.line_num < n_lines and (cells := next(reader, None)) is not None:
-                if first + reader.line_num > line + 1 and self._swallows_rows(cells):
-                    raise InputError(
-                        f"{self.name}, line {line}: a quote is left open, and takes in the rows below"
-                    )
+            while self.n_read < self.n_lines and (cells := next(reader, None)) is not None:
+                own_lines = list(islice(as_written, reader.line_num - self.n_read))
+                if '"' in own_lines[0] and not self.text.quotes_are_text:
+                    cells = self._checked(own_lines, cells)
                 if cells and (cells[0].strip() or "".join(cells).strip()):
-                    yield line, cells
-                line = first + reader.line_num
+                    yield self.first + self.n_read, cells
+                self.n_read = reader.line_num
         except csv.Error as error:
-            raise InputError(f"{self.name}, line {line}: {error}; is a quote left open?") from None
+            raise self._fault(f"{error}; is a quote left open?") from None
 
-    def _swallows_rows(self, cells: list[str]) -> bool:
-        """Whether all the later lines of some cell look like rows."""
-        later = (cell.splitlines()[1:] for cell in cells if self.delimiter in cell)
-        counts = ({part.count(self.delimiter) for part in parts if part.strip()} for parts in later)
-        return len(cells) > 1 and {len(cells) - 1} in counts
+    def _checked(self, lines: list[str], cells: list[str]) -> list[str]:
+        """The cells, of which one with a stray quote is kept as it was written."""
+        quoting, record = self.text.quoting, "".join(lines)
+        if len(lines) > 1 and not quoting.is_one_record(lines, cells):
+            raise self._fault(
+                f"a quote is left open, and takes in the rows down to line "
+                f"{self.first + self.n_read + len(lines) - 1}; remove it, or quote its cell and double it"
+            )
+        if not quoting.has_stray_quote(record):
+            return cells
+        pairs = zip(cells, quoting.cells_as_written(record), strict=True)
+        return [cell if quoting.is_quoted(written) else written for cell, written in pairs]
+
+    def _fault(self, cause: str) -> InputError:
+        return InputError(f"{self.text.name}, line {self.first + self.n_read}: {cause}")
+
+
+def _stretches(stream: TextIO, size: int) -> Iterator[str]:
+    """Whole lines, about so many characters at a time."""
+    while text := stream.read(size) + stream.readline():
+        yield text
+
+
+def _lines(text: str) -> Iterable[str]:
+    """Unlike `splitlines`, this breaks only where a file's lines do."""
+    return io.StringIO(text, newline="")
 
 
 def _count_breaks(text: str) -> int:
@@ -225,6 +281,7 @@ def open_text(name: str, path: Path, dialect: Dialect, expected: Collection[str]
         dialect,
         text.delimiter if width > 1 else "\t",
         has_byte_order_mark(path),
+        quotes_are_text=text.quotes_are_text,
         header=own_cells if names else [],
         nameless=not names,
     )

@@ -69,13 +69,14 @@ def as_text(value: Any) -> str:
     return str(value)
 
 
-def delimited(columns: Sequence[Any], delimiter: str) -> Any:
+def delimited(columns: Sequence[Any], delimiter: str, quotes_are_text: bool = False) -> Any:
     """The UTF-8 bytes of these Arrow columns of text, with a line feed after each row.
 
     Arrow's own writer would put quotes around every text, and so around every number that was kept as text.
     """
     separator, quote, end, empty = pa.array([delimiter, '"', "\n", ""], pa.large_string())
-    special, texts = f'"\r\n{delimiter}', []
+    special = f"\r\n{delimiter}" + ("" if quotes_are_text else '"')
+    texts = []
     for column in columns:
         cells = column.cast(pa.large_string()).fill_null(empty)
         content = _content(cells).to_pybytes()

@@ -162,11 +162,12 @@ def _write_text(copy: Copy, stream: BinaryIO, delimiter: str, decimal: str) -> N
     header = copy.table.header
     if header is None or (header and delimiter != copy.table.delimiter):
         header = copy.header(text)
+    quotes_are_text = copy.table.quotes_are_text and delimiter == copy.table.delimiter
     stream.write(codecs.BOM_UTF8 * copy.table.has_byte_order_mark)
     if header:
-        stream.write(delimited([pa.array([name]) for name in header], delimiter))
+        stream.write(delimited([pa.array([name]) for name in header], delimiter, quotes_are_text))
     for columns in copy.columns(new, kept):
-        stream.write(delimited(columns, delimiter))
+        stream.write(delimited(columns, delimiter, quotes_are_text))
 
 
 def _write_json(copy: Copy, stream: BinaryIO, as_array: bool) -> None:

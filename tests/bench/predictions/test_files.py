@@ -144,7 +144,7 @@ def test_columns_find_their_classes(content, options, classes, labels, first_row
         (CLEAN + "5,.5,.25,.25,cafe\n", {}, "line 6, column 'label': the label 'cafe' has no score column"),
         (CLEAN.replace("0.75,", ""), {}, "line 3: 4 cells, but the header has 5"),
         (CLEAN.replace("0.75", "0,75"), {}, "line 3: 6 cells"),
-        (CLEAN.replace("\n2,", '\n"2,'), {}, "line 3"),
+        (CLEAN.replace("\n2,", '\n"2,').replace("\n1,", '\n"1,a",'), {}, "line 3: a quote is left open"),
         (CLEAN.replace("id,", "label,"), {}, "2 columns called 'label'"),
         (CLEAN.encode().replace(b"0.75", b"0.7\xff"), {}, "line 3: not valid UTF-8"),
         (b"\xff" + CLEAN.encode(), {}, "line 1: not valid UTF-8"),

@@ -1,0 +1,111 @@
+"""What the quotes of delimited text mean.
+
+By CSV's rule (RFC 4180), a quoted cell starts and ends with a quote, and doubles those within it. Any other
+quote is *stray*: it is part of its cell's text. Python's and Arrow's readers let a stray quote open a cell
+too, and then join all lines up to the next quote. So we check each reading in which a quote took part.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bir_bench.files.cells import is_number
+
+QUOTED = r'"(?:[^"]++|"")*+"'
+
+
+@dataclass(frozen=True)
+class Quoting:
+    """CSV's rule for one delimiter. In padded text, spaces may stand before an opening quote."""
+
+    delimiter: str
+    is_padded: bool = False
+
+    @cached_property
+    def _quoted_cell(self) -> str:
+        before = " *+" if self.is_padded else ""
+        after = "" if self.delimiter == " " else " *+"
+        return rf"{before}{QUOTED}{after}(?![^{self.delimiter}\r\n])"
+
+    def cells_as_written(self, record: str) -> list[str]:
+        """A record's cells, parted where Python's reader parts them, with their quotes."""
+        padding = " *+" if self.is_padded else ""
+        up_to_closing_quote = r'"(?:[^"]++|"")*+"?'
+        cell = rf"{padding}((?:{up_to_closing_quote})?[^{self.delimiter}]*+)"
+        return re.findall(rf"[{self.delimiter}]{cell}", self.delimiter + record.rstrip("\r\n"))
+
+    def is_quoted(self, cell: str) -> bool:
+        """Whether a cell, as it is written, is quoted by the rule."""
+        return re.fullmatch(self._quoted_cell, cell) is not None
+
+    def has_stray_quote(self, records: str) -> bool:
+        """Whether some whole records have a quote outside of their quoted cells."""
+        return '"' in re.sub(rf"(?<![^{self.delimiter}\r\n]){self._quoted_cell}", "", records)
+
+    def is_safe_for_arrow(self, content: bytes) -> bool:
+        """Whether no stray quote opens a cell. `content` is whole lines, with a line break at either end."""
+        if b'"' not in content:
+            return True
+        text = np.frombuffer(content, np.uint8)
+        quotes = np.flatnonzero(text == ord('"'))
+        borders = np.frombuffer(f"{self.delimiter}\r\n".encode(), np.uint8)
+        starts_cell = np.isin(text[quotes - 1], borders)
+        if not starts_cell.any():
+            return True
+        # Quotes open and close by turns. A doubled one closes, and opens again at once.
+        opens = starts_cell | (text[quotes - 1] == ord('"'))
+        closes = np.isin(text[quotes + 1], borders) | (text[quotes + 1] == ord('"'))
+        return len(quotes) % 2 == 0 and bool(opens[::2].all() and closes[1::2].all())
+
+    def is_unused(self, first_lines: Sequence[str], lines: Iterable[str]) -> bool:
+        """Whether a file was written with no quoting, so that all its quotes are text.
+
+        It must have a stray quote, no row or column of quoted cells, and no line that needs its quotes.
+        """
+        rows = [line.rstrip("\r\n").split(self.delimiter) for line in first_lines if line.strip()]
+        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+        if width < 2:
+            return False
+        quoted = np.array([[*map(self.is_quoted, row)] for row in rows if len(row) == width])
+        if (quoted.mean(axis=0) > 0.5).any() or quoted[0].any():
+            return False
+        is_open = has_stray = False
+        for line in (line for line in lines if '"' in line):
+            if line.count(self.delimiter) != width - 1:
+                return False
+            if not has_stray:
+                was_open = is_open
+                is_open ^= line.count('"') % 2 == 1
+                has_stray = self.has_stray_quote('"' * was_open + line + '"' * is_open)
+        return has_stray or is_open
+
+    def is_one_record(self, lines: Sequence[str], cells: Sequence[str]) -> bool:
+        """Whether it was right to join these lines into these cells.
+
+        Each line break must lie within a quoted cell, and the lines must not be rows by themselves.
+        """
+        written = self.cells_as_written("".join(lines))
+        broken = [cell for cell in written if "\n" in cell or "\r" in cell]
+        if not (broken and all(map(self.is_quoted, broken))):
+            return False
+        if len(cells) == 1:
+            return True
+        rows = [line.split(self.delimiter) for line in lines if line.strip()]
+        n_alike = sum(self._is_alike(row, cells) for row in rows)
+        # The line that holds the record's other cells may well look like a row. Most others must not.
+        return n_alike - 1 <= (len(rows) - 1) / 2
+
+    def _is_alike(self, row: Sequence[str], cells: Sequence[str]) -> bool:
+        """Whether a line, split by itself, is as wide as a record and has most of its numbers."""
+        if len(row) != len(cells):
+            return False
+        pairs = list(zip(row, cells, strict=True))
+        if numbers := [is_number(own) for own, cell in pairs if is_number(cell)]:
+            return sum(numbers) > len(numbers) / 2
+        # Without numbers to go by, the space after a comma tells prose from a row.
+        is_prose = any(own.startswith(" ") and not cell.startswith(" ") for own, cell in pairs[1:])
+        return self.is_padded or not is_prose

@@ -197,6 +197,15 @@ def _called_scores(sample: Sample, numeric: list[Column]) -> Proposals:
     )
 
 
+def _beside_its_residual(sample: Sample, numeric: list[Column]) -> Proposals:
+    """`PRE_1, PGR_1, RES_1`, as SPSS saves a logistic regression: the probability that has a residual."""
+    residuals = [column for column in numeric if column.sign_gives_label]
+    for column in numeric if residuals else ():
+        is_probability = column.is_share and column.has_fractions
+        if is_probability and any(residual.is_residual_of(column) for residual in residuals):
+            yield [column]
+
+
 def _fractions(sample: Sample, numeric: list[Column]) -> Proposals:
     """`id, a, b, c`: what is not whole, or the numbered run that holds it. Of logits it must hold all."""
     run, fractions = in_numbered_run(numeric), [column for column in numeric if column.has_fractions]
@@ -215,6 +224,7 @@ RULES = (
     (_named_after_one_of_two, Grounds.NAMED),
     (_summing_to_one, Grounds.MARKED),
     (_called_scores, Grounds.MARKED),
+    (_beside_its_residual, Grounds.MARKED),
     (_fractions, Grounds.FRACTIONS),
     (_any_numbers, Grounds.NUMBERS),
 )

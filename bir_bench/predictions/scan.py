@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
-from scipy.stats import kruskal
+from scipy.stats import kruskal, spearmanr
 
 from bir_bench.files.cells import read_names
 from bir_bench.files.nested import FlatTable, Nest, Place
@@ -208,6 +208,26 @@ class Column:
         if truth is None or len(set(truth)) < 2 or values.min() == values.max():
             return False
         return bool(kruskal(*(values[truth == label] for label in set(truth))).pvalue < BY_CHANCE)
+
+    @cached_property
+    def sign_gives_label(self) -> bool:
+        """Whether it is never negative in one of two classes, and never positive in the other."""
+        truth = self.sample.truth
+        if truth is None or len(self.sample.labels) != 2 or not self.has_fractions or self.is_share:
+            return False
+        above, below = set(truth[self.numbers > 0]), set(truth[self.numbers < 0])
+        return len(above) == len(below) == 1 and above != below
+
+    def is_residual_of(self, probability: "Column") -> bool:
+        """Whether it is the label less that probability, in any scaling.
+
+        It then follows the probability's order within a class, and parts the classes where that does not.
+        """
+        smaller, larger = sorted([self.numbers > 0, self.numbers < 0], key=np.sum)
+        correlation = spearmanr(self.numbers[larger], probability.numbers[larger]).statistic
+        few, many = probability.numbers[smaller], probability.numbers[larger]
+        classes_overlap = few.min() < many.max() and many.min() < few.max()
+        return bool(abs(correlation) > 0.99 and classes_overlap)
 
 
 def indices(columns: Sequence[Column]) -> list[int]:

@@ -70,6 +70,8 @@ READ = {
     "the first score, of class 1": dict(score_0=P),
     "the first score, of class 0": dict(score_0=1 - P),
     "pandas' name for a series": {"0": P},
+    "SPSS's names": dict(PRE_1=P, PGR_1=1 * (P > 0.5), RES_1=Y2 - P),
+    "a standardised residual": dict(u=NOISE[0], fitted=P, z=(P - Y2) / np.sqrt(P * (1 - P))),
 }
 
 
@@ -79,6 +81,14 @@ def test_what_the_file_settles_needs_no_option(cli, name):
     found, notices = evaluated(cli, "in --label y")
     assert found["log_loss"] == pytest.approx(LOSS2)
     assert "Warning" not in notices
+
+
+@pytest.mark.parametrize("rate", [0.003, 0.5])
+def test_the_residual_of_an_overconfident_model_is_no_score(rate):
+    p = expit(np.log(rate / (1 - rate)) + 3 * np.random.default_rng(0).normal(size=2000))
+    y = 1 * (np.random.default_rng(1).random(2000) < rate * (0.5 + p))
+    write(PRE_1=p, PGR_1=1 * (p > 0.5), RES_1=y - p, y=y)
+    assert load_predictions(Request("in", "y")).columns == ["PRE_1"]
 
 
 @pytest.mark.parametrize("zeros", [200, 5900])

@@ -8,6 +8,8 @@ OLDEST ?= .venv-oldest
 NEWEST ?= .venv-newest
 PAPER ?= .venv-paper
 BIN = $(VENV)/bin
+IS_NEW_ENOUGH = 'import sys; sys.exit(sys.version_info < (3, 11) and \
+	"bir-bench needs Python 3.11 or newer, not %s. Name one, as in: make run PYTHON=python3.12" % sys.version.split()[0])'
 # 72 of the paper's cells need the dirichletcal extra, and so Python 3.12. Without it they are left out.
 FULLEST = $(if $(shell $(PYTHON312) --version 2>/dev/null),$(PAPER),$(VENV))
 # The part of the tests that runs on the oldest and the newest libraries: it starts no cluster or browser.
@@ -18,7 +20,7 @@ QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py tests
 
 .PHONY: run test test-examples test-oldest test-newest lint docs check refresh walkthrough tables figures report bench quality fuzz
 
-run: $(VENV)/.installed  ## the main job
+run: $(VENV)/.base  ## the main job
 	$(BIN)/bir-bench calibrate --dataset glass
 
 test: $(VENV)/.installed
@@ -42,12 +44,12 @@ lint: $(VENV)/.installed
 docs: $(VENV)/.docs  ## then open site/index.html
 	$(BIN)/sphinx-build -q --fail-on-warning --conf-dir docs --doctree-dir site/.doctrees . site
 
-check tables figures: $(FULLEST)/.installed
+check tables figures: $(FULLEST)/.base
 	$(FULLEST)/bin/bir-bench $@
 
 # After a change that is meant to move our numbers. It needs OpenML's files, and computes only what the cache
 # lacks. The verdict comes last, so that a cell that has left the paper's stops nothing from being written.
-refresh: $(PAPER)/.installed $(VENV)/.installed
+refresh: $(PAPER)/.base $(VENV)/.installed
 	$(PAPER)/bin/bir-bench tables
 	$(PAPER)/bin/bir-bench figures
 	$(PAPER)/bin/python benchmarks/conclusions.py
@@ -58,7 +60,7 @@ refresh: $(PAPER)/.installed $(VENV)/.installed
 walkthrough: $(VENV)/.installed
 	$(BIN)/python scripts/walkthrough.py
 
-report: $(VENV)/.installed
+report: $(VENV)/.base
 	$(BIN)/bir-bench report results
 
 bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.installed
@@ -80,8 +82,16 @@ fuzz: $(VENV)/.installed
 	$(BIN)/python scripts/fuzz.py tables 180
 	$(BIN)/python scripts/fuzz.py models 180
 
-$(VENV)/.installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv $(VENV)
+# What the commands need. An environment is kept, unless its Python is too old or gone.
+$(VENV)/.base: pyproject.toml constraints.txt
+	@$(BIN)/python -c $(IS_NEW_ENOUGH) 2>/dev/null && test -x $(BIN)/pip || { \
+		$(PYTHON) -c $(IS_NEW_ENOUGH) && \
+		$(PYTHON) -m venv $(if $(wildcard $(VENV)/pyvenv.cfg),--clear) $(VENV); }
+	$(BIN)/pip install -q -c constraints.txt -e .
+	touch $@
+
+# And what the tests and the linters need.
+$(VENV)/.installed: $(VENV)/.base
 	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
 	touch $@
 
@@ -89,7 +99,7 @@ $(VENV)/.docs: $(VENV)/.installed
 	$(BIN)/pip install -q -c constraints.txt -e ".[docs]"
 	touch $@
 
-$(PAPER)/.installed: pyproject.toml constraints.txt
+$(PAPER)/.base: pyproject.toml constraints.txt
 	$(PYTHON312) -m venv $(PAPER)
 	$(PAPER)/bin/pip install -q -c constraints.txt -e ".[dirichletcal]"
 	touch $@

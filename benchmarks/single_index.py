@@ -8,8 +8,9 @@ from measure import markdown, publish, timed
 import recalibrators as rc
 from bir_bench.cache import Cache
 from bir_bench.data.sources import Sources
+from bir_bench.experiments.folds import split
 from bir_bench.experiments.recipes import Pipeline
-from bir_bench.experiments.scores import features, split
+from bir_bench.experiments.scores import features
 
 SPLITS = 3
 

@@ -22,7 +22,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bir_bench.data.formats import from_file
+from bir_bench.data.table_options import TableOptions
+from bir_bench.data.tables import from_file
 from bir_bench.files.encoding import Dialect
 from bir_bench.messages import InputError
 from bir_bench.predictions.applying import apply_to_file
@@ -149,7 +150,8 @@ def read_table(content: bytes, folder: Path, rng: random.Random) -> None:
             assert np.isfinite(found.scores).all()
             assert found.scores.shape == (len(found.labels), len(found.classes))
     with suppress(InputError):
-        from_file(path, "label", Dialect())
+        about = rng.choice([{}, {}, {"nominal": ("label",)}, {"group": "p_cat"}, {"target": "4"}])
+        from_file(path, TableOptions(**{"target": "label"} | about), Dialect())
     with suppress(InputError):
         output = folder / rng.choice(["out"] * 3 + ["out.csv"] * 2 + ["out.parquet", "out.xlsx", "out.npz"])
         apply_to_file(*MODEL, Request(str(path)), output)

@@ -10,6 +10,7 @@ from pathlib import Path
 from bir_bench.cache import Cache
 from bir_bench.data.fetch import Fetcher
 from bir_bench.data.sources import Sources
+from bir_bench.data.table_options import TableOptions
 
 ROWS = "\n".join(f"{i},{i % 2 + i / 100},{'ab'[i % 2]},{'uv'[i % 3 == 0]}" for i in range(40))
 HEAD = "@relation r\n@attribute id numeric\n@attribute x numeric\n@attribute y {a,b}\n@attribute z {u,v}"
@@ -93,4 +94,6 @@ class OpenML(BaseHTTPRequestHandler):
 
 
 def load(name, source="auto", target=None, **waits):
-    return Sources(Cache(Path("cache")), source=source, fetcher=Quick(**waits)).load(name, target)
+    return Sources(Cache(Path("cache")), source=source, fetcher=Quick(**waits)).load(
+        name, TableOptions(target)
+    )

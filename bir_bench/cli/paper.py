@@ -7,7 +7,8 @@ import click
 
 from bir_bench.cache import Cache
 from bir_bench.cli import options
-from bir_bench.cli.studies import require_success, summary, trials
+from bir_bench.cli.predictions import group
+from bir_bench.cli.studies import columns, require_success, summary, trials
 from bir_bench.data.catalogue import CALIBRATION_SETS, CATALOGUE
 from bir_bench.messages import InputError, RunError, notice
 
@@ -88,7 +89,8 @@ def tables(
     multiple=True,
     help="A calibrator to draw: an id or module:Class. Repeatable.  [default: all]",
 )
-@click.option("--target", metavar="COLUMN", help="The class column of your own data sets.")
+@columns
+@group
 @trials
 @output_dir
 @options.jobs

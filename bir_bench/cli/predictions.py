@@ -34,6 +34,11 @@ seed = click.option(
     show_default=True,
     help="The seed of all random choices.",
 )
+group = click.option(
+    "--group",
+    metavar="COLUMN",
+    help="A column, such as a patient's id, whose equal values mark related rows.",
+)
 reading = options.stack(
     click.option("--label", metavar="COLUMN", help="The column, or npz array, of true labels."),
     click.option("--labels", metavar="FILE", help="A file of true labels, in the order of the scores' rows."),
@@ -46,11 +51,7 @@ reading = options.stack(
     click.option(
         "--weight", metavar="COLUMN", help="The column of weights: how many rows each row stands for."
     ),
-    click.option(
-        "--group",
-        metavar="COLUMN",
-        help="A column, such as a patient's id, whose equal values mark related rows.",
-    ),
+    group,
 )
 labelled_file = options.stack(click.argument("file"), reading, options.dialect)
 

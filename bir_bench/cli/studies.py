@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bir_bench.cli import options
-from bir_bench.cli.predictions import reading
+from bir_bench.cli.predictions import group, reading
+from bir_bench.experiments.recipes import FOLDS, TEST_SIZE
 from bir_bench.experiments.settings import (
     FOR_MORE_CLASSES,
     FOR_TWO_CLASSES,
@@ -85,6 +86,26 @@ predictions = options.stack(
     ),
     reading,
 )
+columns = options.stack(
+    click.option(
+        "--target",
+        metavar="COLUMN",
+        help="The class column of your own data sets: its name, or its position if there is no header.",
+    ),
+    click.option(
+        "--header/--no-header",
+        default=None,
+        help="Whether the first row names the columns. Without a header they are 1, 2, 3 and so on.  "
+        "[default: as the rows show]",
+    ),
+    click.option("--ignore", multiple=True, metavar="COLUMN", help="A column to leave out. Repeatable."),
+    click.option(
+        "--nominal",
+        multiple=True,
+        metavar="COLUMN",
+        help="A column whose cells are categories or classes, exactly as they are written. Repeatable.",
+    ),
+)
 study_options = options.stack(
     methods,
     click.option(
@@ -116,7 +137,13 @@ study_options = options.stack(
         type=click.Choice(TESTS),
         help="The significance test behind the marks in the tables.  [default: mannwhitney]",
     ),
-    click.option("--target", metavar="COLUMN", help="The class column of your own data sets."),
+    click.option(
+        "--test-size",
+        type=float,
+        metavar="SHARE",
+        help=f"The share of a data set's rows, or of its groups, to test on.  [default: {TEST_SIZE}]",
+    ),
+    columns,
     options.dialect,
     options.jobs,
     options.scheduler,
@@ -133,6 +160,12 @@ study_options = options.stack(
 @models
 @predictions
 @study_options
+@click.option(
+    "--folds",
+    type=int,
+    metavar="N",
+    help=f"The number of calibration folds on a data set.  [default: {FOLDS}]",
+)
 def calibrate(**arguments: Any) -> None:
     """Benchmark calibrators on data sets, or on stored predictions.
 
@@ -146,6 +179,7 @@ def calibrate(**arguments: Any) -> None:
 @datasets
 @suites
 @study_options
+@group
 def sim(**arguments: Any) -> None:
     """Benchmark single-index models on data sets.
 

@@ -1,26 +1,26 @@
 """A data set in memory, checked once where it enters."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bir_bench.files.table import check_cells
-from bir_bench.messages import InputError, listing, notice
+from bir_bench.data.catalogue import CATALOGUE
+from bir_bench.messages import InputError, listing
 
-#: With fewer rows, a class could be missing from a fold's training rows.
+#: With fewer rows, or fewer groups, a class could be missing from a fold's training rows.
 MIN_CLASS_ROWS = 4
 MAX_CLASSES = 1000
-MAX_LEVELS = 100
 
 
 @dataclass(frozen=True)
 class Dataset:
     """Numeric columns (NaN is missing), nominal columns as level numbers (−1 is missing), and labels.
 
-    Levels and classes are numbered in the order of their names as strings.
+    Levels, classes and groups are numbered in the order of their names as strings. `roles` has the names of
+    the table's columns in each role.
     """
 
     name: str
@@ -29,58 +29,51 @@ class Dataset:
     nominal: np.ndarray
     labels: np.ndarray
     classes: tuple[str, ...]
+    groups: np.ndarray | None = None
+    roles: dict[str, list[str]] = field(default_factory=dict)
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of everything that a model sees."""
-        parts = (self.numeric, self.nominal, self.labels)
-        content = repr([part.shape for part in parts]).encode() + b"".join(part.tobytes() for part in parts)
-        return hashlib.sha256(content).hexdigest()
+        """A hash of everything that a model sees, and of the groups."""
+        parts = [self.numeric, self.nominal, self.labels] + ([] if self.groups is None else [self.groups])
+        content = hashlib.sha256(repr([part.shape for part in parts]).encode())
+        for part in parts:
+            content.update(np.ascontiguousarray(part).ravel().data)
+        return content.hexdigest()
+
+    @property
+    def is_the_papers(self) -> bool:
+        """Such a data set is taken as the paper took it, with no options for its columns."""
+        return self.source != "file" and self.name in CATALOGUE
+
+    @property
+    def key(self) -> list[Any]:
+        """What stands for it in the cache's keys."""
+        return [self.fingerprint, self.roles]
+
+    @cached_property
+    def class_sizes(self) -> np.ndarray:
+        """For each class, the number of its rows, or of the groups in which it occurs."""
+        if self.groups is None:
+            return np.bincount(self.labels)
+        pairs = np.unique(self.groups * len(self.classes) + self.labels)
+        return np.bincount(pairs % len(self.classes))
 
 
-def make_dataset(name: str, source: str, columns: list[pd.Series], target: pd.Series) -> Dataset:
-    """Build a data set from named columns: floats are numeric, and others are names with "" for missing."""
-    classes, labels, counts = np.unique(np.array(target, dtype=str), return_inverse=True, return_counts=True)
-    _check_classes(f"{name}: the target {target.name!r}", classes.tolist(), counts)
-    numeric, nominal = [], []
-    for column in columns:
-        if column.dtype.kind == "f":
-            if np.isinf(column).any():
-                raise InputError(f"{name}: the column {column.name!r} has an infinite value")
-            numeric.append(np.where(column.isna(), np.nan, column + 0.0))
-            continue
-        codes, levels = pd.factorize(column.astype(object).where(column != "", None), sort=True)
-        if len(levels) > min(MAX_LEVELS, len(column) - 1) and len(levels) > len(column) / 2:
-            notice(f"{name}: leaving out the column {column.name!r}, whose text differs in most rows.")
-        else:
-            nominal.append(codes)
-    if not any(len(np.unique(column)) > 1 for column in numeric + nominal):
-        raise InputError(f"{name} has no column to learn from besides the target {target.name!r}")
-    width = len(numeric) + sum(int(codes.max()) + 1 for codes in nominal)
-    check_cells(f"{name}, with its text columns one-hot encoded,", len(labels) * width)
-    return Dataset(
-        name,
-        source,
-        np.array(numeric, dtype=np.float64).reshape(len(numeric), len(labels)).T.copy(),
-        np.array(nominal, dtype=np.int64).reshape(len(nominal), len(labels)).T.copy(),
-        labels.astype(np.int64),
-        tuple(classes.tolist()),
-    )
-
-
-def _check_classes(subject: str, classes: list[str], counts: np.ndarray) -> None:
+def check_classes(dataset: Dataset, subject: str) -> None:
+    """Refuse classes that are too few, too many or too rare to split."""
+    classes, labels = dataset.classes, dataset.labels
     if len(classes) < 2:
         raise InputError(f"{subject} needs at least two classes; it has {listing(classes) or 'none'}")
-    if len(classes) > min(MAX_CLASSES, counts.sum() / 5):
+    if len(classes) > min(MAX_CLASSES, len(labels) / 5):
         raise InputError(
-            f"{subject} has {len(classes):,} distinct values in {counts.sum():,} rows. A benchmark needs at "
+            f"{subject} has {len(classes):,} distinct values in {len(labels):,} rows. A benchmark needs at "
             f"least five rows a class on average, and at most {MAX_CLASSES:,} classes"
         )
-    rare = [
-        f"{name!r} ({count})" for name, count in zip(classes, counts, strict=True) if count < MIN_CLASS_ROWS
-    ]
-    if rare:
+    sizes = zip(classes, dataset.class_sizes, strict=True)
+    if rare := [f"{name!r} ({size})" for name, size in sizes if size < MIN_CLASS_ROWS]:
+        unit = "rows" if dataset.groups is None else "groups"
         raise InputError(
-            f"{subject} has classes with fewer than {MIN_CLASS_ROWS} rows: {listing(rare)}. "
+            f"{subject} has classes with fewer than {MIN_CLASS_ROWS} {unit}: {listing(rare)}. "
             "Merge or remove them"
         )

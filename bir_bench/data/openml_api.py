@@ -7,7 +7,7 @@ import os
 import re
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 from unittest.mock import patch
@@ -56,25 +56,28 @@ def suite_ids(suite: str, fetcher: Fetcher) -> list[int] | None:
 def download(name: str, openml_id: int, fetcher: Fetcher, optional: bool = False) -> dict[str, Any]:
     """A data set's checksummed ARFF `text`, with its `name`, `status`, `target` and `ignored` columns."""
     session = _Session(name, fetcher, optional)
-    found = _ask(
-        lambda openml: openml.datasets.get_dataset(openml_id), "a description of a data set", session
-    )
+
+    def description(openml: Any) -> tuple[str, str | None, dict[str, Any]]:
+        found = openml.datasets.get_dataset(openml_id)
+        is_deactivated = b"<oml:status>deactivated<" in session.last_reply  # the package drops the status
+        about = {
+            "name": found.name,
+            "status": "deactivated" if is_deactivated else "active",
+            "target": found.default_target_attribute,
+            "ignored": [*(found.ignore_attribute or []), found.row_id_attribute],
+        }
+        return found.url, found.md5_checksum, about
+
+    url, md5, about = _ask(description, "a description of a data set", session)
     content = fetcher.fetch(
         name,
-        found.url,
+        url,
         limit=MAX_ARFF_BYTES,
-        checksum=found.md5_checksum and f"md5:{found.md5_checksum}",
+        checksum=md5 and f"md5:{md5}",
         optional=optional,
         inspect=_raise_if_overloaded,
     )
-    is_deactivated = b"<oml:status>deactivated<" in session.last_reply  # the package drops the status
-    return {
-        "name": found.name,
-        "status": "deactivated" if is_deactivated else "active",
-        "target": found.default_target_attribute,
-        "ignored": [*(found.ignore_attribute or []), found.row_id_attribute],
-        "text": _decode(name, content),
-    }
+    return about | {"text": _decode(name, content)}
 
 
 @dataclass
@@ -120,6 +123,8 @@ def _ask(question: Callable[[Any], Answer], expected: str, session: _Session) ->
             except openml.exceptions.OpenMLPrivateDatasetError:
                 raise DownloadError("OpenML keeps it private") from None
             except Exception as error:  # the package checks no reply before it reads it
+                if not session.last_reply:
+                    raise _package_failure(error) from error
                 raise DownloadError(f"the server's reply is not {expected}") from error
 
     return session.fetcher.patiently(session.subject, attempt)
@@ -128,18 +133,28 @@ def _ask(question: Callable[[Any], Answer], expected: str, session: _Session) ->
 @contextmanager
 def _package(session: _Session) -> Iterator[Any]:
     """The package, set to our server and session. The user's own key and cache of it are left alone."""
-    try:
-        import openml
-    except Exception as error:  # it reads a config file and makes folders as it loads
-        raise DownloadError(f"the openml package cannot start: {one_line(error)}", outage=True) from error
     server = (os.environ.get("BIR_BENCH_OPENML_SERVER") or DEFAULT_SERVER).rstrip("/").removesuffix(API)
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        patch.multiple(openml.config, server=server + API, apikey="", connection_n_retries=1),
-        patch.object(openml.config, "get_cache_directory", return_value=scratch),
-        patch.object(requests, "Session", return_value=session),
-    ):
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+        try:
+            import openml
+
+            for change in (
+                patch.multiple(openml.config, server=server + API, apikey="", connection_n_retries=1),
+                patch.object(openml.config, "get_cache_directory", return_value=scratch),
+                patch.object(requests, "Session", return_value=session),
+            ):
+                stack.enter_context(change)
+        except (
+            Exception
+        ) as error:  # it reads a config file as it loads, and other releases have other settings
+            raise _package_failure(error) from error
         yield openml
+
+
+def _package_failure(error: Exception) -> DownloadError:
+    """Like a failure of the whole server, it lets the bundled copies stand in."""
+    return DownloadError(f"the openml package failed: {one_line(error)}; release 0.15 works", outage=True)
 
 
 def _raise_if_overloaded(body: bytes) -> None:

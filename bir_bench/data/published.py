@@ -96,7 +96,7 @@ def origin(entry: PublishedSet, sources: Sources) -> str:
 
 def load_published(entry: PublishedSet, sources: Sources) -> Predictions:
     """Read a set as `evaluate` would read its files."""
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         paths = [Path(scratch, str(place)) for place in range(len(entry.files))]
         for path, file in zip(paths, entry.files, strict=True):
             path.write_bytes(_content(entry.name, file, sources))

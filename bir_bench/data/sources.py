@@ -2,8 +2,9 @@
 
 import gzip
 import json
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import os
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ from bir_bench.cache import Cache, digest
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.data.dataset import Dataset
 from bir_bench.data.fetch import DownloadError, Fetcher
-from bir_bench.data.formats import from_arff, from_file
 from bir_bench.data.openml_api import NAME, download, find_id, suite_ids
+from bir_bench.data.table_options import NO_OPTIONS, TableOptions
+from bir_bench.data.tables import from_file, from_table
 from bir_bench.files.arff import open_arff, parse_arff
 from bir_bench.files.encoding import Dialect
 from bir_bench.files.table import Table
@@ -33,6 +35,8 @@ FILE_ENDINGS = {
     ".npy",
     ".npz",
 }
+#: If more of a suite's downloads fail, and more than one, the fault is the server's.
+MOST_FAILED_DOWNLOADS = 0.2
 
 
 @dataclass
@@ -65,40 +69,47 @@ class Sources:
             return "cache"
         return "openml" if self.source == "openml" else "openml, else bundled"
 
-    def load(self, name: str, target: str | None = None) -> Dataset:
-        """Load by name, OpenML name or id, or path. `target` is for data sets from outside the catalogue."""
+    def load(self, name: str, options: TableOptions = NO_OPTIONS) -> Dataset:
+        """Load by name, OpenML name or id, or path. `options` are for data sets outside the catalogue."""
         self.check(name)
         if path := self.in_folder(name):
             table = open_arff(str(path), path, self.dialect)
-            return from_arff(name, "data-dir", table, None if name in CATALOGUE else target)
+            return from_table(name, "data-dir", table, NO_OPTIONS if name in CATALOGUE else options)
         if name in CATALOGUE:
             return self._from_catalogue(name)
         if Path(name).is_file():
-            return from_file(Path(name), target, self.dialect)
+            return from_file(Path(name), options, self.dialect)
         if not _is_id(name):
-            return self._from_openml(self._id_of(name), name, target)
+            return self._from_openml(self._id_of(name), name, options)
         for known, entry in CATALOGUE.items():
-            if entry.openml_id == int(name) and not target:
+            if entry.openml_id == int(name) and not options.given:
                 return self.load(known)
         if self.source == "bundled":
             raise InputError(f"OpenML's data set {name} is not bundled; drop --source bundled")
-        return self._from_openml(int(name), None, target)
+        return self._from_openml(int(name), None, options)
 
-    def load_suite(self, suite: str) -> tuple[list[Dataset], dict[str, str]]:
-        """The data sets of an OpenML suite that can be used, and the reason for skipping each other one."""
+    def load_suite(
+        self, suite: str, check: Callable[[Dataset], None]
+    ) -> tuple[list[Dataset], dict[str, str]]:
+        """The data sets of an OpenML suite that pass `check`, and the reason for skipping each other one."""
         if self.source == "bundled":
             raise InputError(f"OpenML's suite {suite} is not bundled; drop --source bundled")
         ids = self._look_up("suite", suite, suite_ids) if NAME.fullmatch(suite) else None
         if ids is None:
             raise InputError(f"OpenML has no suite {suite!r}; give an id or an alias, such as OpenML-CC18")
-        datasets, skipped = [], {}
-        with progress(f"Loading {suite}", len(ids), quiet_start=True) as advance:
-            for member in map(str, dict.fromkeys(ids)):
+        members = [*map(str, dict.fromkeys(ids))]
+        datasets, skipped, n_failed = [], {}, 0
+        with progress(f"Loading {suite}", len(members), quiet_start=True) as advance:
+            for member in members:
                 try:
-                    datasets.append(self.load(member))
+                    dataset = self.load(member)
+                    n_failed += dataset.source == "bundled"
+                    check(dataset)
+                    datasets.append(dataset)
                 except (InputError, DownloadError) as error:
-                    if isinstance(error, DownloadError) and error.outage:
-                        raise  # the rest would be skipped too, and the study be another one
+                    if isinstance(error, DownloadError):
+                        n_failed += 1
+                        _end_on_outage(error, suite, n_failed, len(members))
                     skipped[member] = str(error)
                     notice(f"Skipping data set {member} of {suite}: {error}.")
                 advance()
@@ -135,22 +146,22 @@ class Sources:
     def _from_catalogue(self, name: str) -> Dataset:
         openml_id = CATALOGUE[name].openml_id
         if self.source == "openml":
-            return self._from_openml(openml_id, name, None)
+            return self._from_openml(openml_id, name, NO_OPTIONS)
         if self.source == "auto" and self.data_dir:
             notice(f"{self.data_dir} has no {name}.arff.")
         if self.source == "auto" and (not self.offline or self.origin(name) == "cache"):
             try:
-                return self._from_openml(openml_id, name, None, optional=True)
+                return self._from_openml(openml_id, name, NO_OPTIONS, optional=True)
             except (DownloadError, InputError) as error:
                 outage = isinstance(error, DownloadError) and error.outage
                 self.offline |= outage  # one wait and one notice serve the whole command
                 which = "" if outage else f" for {name}"
                 notice(f"Using bundled data{which}: {error}. Pass --source openml to insist on OpenML.")
         packed = files("bir_bench.data").joinpath("bundled", f"{name}.arff.gz").read_bytes()
-        return from_arff(name, "bundled", parse_arff(name, gzip.decompress(packed).decode()), None)
+        return from_table(name, "bundled", parse_arff(name, gzip.decompress(packed).decode()), NO_OPTIONS)
 
     def _from_openml(
-        self, openml_id: int, name: str | None, target: str | None, optional: bool = False
+        self, openml_id: int, name: str | None, options: TableOptions, optional: bool = False
     ) -> Dataset:
         cached = self.cache.get("downloads", str(openml_id))
         subject = name or f"data set {openml_id}"
@@ -158,7 +169,7 @@ class Sources:
             found = json.loads(cached) if cached else download(subject, openml_id, self.fetcher, optional)
         except DownloadError as error:
             raise DownloadError(f"could not download {subject} ({error})", outage=error.outage) from error
-        if not (name in CATALOGUE or target or found["target"]):
+        if not (name in CATALOGUE or options.target or found["target"]):
             raise InputError(f"OpenML names no target for data set {openml_id}; pass --target")
         label = name or f"{found['name']}-{openml_id}"
         if found.get("status") == "deactivated":  # older entries of the cache have no status
@@ -166,8 +177,37 @@ class Sources:
         table = parse_arff(label, found["text"])
         if not cached:
             self.cache.put("downloads", str(openml_id), json.dumps(found).encode())
-        target = _one_target(table, found["target"], target)
-        return from_arff(label, "openml", table, target, _ignored(table, found["ignored"]))
+        target = _one_target(table, found["target"], options.target) or table.columns[-1]
+        ignored = _ignored(table, found["ignored"]) - {table.columns[table.find(target)]}
+        options = replace(options, target=target, ignore=(*options.ignore, *sorted(ignored)))
+        return from_table(label, "openml", table, options)
+
+
+def distinct_names(paths: Sequence[Path], taken: Collection[str] = ()) -> list[str]:
+    """The shortest names that tell some files apart: `train`, else `train.csv`, else `a-train`, and so on.
+
+    Only a file that is given twice keeps its name twice.
+    """
+    places = [Path(os.path.abspath(path)) for path in paths]
+    for depth in range(max((len(place.parts) for place in places), default=0)):
+        for with_ending in (False, True):
+            ends = (place if with_ending else place.with_suffix("") for place in places)
+            names = ["-".join(end.parts[1:][-depth - 1 :]) for end in ends]
+            if len(set(names)) == len(set(places)) and not set(names) & set(taken):
+                return names
+    return [place.stem for place in places]
+
+
+def _end_on_outage(error: DownloadError, suite: str, n_failed: int, n_members: int) -> None:
+    """To skip the rest of a suite too would make the study another one."""
+    if error.outage:
+        raise error
+    if n_failed > max(1, MOST_FAILED_DOWNLOADS * n_members):
+        raise DownloadError(
+            f"OpenML seems to have an outage, as {n_failed} of the {n_members} data sets of {suite} have "
+            f"failed. The last: {error}. Try again later, or name the data sets with --dataset",
+            outage=True,
+        )
 
 
 def _is_id(name: str) -> bool:

@@ -4,13 +4,14 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from bir_bench.data import published, split_files
-from bir_bench.data.sources import Sources
+from bir_bench.data.sources import Sources, distinct_names
 from bir_bench.files.reading import format_of
 from bir_bench.messages import InputError, RunError, listing, progress, quietly
 from bir_bench.predictions.loading import Predictions, load_predictions
@@ -68,19 +69,31 @@ def find_tasks(names: Sequence[str], request: Request, sources: Sources) -> list
     found = [task for name in names for task in _tasks_of(name, replace(request, file=name), sources)]
     _refuse_unused(request, {task.kind for task in found})
     by_dataset: dict[str, dict[str, Found]] = {}
-    for task in found:
-        models = by_dataset.setdefault(task.name, {})
-        for rival in models.values():
-            same_name = rival.model == task.model or "" in (rival.model, task.model)
-            if same_name and rival.place != task.place:
-                raise InputError(f"{rival.place} and {task.place} both hold {task.title!r}; rename one")
-        models[task.model] = task
+    for task in _named_apart(found):
+        by_dataset.setdefault(task.name, {})[task.model] = task
     distinct, stored = [task for models in by_dataset.values() for task in models.values()], []
     with progress("Reading predictions", len(distinct), quiet_start=True) as advance:
         for task in distinct:
             stored.append(_checked(task))
             advance()
     return stored
+
+
+def _named_apart(found: list[Found]) -> list[Found]:
+    """Several places may hold models of one data set. If they hold the same model, each has its own set."""
+    by_name: dict[str, list[Found]] = {}
+    for task in found:
+        by_name.setdefault(task.name, []).append(task)
+    new_names = {}
+    for name, tasks in by_name.items():
+        pairs = (pair for pair in combinations(tasks, 2) if pair[0].place != pair[1].place)
+        if any(a.model == b.model or "" in (a.model, b.model) for a, b in pairs):
+            places = [*dict.fromkeys(task.place for task in tasks if task.kind != "published")]
+            labels = distinct_names([*map(Path, places)], by_name)
+            for place, label in zip(places, labels, strict=True):
+                is_named_after_file = Path(place).name.startswith(name)
+                new_names[name, place] = label if is_named_after_file else f"{name} ({label})"
+    return [task._replace(name=new_names.get((task.name, task.place), task.name)) for task in found]
 
 
 def _tasks_of(name: str, request: Request, sources: Sources) -> list[Found]:

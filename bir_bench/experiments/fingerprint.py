@@ -42,7 +42,7 @@ def extra_versions() -> dict[str, str]:
 def installation() -> str:
     """A fingerprint of this package and its libraries, which a worker must share with the client."""
     roots = [Path(__file__).parents[2] / package for package in OUR_PACKAGES]
-    sources = [path.read_bytes() for root in roots for path in sorted(root.rglob("*.py"))]
+    sources = [_source(path) for root in roots for path in sorted(root.rglob("*.py"))]
     return digest(
         versions() | {"python": sys.version_info[:2]}, hashlib.sha256(b"".join(sources)).hexdigest()
     )
@@ -103,10 +103,15 @@ def _is_installed(name: str) -> bool:
     return any({"site-packages", "dist-packages"} & set(Path(place).parts) for place in places)
 
 
+def _source(path: Path) -> bytes:
+    """The same whatever its line endings, which git changes on Windows."""
+    return path.read_bytes().replace(b"\r\n", b"\n")
+
+
 @cache
 def _read(path: str, package: str) -> tuple[str, list[str]]:
     """A file's hash, and the names that it may import."""
-    content = Path(path).read_bytes()
+    content = _source(Path(path))
     imported = list(_imports(ast.parse(content), package)) if path.endswith(".py") else []
     return hashlib.sha256(content).hexdigest(), imported
 

@@ -12,6 +12,9 @@ from typing import Any
 from bir_bench.messages import InputError, require_known
 
 MAX_SEED = 2**31
+#: The paper's split.
+TEST_SIZE, FOLDS = 0.2, 3
+MOST_FOLDS = 100
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,9 @@ class Pipeline:
     #: Score the uncalibrated SVM by libsvm's own probabilities, not by the softmax of its margins.
     platt_svm: bool = False
     bins: str = "equal"
+    #: The share of the rows, or of the groups, that are kept for testing, and the folds of the others.
+    test_size: float = TEST_SIZE
+    folds: int = FOLDS
 
     def __post_init__(self) -> None:
         for name in ("ensemble", "shuffle_folds", "encode_all_rows", "platt_svm"):
@@ -36,6 +42,16 @@ class Pipeline:
         if self.fixed_seed is not None:
             check_integer("fixed_seed", self.fixed_seed, 0, MAX_SEED)
         require_known("bins", self.bins, ("equal", "paper"))
+        if not (isinstance(self.test_size, float) and 0 < self.test_size < 1):
+            raise InputError(
+                f"test_size must be a share above 0 and below 1, such as 0.2; got {self.test_size!r}"
+            )
+        check_integer("folds", self.folds, 2, MOST_FOLDS)
+
+    def record(self) -> dict[str, Any]:
+        """What a result file says of it. The split is stated only where it is not the paper's."""
+        usual = {"test_size": TEST_SIZE, "folds": FOLDS}
+        return {key: value for key, value in vars(self).items() if key not in usual or value != usual[key]}
 
 
 @dataclass(frozen=True)

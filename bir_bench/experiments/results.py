@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from bir_bench.experiments.recipes import plain_name
-from bir_bench.experiments.settings import USUAL_BINS
+from bir_bench.experiments.recipes import Pipeline, plain_name
+from bir_bench.experiments.settings import SPLIT_KEYS, USUAL_BINS
 from bir_bench.messages import InputError, listing, one_line, require_known
 
 FORMAT = "bir-bench results"
@@ -240,6 +240,10 @@ class Results:
                 raise ValueError(f"{key} is not among its {among}")
         if any(type(size) is not int or size < 1 for size in self.sizes):
             raise ValueError("calibration_rows holds something other than a count")
+        Pipeline(**{key: value for key, value in settings.get("pipeline", {}).items() if key in SPLIT_KEYS})
+        for name, about in self.datasets.items():
+            if not all(isinstance(names, list) for names in about.get("roles", {}).values()):
+                raise ValueError(f"the roles of {name!r} are not lists of columns")
         self.by_size()  # which needs each data set's size
 
 

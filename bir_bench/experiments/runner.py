@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache, partial
-from itertools import combinations, product
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from bir_bench.data.dataset import Dataset
 from bir_bench.data.sources import Sources
 from bir_bench.data.tasks import Stored, find_tasks
 from bir_bench.experiments import scores, units
+from bir_bench.experiments.datasets import load_datasets
 from bir_bench.experiments.fingerprint import code_fingerprint, extra_versions, versions
 from bir_bench.experiments.methods import MODELS, find_recipe
 from bir_bench.experiments.metrics import find_scoring, prefers_higher
@@ -30,7 +31,7 @@ from bir_bench.experiments.settings import (
 )
 from bir_bench.experiments.splits import TrialSplit, count_trials, describe
 from bir_bench.experiments.workers import LocalPool, Pool, Problem, Task
-from bir_bench.messages import InputError, notice, require_known
+from bir_bench.messages import InputError, require_known
 from recalibrators.registry import EXTRAS, lacks_extra
 
 #: A task with more scores is read again for each unit, so that it is not in memory beside its split.
@@ -82,10 +83,8 @@ class Study:
             for name in (*settings.models, *settings.model_options)
             if name
         }
-        datasets, skipped = _datasets(settings, sources)
+        datasets, skipped = load_datasets(settings, sources)
         names = [dataset.name for dataset in datasets]
-        if repeated := [name for name in names if names.count(name) > 1]:
-            raise InputError(f"two data sets are called {repeated[0]!r}; rename one")
         methods = _methods(settings, names, [*CATALOGUE], [*settings.models, *MODELS])
         return cls(settings, scoring, datasets, models, methods, skipped=skipped)
 
@@ -124,7 +123,7 @@ class Study:
         """The training of one trial's base models. Trials with the same seed share it."""
         pipeline, recipe = self.settings.pipeline, self.models[model]
         seed = self.settings.seed + trial if pipeline.fixed_seed is None else pipeline.fixed_seed
-        inputs = (dataset.fingerprint, model, recipe.key(random_state=seed), asdict(pipeline), seed)
+        inputs = (dataset.key, model, recipe.key(random_state=seed), asdict(pipeline), seed)
         key = digest(*inputs, code_fingerprint(scores.__name__), versions())
         return Unit(key, partial(scores.base_scores, dataset, recipe, pipeline, seed))
 
@@ -140,7 +139,7 @@ class Study:
         if isinstance(dataset, Stored):
             needs = self.split(dataset, trial, size)
         elif self.settings.experiment == "sim":
-            key = digest(dataset.fingerprint, asdict(pipeline), seed, *work, *code)
+            key = digest(dataset.key, asdict(pipeline), seed, *work, *code)
             return Unit(key, partial(units.single_index_unit, dataset, recipe, pipeline, seed, scoring))
         else:
             needs = self.scores_unit(dataset, model, trial)
@@ -150,15 +149,8 @@ class Study:
 
     def empty_results(self) -> Results:
         """The record of what this study is made of."""
-        about = describe(self.predictions, self.settings.sizes[-1]) | {
-            data.name: {
-                "source": data.source,
-                "rows": len(data.labels),
-                "classes": len(data.classes),
-                "sha256": data.fingerprint,
-            }
-            for data in self.datasets
-        }
+        about = describe(self.predictions, self.settings.sizes[-1])
+        about |= {dataset.name: _about(dataset) for dataset in self.datasets}
         # Names, not paths: results are made to be shared.
         record = self.settings.record() | {"datasets": list(about)}
         if higher := [metric.name for metric in self.scoring.more if prefers_higher(metric)]:
@@ -170,19 +162,17 @@ class Study:
         return Results(json.loads(json.dumps(record, default=str)), about, libraries)
 
 
-def _datasets(settings: Settings, sources: Sources) -> tuple[list[Dataset], dict[str, str]]:
-    """Those that are named, then the other ones of the suites. And why any of those are skipped."""
-    datasets = [sources.load(name, settings.target) for name in settings.datasets]
-    for first, second in combinations(datasets, 2):
-        if first.fingerprint == second.fingerprint and first.name != second.name:
-            notice(f"Warning: {first.name} and {second.name} are the same data, which will count twice.")
-    skipped: dict[str, str] = {}
-    for suite in settings.suites:
-        members, reasons = sources.load_suite(suite)
-        known = {dataset.fingerprint for dataset in datasets}
-        datasets += [member for member in members if member.fingerprint not in known]
-        skipped |= reasons
-    return datasets, skipped
+def _about(dataset: Dataset) -> dict[str, Any]:
+    """What a result file says of a data set."""
+    about: dict[str, Any] = {
+        "source": dataset.source,
+        "rows": len(dataset.labels),
+        "classes": len(dataset.classes),
+        "sha256": dataset.fingerprint,
+    }
+    if not dataset.is_the_papers:
+        about["roles"] = dataset.roles
+    return about
 
 
 def _methods(

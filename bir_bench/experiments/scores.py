@@ -1,4 +1,4 @@
-"""From a data set to a base model's scores: the split, the preprocessing and the folds."""
+"""From a data set to a base model's scores: the preprocessing, and the training on each fold."""
 
 import io
 from dataclasses import dataclass
@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 from sklearn.impute import SimpleImputer
-from sklearn.model_selection import StratifiedKFold, train_test_split
 from sklearn.preprocessing import StandardScaler
 
 from bir_bench.data.dataset import Dataset
+from bir_bench.experiments.folds import folds, split
 from bir_bench.experiments.recipes import Pipeline, Recipe
 from recalibrators.fitting import model_scores, score_kind
-
-N_FOLDS, TEST_SHARE = 3, 0.2
 
 
 @dataclass(frozen=True)
@@ -22,7 +20,7 @@ class Scores:
 
     Calibrator m is fitted on the `calibration` rows whose `member` is m, and applied to `test[m]`.
     `platt` holds libsvm's own test probabilities where the protocol asks for them, and is else empty.
-    Stored predictions may have `weights` and `groups` for the calibration rows, and `test_weights`.
+    The calibration rows may have `groups`. Stored predictions may also have `weights` and `test_weights`.
     """
 
     kind: str
@@ -49,12 +47,6 @@ class Scores:
         return cls(str(arrays.pop("kind")), **arrays)
 
 
-def split(dataset: Dataset, seed: int) -> list[np.ndarray]:
-    """The training and test rows of the stratified 80/20 split."""
-    rows = np.arange(len(dataset.labels))
-    return train_test_split(rows, test_size=TEST_SHARE, stratify=dataset.labels, random_state=seed)
-
-
 def features(dataset: Dataset, train: np.ndarray, pipeline: Pipeline) -> np.ndarray:
     """All rows, preprocessed as learnt from `train`: numeric columns, one-hot columns, then standardised.
 
@@ -75,7 +67,8 @@ def features(dataset: Dataset, train: np.ndarray, pipeline: Pipeline) -> np.ndar
 
 def base_scores(dataset: Dataset, model: Recipe, pipeline: Pipeline, seed: int) -> Scores:
     """Train the base models of one trial, and score the calibration and test rows."""
-    (train, test), labels, d = split(dataset, seed), dataset.labels, len(dataset.classes)
+    train, test = split(dataset, seed, pipeline.test_size)
+    labels, d = dataset.labels, len(dataset.classes)
     kind = score_kind(model.build())
 
     def trained(rows: np.ndarray, estimator: Any) -> tuple[Any, np.ndarray]:
@@ -84,11 +77,8 @@ def base_scores(dataset: Dataset, model: Recipe, pipeline: Pipeline, seed: int) 
         estimator.fit(X[rows], labels[rows])
         return estimator, X
 
-    folds = StratifiedKFold(
-        N_FOLDS, shuffle=pipeline.shuffle_folds, random_state=seed if pipeline.shuffle_folds else None
-    )
     calibration, member, members = np.empty((len(train), d)), np.zeros(len(train), dtype=int), []
-    for fold, (rest, held_out) in enumerate(folds.split(train, labels[train])):
+    for fold, (rest, held_out) in enumerate(folds(dataset, train, pipeline, seed)):
         estimator, X = trained(train[rest], model.build(random_state=seed))
         calibration[held_out] = model_scores(estimator, X[train[held_out]], d, kind)
         if pipeline.ensemble:
@@ -102,4 +92,5 @@ def base_scores(dataset: Dataset, model: Recipe, pipeline: Pipeline, seed: int) 
         estimator, X = trained(train, model.build(random_state=seed, probability=True))
         platt = model_scores(estimator, X[test], d)
     scores = np.array([model_scores(estimator, X, d, kind) for estimator, X in members])
-    return Scores(kind, calibration, labels[train], member, scores, labels[test], platt)
+    groups = None if dataset.groups is None else dataset.groups[train]
+    return Scores(kind, calibration, labels[train], member, scores, labels[test], platt, groups=groups)

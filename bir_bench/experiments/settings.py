@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bir_bench.data.catalogue import CALIBRATION_SETS, SINGLE_INDEX_SETS
+from bir_bench.data.table_options import TABLE_OPTIONS, TableOptions
 from bir_bench.experiments.recipes import MAX_SEED, Pipeline, check_integer, options_in, plain_name
 from bir_bench.messages import InputError, require_known
 from bir_bench.predictions.request import READING_OPTIONS, Request
@@ -39,6 +40,12 @@ TRAINING_SETTINGS = {
     "models": "--model",
     "protocol": "--protocol",
     "target": "--target",
+    "ignore": "--ignore",
+    "nominal": "--nominal",
+    "header": "--header or --no-header",
+    "test_size": "--test-size",
+    "folds": "--folds",
+    "tables": "[tables]",
     "model_options": "[model_options]",
 }
 
@@ -68,6 +75,12 @@ class Settings:
     #: The metrics of the summary, if not the proper scores, and the baselines of its head-to-head tables.
     rank_by: tuple[str, ...] = ()
     against: tuple[str, ...] = ()
+    #: With `target`, how to take the columns of the user's data sets. `tables` has those of single ones.
+    ignore: tuple[str, ...] = ()
+    nominal: tuple[str, ...] = ()
+    group: str | None = None
+    header: bool | None = None
+    tables: dict[str, TableOptions] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_integer("trials", self.trials, 1, MAX_TRIALS)
@@ -78,8 +91,11 @@ class Settings:
         for metric in self.metrics:
             if ":" not in plain_name(metric):
                 require_known("metric", plain_name(metric), METRICS + MORE_METRICS, " or module:function")
-        if not isinstance(self.target, str | None):
-            raise InputError(f"target must be a column's name; got {self.target!r}")
+
+    @property
+    def table_options(self) -> TableOptions:
+        """The options for the columns of every data set that is not the paper's."""
+        return TableOptions(**{option: getattr(self, option) for option in TABLE_OPTIONS})
 
     def options_of(self, method: str, place: str) -> dict[str, Any]:
         """A method's options on one data set, or on one `DATASET/MODEL`."""
@@ -96,8 +112,12 @@ class Settings:
         return [*self.datasets]
 
     def record(self) -> dict[str, Any]:
-        """What a result file says of them."""
-        return asdict(self)
+        """What a result file says of them. The options for columns are with each data set, as its roles."""
+        return self._general() | {"pipeline": self.pipeline.record()}
+
+    def _general(self) -> dict[str, Any]:
+        for_columns = {"tables", *TABLE_OPTIONS} - {"target"}
+        return {key: value for key, value in asdict(self).items() if key not in for_columns}
 
 
 @dataclass(frozen=True)
@@ -127,7 +147,7 @@ class PredictionSettings(Settings):
 
     def record(self) -> dict[str, Any]:
         """Files go by their names, and of the pipeline only the bins apply."""
-        record = {key: value for key, value in asdict(self).items() if key in ("experiment", *CONFIG_KEYS)}
+        record = {key: value for key, value in self._general().items() if key in ("experiment", *CONFIG_KEYS)}
         return record | {
             **{option: getattr(self.request, option) for option in READING_OPTIONS},
             "predictions": [Path(name).name if Path(name).exists() else name for name in self.predictions],
@@ -137,11 +157,15 @@ class PredictionSettings(Settings):
         }
 
 
+#: The settings of the pipeline that also stand alone, as they have options of their own.
+SPLIT_KEYS = ["test_size", "folds"]
 #: What a config may hold only beside `predictions`, and all that it may hold.
-PREDICTION_KEYS = ["predictions", "calibration_rows", *READING_OPTIONS]
-CONFIG_KEYS = [each.name for each in fields(Settings) if each.name != "experiment"] + PREDICTION_KEYS
+PREDICTION_KEYS = ["predictions", "calibration_rows", *(key for key in READING_OPTIONS if key != "group")]
+CONFIG_KEYS = [each.name for each in fields(Settings) if each.name != "experiment"]
+CONFIG_KEYS += SPLIT_KEYS + PREDICTION_KEYS
 #: The lists in which a repeated name counts once, and all lists of names.
 SET_KEYS = {"datasets", "suites", "models", "methods", "metrics", "rank_by", "against", "predictions"}
+SET_KEYS |= {"ignore", "nominal"}
 LIST_KEYS = SET_KEYS | {"scores", "classes"}
 
 
@@ -150,7 +174,7 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
     from recalibrators.registry import SINGLE_INDEX
 
     given = _read_config(config) if config else {}
-    given |= {key: value for key, value in chosen.items() if value not in (None, ()) and value is not False}
+    given |= {key: value for key, value in chosen.items() if _is_chosen(key, value)}
     if "predictions" in given and experiment == "calibrate":
         return _prediction_settings(given)
     for key in PREDICTION_KEYS:
@@ -166,8 +190,13 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
             raise InputError("single-index models have no base model; remove `models` from the config")
     else:
         defaults = {"datasets": CALIBRATION_SETS, "models": ("mlp", "svm"), "methods": DATASET_METHODS}
-    if "suites" in given:
-        defaults["datasets"] = ()
+    if "suites" in given or "tables" in given:
+        defaults["datasets"] = tuple(given.get("tables", ()))
+    given["pipeline"] = given.get("pipeline", {}) | {
+        key: given.pop(key) for key in SPLIT_KEYS if key in given
+    }
+    if experiment == "sim" and "folds" in given["pipeline"]:
+        raise InputError("single-index models have no folds; remove `folds` from the config")
     base = {"pipeline": preset["pipeline"], **preset.get(experiment, {})}
     # The user's option also beats one that the protocol sets for fewer tasks.
     for place, per_method in base.get("dataset_options", {}).items():
@@ -176,6 +205,11 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
     values = _with_whole_lists(_merge(defaults | base, given))
     values["pipeline"] = Pipeline(**values["pipeline"])
     return Settings(experiment, **values)
+
+
+def _is_chosen(key: str, value: Any) -> bool:
+    """A flag that is not given is False, but --no-header is a choice."""
+    return value not in (None, ()) and (value is not False or key == "header")
 
 
 def _prediction_settings(given: dict[str, Any]) -> PredictionSettings:
@@ -227,19 +261,46 @@ def _read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read the config {path}: {getattr(error, 'strerror', error)}") from None
     for key in config:
         require_known(f"setting in {path}:", key, CONFIG_KEYS)
-    config |= {key: [config[key]] for key in ("rank_by", "against") if isinstance(config.get(key), str)}
-    for key in config.keys() & LIST_KEYS:
-        if not (config[key] and isinstance(config[key], list) and {*map(type, config[key])} <= {str, int}):
-            raise InputError(f'{path}: {key} must be a list of names, such as ["a", "b"]')
-        config[key] = [str(name) for name in config[key]]
-    for key, depth in {"pipeline": 1, "options": 2, "model_options": 2, "dataset_options": 3}.items():
+    config = _with_names(path, config)
+    for key, depth in {
+        "pipeline": 1,
+        "options": 2,
+        "model_options": 2,
+        "dataset_options": 3,
+        "tables": 2,
+    }.items():
         if not _is_nested(config.get(key, {}), depth):
             raise InputError(
                 f"{path}: {key} must be a table, such as [{'.'.join([key] + ['NAME'] * (depth - 1))}]"
             )
     for key in config.get("pipeline", {}):
         require_known(f"pipeline setting in {path}:", key, [item.name for item in fields(Pipeline)])
+    for name, own in config.get("tables", {}).items():
+        for key, value in own.items():
+            hint = (
+                """. Put the file's name in quotes, as in [tables."a.csv"]"""
+                if isinstance(value, dict)
+                else ""
+            )
+            require_known(f"setting for the table {name} in {path}:", key, TABLE_OPTIONS, hint)
+        config["tables"][name] = TableOptions(**_with_names(path, own))
     return config
+
+
+def _with_names(path: Path, section: dict[str, Any]) -> dict[str, Any]:
+    """A config's section, with its lists checked. A number may stand for a name, such as a column's."""
+    section = dict(section)
+    for key in section.keys() & {"target", "group"}:
+        section[key] = str(section[key]) if type(section[key]) is int else section[key]
+    for key in section.keys() & LIST_KEYS:
+        names = section[key]
+        if key in ("rank_by", "against", "ignore", "nominal") and type(names) in (str, int):
+            names = [names]
+        may_be_empty = key in ("ignore", "nominal")
+        if not (isinstance(names, list) and (names or may_be_empty) and {*map(type, names)} <= {str, int}):
+            raise InputError(f'{path}: {key} must be a list of names, such as ["a", "b"]')
+        section[key] = tuple(map(str, names))
+    return section
 
 
 def _is_nested(value: Any, depth: int) -> bool:

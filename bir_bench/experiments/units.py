@@ -10,8 +10,9 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from bir_bench.data.dataset import Dataset
+from bir_bench.experiments.folds import split
 from bir_bench.experiments.recipes import Pipeline, Recipe, Scoring
-from bir_bench.experiments.scores import Scores, features, split
+from bir_bench.experiments.scores import Scores, features
 from recalibrators.fitting import (
     Problem,
     attempt,
@@ -73,7 +74,7 @@ def single_index_unit(
     dataset: Dataset, method: Recipe, pipeline: Pipeline, seed: int, scoring: Scoring
 ) -> Outcome:
     """Fit a classifier on the training rows, and score it on the test rows."""
-    train, test = split(dataset, seed)
+    train, test = split(dataset, seed, pipeline.test_size)
     X, d = features(dataset, train, pipeline), len(dataset.classes)
 
     def work() -> np.ndarray:

@@ -15,8 +15,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bir_bench.files.encoding import Dialect
-from bir_bench.files.grid import HEAD_RECORDS, find_header, is_filled, names_any, record_blocks
-from bir_bench.files.table import Table, block_rows
+from bir_bench.files.grid import HEAD_RECORDS, filled_width, is_filled, names_any, record_blocks
+from bir_bench.files.header import Header, find_header
+from bir_bench.files.table import Table, block_rows, positions
 from bir_bench.messages import InputError, listing, notice, one_line
 
 MAX_WORKBOOK_BYTES = 1_000_000_000
@@ -140,7 +141,9 @@ def zip_format(name: str, path: Path) -> str:
     return "xlsx" if is_workbook else "npz"
 
 
-def open_workbook(name: str, path: Path, dialect: Dialect, expected: Collection[str]) -> Table:
+def open_workbook(
+    name: str, path: Path, dialect: Dialect, expected: Collection[str], header: Header
+) -> Table:
     """Open the one sheet of an xlsx workbook that could be meant."""
     from bir_bench.files.sheets import load_workbook, sheet_records
 
@@ -150,7 +153,8 @@ def open_workbook(name: str, path: Path, dialect: Dialect, expected: Collection[
             for sheet in load_workbook(stream).worksheets
         }
     filled = [title for title, head in heads.items() if head]
-    named = [title for title in filled if any(names_any(cells, expected) for _, cells in heads[title])]
+    clues = header.sure_names(expected)
+    named = [title for title in filled if any(names_any(cells, clues) for _, cells in heads[title])]
     if not filled:
         raise InputError(f"{name} is empty")
     if len(named) > 1:
@@ -158,19 +162,23 @@ def open_workbook(name: str, path: Path, dialect: Dialect, expected: Collection[
     title = named[0] if named else max(filled, key=lambda title: len(heads[title]))
     if len(filled) > 1:
         notice(f"{name}: reading the sheet {title!r}.")
-    line, columns = find_header(name, heads[title], expected)
-    margin = min(
-        next(i for i, cell in enumerate(row) if is_filled(cell)) for at, row in heads[title] if at >= line
+    line, names = find_header(
+        name, heads[title], expected, header if header.is_of_data_set else Header.REQUIRED
     )
+    rows = [row for at, row in heads[title] if at >= line]
+    margin = min(next(i for i, cell in enumerate(row) if is_filled(cell)) for row in rows)
+    width = len(names) or max(map(filled_width, rows))
+    first = line + 1 if names else line
 
     def blocks() -> Iterator[pd.DataFrame]:
         with parsing(name, "xlsx"), path.open("rb") as stream:
-            records = sheet_records(stream, load_workbook(stream)[title], len(columns))
-            below = (record for record in records if record[0] > line)
-            for block in record_blocks(name, below, len(columns)):
+            records = sheet_records(stream, load_workbook(stream)[title], width)
+            below = (record for record in records if record[0] >= first)
+            for block in record_blocks(name, below, width):
                 if (strays := block.iloc[:, :margin].map(is_filled).any(axis=1)).any():
                     raise InputError(f"{name}, row {strays.idxmax()}: a cell to the left of the table")
-                yield block.iloc[:, margin:].set_axis(range(len(columns) - margin), axis=1)
+                yield block.iloc[:, margin:].set_axis(range(width - margin), axis=1)
 
+    columns = names[margin:] or positions(width - margin)
     # The limit on its unpacked size already bounds a workbook's cells.
-    return Table(name, path, "xlsx", columns[margin:], blocks, 0, dialect)
+    return Table(name, path, "xlsx", columns, blocks, 0, dialect, nameless=not names)

@@ -21,6 +21,7 @@ from recalibrators.validation import class_name, tidy
 
 #: What stands for a missing number. As a *label*, only an empty cell is missing: a class may be called NA.
 MISSING = {"", "?", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+USUAL_MISSING = sorted({"NaN", "None", *MISSING, *map(str.upper, MISSING)})
 #: One separator before exactly three digits: 1,234 is either 1234 or 1.234.
 AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}%?")
 NUMBER = {
@@ -81,15 +82,23 @@ def _plain_numbers(texts: Any, mark: str | None) -> np.ndarray:
     if texts.type not in (pa.string(), pa.large_string()):
         raise ValueError
     if mark == ",":  # a point is then no part of a plain number
-        texts = pc.replace_substring(pc.replace_substring(texts, ".", "?"), ",", ".")
-    try:
-        numbers = texts.cast(pa.float64())
-    except pa.ArrowInvalid:
-        without_percent = pc.replace_substring_regex(pc.ascii_trim_whitespace(texts), " ?%$", "e-2")
-        numbers = without_percent.cast(pa.float64())
+        texts = pc.replace_substring(pc.replace_substring(texts, ".", "x"), ",", ".")
+    numbers = _cast_to_numbers(texts)
     if pc.any(pc.is_nan(numbers)).as_py():  # Arrow has more spellings for it
         raise ValueError
     return numbers.to_numpy(zero_copy_only=False)
+
+
+def _cast_to_numbers(texts: Any) -> Any:
+    """Each step makes more texts readable, and is spared if they all are."""
+    with suppress(pa.ArrowInvalid):
+        return texts.cast(pa.float64())
+    texts = pc.ascii_trim_whitespace(texts)
+    is_missing = pc.is_in(texts, pa.array(USUAL_MISSING, texts.type))
+    texts = pc.if_else(is_missing, pa.scalar(None, texts.type), texts)
+    with suppress(pa.ArrowInvalid):
+        return texts.cast(pa.float64())
+    return pc.replace_substring_regex(texts, " ?%$", "e-2").cast(pa.float64())
 
 
 class Numbers:
@@ -166,12 +175,17 @@ def as_name(cell: Any) -> str:
     return class_name(cell)
 
 
+def distinct_cells(cells: pd.Series) -> tuple[np.ndarray, Any]:
+    """Each row's place among the column's distinct cells, and those cells in the order in which they come."""
+    try:
+        return pd.factorize(cells, use_na_sentinel=False)
+    except (TypeError, NotImplementedError):  # lists in the cells of a Parquet file
+        return pd.factorize(np.array([str(cell) for cell in cells], dtype=object))
+
+
 def read_names(cells: pd.Series) -> pd.Categorical:
     """A column of names."""
-    try:
-        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    except (TypeError, NotImplementedError):  # lists in the cells of a Parquet file
-        codes, distinct = pd.factorize(np.array([str(cell) for cell in cells], dtype=object))
+    codes, distinct = distinct_cells(cells)
     merged, names = pd.factorize(np.array([as_name(cell) for cell in distinct], dtype=object))
     return pd.Categorical.from_codes(merged[codes], pd.Index(names, dtype=object))
 

@@ -20,7 +20,7 @@ def is_stdout(path: Path | None) -> bool:
 
 
 def check_output(path: Path | None, inputs: Iterable[str | Path | None] = ()) -> None:
-    """Refuse an output that cannot be written, or that is one of the inputs."""
+    """Refuse an output that cannot be written, or that would replace an input."""
     if path is None or is_stdout(path):
         return
     sources = [Path(source) for source in inputs if source]
@@ -30,6 +30,10 @@ def check_output(path: Path | None, inputs: Iterable[str | Path | None] = ()) ->
         if path.exists():
             if any(os.path.isfile(source) and path.samefile(source) for source in sources):
                 raise InputError(f"the output {path} is also an input; choose another name")
+            if path.resolve().suffix == ".py":  # a plug-in's module, or one that it imports
+                raise InputError(
+                    f"the output {path} is Python code, which may be an input; choose another name"
+                )
             if path.is_dir() or not os.access(path, os.W_OK):
                 raise InputError(f"cannot write {path}: it is a folder or read-only")
         if path.is_file() or not path.exists():

@@ -13,6 +13,7 @@ from bir_bench.files.arff import open_arff
 from bir_bench.files.arrays import array_table, load_array, load_arrays, table_of_arrays
 from bir_bench.files.binary import open_parquet, open_workbook, parsing, zip_format
 from bir_bench.files.encoding import Dialect
+from bir_bench.files.header import Header
 from bir_bench.files.json_records import open_json_array, open_json_lines
 from bir_bench.files.table import Table
 from bir_bench.files.text import open_text
@@ -36,11 +37,11 @@ def open_table(
     dialect: Dialect,
     expected: Collection[str] = (),
     arrays: Sequence[str] = (),
-    header: str = "required",
+    header: Header = Header.REQUIRED,
 ) -> Iterator[Table]:
     """Open a path, or standard input for "-".
 
-    `expected` column names help to find the `header`, which in delimited text may be "optional".
+    `expected` column names help to find the `header`.
     An npz file's table starts with one of the `arrays`.
     """
     with _opened(source) as (name, path, kind):
@@ -66,9 +67,8 @@ def open_labels(source: str, dialect: Dialect, column: str | None) -> Iterator[T
                 raise InputError(f"{name} has no array called {key!r}; {advice}")
             yield array_table(name, path, kind, {key: arrays[key]}, key)
         else:
-            yield _open_grid(
-                name, path, kind, dialect, [column] if column else [], "required" if column else "absent"
-            )
+            header = Header.REQUIRED if column else Header.UNREAD
+            yield _open_grid(name, path, kind, dialect, [column] if column else [], header)
 
 
 def format_of(name: str, path: Path) -> str:
@@ -84,7 +84,7 @@ def format_of(name: str, path: Path) -> str:
 
 
 def _open_grid(
-    name: str, path: Path, kind: str, dialect: Dialect, expected: Collection[str], header: str
+    name: str, path: Path, kind: str, dialect: Dialect, expected: Collection[str], header: Header
 ) -> Table:
     if kind == "xls":
         raise InputError(f"{name} is an xls file; save it as CSV, xlsx or Parquet")
@@ -93,7 +93,7 @@ def _open_grid(
     if kind == "text":
         return open_text(name, path, dialect, expected, header)
     if kind == "xlsx":
-        return open_workbook(name, path, dialect, expected)
+        return open_workbook(name, path, dialect, expected, header)
     readers = {"parquet": open_parquet, "arff": open_arff, "jsonl": open_json_lines, "json": open_json_array}
     return readers[kind](name, path, dialect)
 
@@ -102,7 +102,8 @@ def _open_grid(
 def _opened(source: str) -> Iterator[tuple[str, Path, str]]:
     """What to call the source, a plain file with its content, and its format."""
     name = "standard input" if source == "-" else source
-    with tempfile.TemporaryDirectory() as scratch:
+    # Windows cannot delete a copy that a failed reader holds open, and that must not hide the reader's error.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         try:
             path = _plain_file(name, source, Path(scratch))
         except OSError as error:

@@ -117,6 +117,11 @@ def check_cells(name: str, n_cells: int) -> None:
         )
 
 
+def positions(width: int, prefix: str = "") -> list[str]:
+    """The names of columns that have no header."""
+    return [f"{prefix}{place + 1}" for place in range(width)]
+
+
 def block_rows(width: int) -> int:
     """How many rows make a block."""
     return max(1, BLOCK_CELLS // max(1, width))

@@ -26,12 +26,12 @@ from bir_bench.files.grid import (
     HEAD_RECORDS,
     Record,
     filled_width,
-    find_header,
     names_any,
     record_blocks,
 )
+from bir_bench.files.header import Header, find_header
 from bir_bench.files.quotes import Quoting
-from bir_bench.files.table import Table, block_rows
+from bir_bench.files.table import Table, block_rows, positions
 from bir_bench.messages import InputError, notice
 
 #: In order of preference: a file that splits evenly at both ";" and "," has decimal commas.
@@ -239,35 +239,34 @@ def _lacks_name_for_row_names(text: Delimited) -> bool:
     return has_fractions and starts_with_data and len(names) == len(rows)
 
 
-def _find_header(text: Delimited, expected: Collection[str], optional: bool) -> tuple[int, list[str], Any]:
+def _find_header(text: Delimited, expected: Collection[str], header: Header) -> tuple[int, list[str], Any]:
     """As `find_header`, and also the header's own cells where they are not the column names."""
-    (line, header), *rows = text.head
+    (line, top), *rows = text.head
+    if header == Header.UNREAD:
+        return line, [], None
     if rows and WEKA_ROW.match(",".join(rows[-1][1])):
         raise InputError(
             f"{text.name} is in Weka's format for predictions, which is not read; remove the * before the "
             "scores, and give each score column a header that names its class"
         )
-    if text.delimiter == " " and header[0] == "#":  # as numpy.savetxt starts a header
-        if rows and len(header) == len(rows[0][1]) + 1:
-            return line, list(header[1:]), header
-        return *find_header(text.name, [(line, ["#"]), *rows], expected, optional), None
-    if rows and not names_any(rows[0][1][1:], expected) and _lacks_name_for_row_names(text):
+    may_have_header = bool(rows) and header != Header.ABSENT
+    if text.delimiter == " " and top[0] == "#":  # as numpy.savetxt starts a header
+        if may_have_header and len(top) == len(rows[0][1]) + 1:
+            return line, list(top[1:]), top
+        return *find_header(text.name, [(line, ["#"]), *rows], expected, header), None
+    if may_have_header and not names_any(rows[0][1][1:], expected) and _lacks_name_for_row_names(text):
         notice(f"{text.name}: the header is one cell short, so the first column is taken as row names.")
-        return line, ["", *header], header
-    return *find_header(text.name, text.head, expected, optional), None
+        return line, ["", *top], top
+    return *find_header(text.name, text.head, expected, header), None
 
 
-def open_text(name: str, path: Path, dialect: Dialect, expected: Collection[str], header: str) -> Table:
-    """Open a delimited file, whose `header` is "required", "optional" or "absent"."""
+def open_text(name: str, path: Path, dialect: Dialect, expected: Collection[str], header: Header) -> Table:
+    """Open a delimited file."""
     encoding, n_lines = detect_encoding(name, path, dialect.encoding)
-    text = _split(name, path, encoding, expected, at_spaces=header != "absent")
+    text = _split(name, path, encoding, header.sure_names(expected), at_spaces=header != Header.UNREAD)
     if not text.head:
         raise InputError(f"{name} is empty")
-    line, names, own_cells = (
-        (text.head[0][0], [], None)
-        if header == "absent"
-        else _find_header(text, expected, header == "optional")
-    )
+    line, names, own_cells = _find_header(text, expected, header)
     top = dict(text.head)[line]
     width = len(names) or max(filled_width(cells) for _, cells in text.head if len(cells) == len(top))
     first = line + 1 + sum(map(_count_breaks, top)) if names else line
@@ -275,7 +274,7 @@ def open_text(name: str, path: Path, dialect: Dialect, expected: Collection[str]
         name,
         path,
         "text",
-        names or [f"column {place + 1}" for place in range(width)],
+        names or positions(width, "" if header.is_of_data_set else "column "),
         lambda: text.blocks(first, width),
         n_lines,
         dialect,

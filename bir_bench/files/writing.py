@@ -1,10 +1,13 @@
 """Writing a table back with some columns replaced by numbers, and every other cell's value kept."""
 
 import codecs
+import errno
 import gzip
 import json
 import math
+import os
 import re
+import tempfile
 import zipfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
@@ -228,6 +231,7 @@ def _retyped(old: Any, new: Any) -> Any:
 
 
 def _write_workbook(copy: Copy, stream: BinaryIO) -> None:
+    from lxml.etree import SerialisationError
     from openpyxl import Workbook
 
     from bir_bench.files import sheets
@@ -258,6 +262,9 @@ def _write_workbook(copy: Copy, stream: BinaryIO) -> None:
             for row in zip(*columns, strict=True):
                 sheet.append(row)
         book.save(stream)
+    except SerialisationError as error:  # lxml's word for an OSError, in openpyxl's temporary file
+        cause = os.strerror(errno.ENOSPC) if "ENOSPC" in str(error) else str(error)
+        raise OSError(f"{cause}, in the temporary folder {tempfile.gettempdir()}") from None
     finally:
         with suppress(Exception):  # an unfinished sheet complains when it is collected
             sheet.close()

@@ -60,10 +60,13 @@ def paper_figures(
     trials: int | None,
     datasets: tuple[str, ...] = (),
     methods: tuple[str, ...] = (),
-    target: str | None = None,
+    **columns: Any,
 ) -> Iterator[tuple[str, Figure]]:
-    """Each figure, with its file's name. A choice of data sets or methods shows in the names."""
-    chosen: dict[str, Any] = {"protocol": "pooled", "datasets": datasets or (DATASET,), "target": target}
+    """Each figure, with its file's name. A choice of data sets or methods shows in the names.
+
+    `columns` are the options for a table's columns.
+    """
+    chosen: dict[str, Any] = {"protocol": "pooled", "datasets": datasets or (DATASET,), **columns}
     groups = {"chosen": list(dict.fromkeys(methods))} if methods else _paper_groups()
     mapped = make_settings(
         "calibrate",

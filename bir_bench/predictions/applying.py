@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bir_bench.files.header import Header
 from bir_bench.files.nested import FIRST_ROWS, FlatTable
 from bir_bench.files.reading import open_table
 from bir_bench.files.table import spread_rows
@@ -41,7 +42,7 @@ class NewScores(NamedTuple):
 def open_scores(fitted: Fitted, request: Request) -> Iterator[NewScores]:
     """The file needs no labels."""
     arrays = fitted.arrays(request)
-    with open_table(request.file, request.dialect, fitted.headers, arrays, "optional") as table:
+    with open_table(request.file, request.dialect, fitted.headers, arrays, Header.OPTIONAL) as table:
         table.require_rows()
         flat = FlatTable(table)
         request = fitted.request_for(flat.table, request)

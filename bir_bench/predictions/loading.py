@@ -10,6 +10,7 @@ from pandas.api.types import union_categoricals
 
 from bir_bench.files.arff import ArffTable
 from bir_bench.files.cells import as_name, commonest_spellings, read_names
+from bir_bench.files.header import Header
 from bir_bench.files.nested import FIRST_ROWS, FlatTable
 from bir_bench.files.reading import open_table
 from bir_bench.files.table import Table, block_rows
@@ -80,7 +81,7 @@ def load_predictions(
         raise InputError("only one of FILE and --labels can be standard input")
     expected = [request.label] if request.label and not request.labels else []
     arrays = fitted.arrays(request) if fitted else [*split_names(request.scores), "scores"]
-    header = "required" if expected else "optional"
+    header = Header.REQUIRED if expected else Header.OPTIONAL
     with open_table(request.file, request.dialect, expected, arrays, header) as table:
         return read_predictions(table, request, top_class_suffices, fitted)
 

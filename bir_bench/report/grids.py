@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby, pairwise, product
 
 from bir_bench.experiments.results import Results
+from bir_bench.messages import listing
 from bir_bench.report.names import metric_name, task_name
 from bir_bench.stats.losses import PROPER_SCORES, Task, contestants
 from bir_bench.stats.marks import CONTROL, can_reject, summarise
@@ -159,7 +160,8 @@ class StudyTables:
         results, settings = self.results, self.results.settings
         size = "" if results.point else size_clause(results)
         lines = [
-            f"{self._mean()}{size}, protocol {settings['protocol']}. Data: {results.sources}.",
+            f"{self._mean()}{size}, protocol {settings['protocol']}{_split_clause(results)}. "
+            f"Data: {results.sources}.",
             _marks(results),
         ]
         skipped = settings.get("skipped_datasets", {})
@@ -199,6 +201,18 @@ def size_clause(results: Results) -> str:
     if results.settings.get("group"):
         return f", with about {rows} in whole groups"
     return f", with up to {rows}" if min(reached) < max(reached) else f", with {rows}"
+
+
+def _split_clause(results: Results) -> str:
+    """Such as ", 30% to test, 5 folds", where the split is not the paper's."""
+    pipeline, parts = results.settings.get("pipeline", {}), []
+    if "test_size" in pipeline:
+        parts.append(f"{100 * pipeline['test_size']:g}% to test")
+    if "folds" in pipeline:
+        parts.append(f"{pipeline['folds']} folds")
+    if grouped := [name for name, about in results.datasets.items() if "group" in about.get("roles", ())]:
+        parts.append(f"whole groups in {listing(grouped, 8)}")
+    return "".join(f", {part}" for part in parts)
 
 
 def titled(results: Results, title: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bir_bench.experiments.recipes import plain_name
+from bir_bench.experiments.recipes import TEST_SIZE, plain_name
 from bir_bench.experiments.results import Results
 from bir_bench.stats.marks import CONTROL
 
@@ -15,8 +15,6 @@ PROPER_SCORES = ("brier", "log_loss")
 BASELINE = "none"
 #: A method with gaps is ranked if that leaves this share of the tasks to rank on.
 KEPT_TASKS = 0.8
-#: Test rows for each training row, in a study of data sets.
-TEST_TO_TRAINING = 20 / 80
 
 Task = tuple[str, str]
 #: For each method, its loss in each trial of each task. Where higher is better, that is the value's negative.
@@ -115,7 +113,8 @@ def gather(
 
 def _overlap(results: Results, about: Mapping[str, Any]) -> float:
     if results.settings["protocol"] != "predictions":
-        return TEST_TO_TRAINING
+        test_size = results.settings.get("pipeline", {}).get("test_size", TEST_SIZE)
+        return test_size / (1 - test_size)
     calibration_rows = about.get("calibration_rows")
     return about["rows"] / calibration_rows - 1 if calibration_rows else 1
 

@@ -7,20 +7,21 @@ import pytest
 from bir_bench.cache import Cache
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.data.sources import Sources
+from bir_bench.data.table_options import TableOptions
 from tests.support import SHARED_DATA, csv_rows, needs_shared_data
 
 OWN = "calibrate --model svm --method ts --metric accuracy --trials 1 --format csv --dataset"
 
 
 def load(name, target=None, **options):
-    return Sources(Cache(Path("cache")), **options).load(name, target)
+    return Sources(Cache(Path("cache")), **options).load(name, TableOptions(target))
 
 
 @pytest.fixture
 def table():
     rng = np.random.default_rng(0)
-    kind = np.array(["NA", "None", "rare"])[np.r_[np.arange(96) % 2, [2] * 4]]
-    size = np.where(rng.random(100) < 0.1, np.nan, (kind == "NA") * 9 + rng.normal(size=100)).round(3)
+    kind = np.array(["EU", "None", "rare"])[np.r_[np.arange(96) % 2, [2] * 4]]
+    size = np.where(rng.random(100) < 0.1, np.nan, (kind == "EU") * 9 + rng.normal(size=100)).round(3)
     colour = pd.Series(rng.choice(["red", "blue"], 100)).where(rng.random(100) > 0.1)
     return pd.DataFrame(
         {
@@ -69,7 +70,7 @@ def test_every_format_gives_the_same_data_set(table):
     table.to_parquet("pets.parquet")
     table.to_excel("pets.xlsx", index=False)
     head = "@relation r\n@attribute name string\n@attribute size real\n@attribute colour {red,blue}\n"
-    head += "@attribute constant real\n@attribute kind {NA,None,rare}\n@data\n"
+    head += "@attribute constant real\n@attribute kind {EU,None,rare}\n@data\n"
     Path("pets.arff").write_text(
         head
         + table.assign(name=table["name"].str.replace(" ", "")).to_csv(header=False, index=False, na_rep="?")
@@ -78,7 +79,7 @@ def test_every_format_gives_the_same_data_set(table):
         load(name, "kind") for name in ("plain.csv", "german.csv", "pets.parquet", "pets.xlsx", "pets.arff")
     ]
     assert len({dataset.fingerprint for dataset in datasets}) == 1
-    assert datasets[0].classes == ("NA", "None", "rare")
+    assert datasets[0].classes == ("EU", "None", "rare")
     np.testing.assert_array_equal(datasets[0].numeric, table[["size", "constant"]])
 
 
@@ -116,7 +117,7 @@ def test_two_classes_work(cli, table):
             "kind",
             "line 5, column 'size': '12 kg' is not a number",
         ),
-        (lambda t: t.assign(size=np.inf), "kind", "'size' has an infinite value"),
+        (lambda t: t.assign(size=np.inf), "kind", "line 2, column 'size': an infinite value"),
     ],
 )
 def test_what_cannot_work_is_refused_by_name(refused, table, change, target, words):

@@ -19,8 +19,9 @@ from bir_bench.cache import Cache
 from bir_bench.data.dataset import Dataset
 from bir_bench.data.sources import Sources
 from bir_bench.experiments import fingerprint
+from bir_bench.experiments.folds import split
 from bir_bench.experiments.methods import find_recipe
-from bir_bench.experiments.scores import base_scores, features, split
+from bir_bench.experiments.scores import base_scores, features
 from bir_bench.experiments.settings import METRICS, Pipeline, make_settings
 from tests.support import ROOT, csv_rows
 
@@ -184,7 +185,7 @@ def test_mistakes_are_refused_before_training(refused, more, words):
         ('seed = "one"', "seed must be an integer"),
         ("options = 3", "[options.NAME]"),
         ("[pipeline]\nensemble = 1", "true or false"),
-        ("[pipeline]\nfolds = 5", "'folds'; choose from ensemble"),
+        ("[pipeline]\nfold = 5", "'fold'; choose from ensemble"),
         ("[options.ts]\nflor = 1", "unknown option 'flor'; choose from floor"),
         ("[options.dir]\nreg_lambda = -1", "reg_lambda must be"),
         ("[options.dirr]\nreg_lambda = 1", "unknown method 'dirr'"),

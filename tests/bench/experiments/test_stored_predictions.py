@@ -241,7 +241,7 @@ def test_the_sources_of_many_tasks_fit_a_line():
         ("plain.npz --target y", "takes no --target"),
         ("plain.npz --calibration-rows 0", "calibration_rows must be"),
         ("plain.npz --output plain.npz", "also an input"),
-        ("plain.npz --predictions other/plain.npz", "both hold 'plain'"),
+        ("plain.npz --test-size 0.3 --ignore x", "no --ignore (`ignore` in a config) and no --test-size"),
         ("table.csv", "--label"),
         ("split.npz --weight w", "--weight does not apply to a file with a given split"),
         ("published --logits", "--logits does not apply to published"),
@@ -250,9 +250,28 @@ def test_the_sources_of_many_tasks_fit_a_line():
     ],
 )
 def test_mistakes_are_refused_by_name(refused, more, words):
-    Path("other").mkdir()
-    np.savez("other/plain.npz", scores=SCORES, labels=LABELS)
     assert words in refused(f"{TS} {more}")
+
+
+def test_sources_that_share_names_all_run(cli):
+    write_arena({"cifar/net": (SCORES, LABELS), "pets/net": (SCORES, LABELS)}, "cv-binary.h5")
+    write_arena({"cifar/net": (SCORES[::-1], LABELS[::-1]), "pets/tree": (SCORES, LABELS)}, "cv-multiclass.h5")
+    for folder in "ab":
+        Path(folder).mkdir()
+        np.savez(f"{folder}/val.npz", scores=SCORES, labels=LABELS)
+    more = "--predictions cv-multiclass.h5 --predictions a/val.npz --predictions b/val.npz --trials 1"
+    found = json.loads(cli(f"{TS} cv-binary.h5 {more}").stdout)
+    assert {name: about["models"] for name, about in found["datasets"].items()} == {
+        "cifar (cv-binary)": ["net"],
+        "pets": ["net", "tree"],
+        "cifar (cv-multiclass)": ["net"],
+        "a-val": [""],
+        "b-val": [""],
+    }
+    losses = {row["dataset"]: row["value"] for row in found["rows"]}
+    first, rest = slice(100), slice(100, None)
+    assert losses["cifar (cv-binary)"] == pytest.approx(by_hand(first, rest))
+    assert losses["cifar (cv-multiclass)"] == pytest.approx(by_hand(first, rest, SCORES[::-1], LABELS[::-1]))
 
 
 @pytest.mark.parametrize(

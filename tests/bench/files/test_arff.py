@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import arff as scipy_arff
 
-from bir_bench.data.formats import from_file
+from bir_bench.data.table_options import NO_OPTIONS
+from bir_bench.data.tables import from_file
 from bir_bench.files import table
 from bir_bench.files.arff import open_arff, parse_arff
 from bir_bench.files.encoding import Dialect
@@ -156,7 +157,7 @@ def test_dates_nested_tables_and_weights_are_left_out_by_name(cli, refused):
     Path("rich.arff").write_text(
         head.format(more) + "\n".join(f"'2020-01-01 10:00',\"1\\n2\",{row},{{2}}" for row in plain)
     )
-    rich, expected = (from_file(Path(name), None, Dialect()) for name in ("rich.arff", "plain.arff"))
+    rich, expected = (from_file(Path(name), NO_OPTIONS, Dialect()) for name in ("rich.arff", "plain.arff"))
     assert (rich.fingerprint, rich.numeric[:3, 0].tolist()) == (expected.fingerprint, [0, 0.25, 0.5])
     notices = cli(f"{SIM} rich.arff").stderr
     for words in ("'when', which holds dates", "'bag', which holds nested", "weights are not used", "line 2"):

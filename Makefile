@@ -67,6 +67,8 @@ bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.insta
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/per_row.py
 	$(BIN)/python benchmarks/files.py
+	$(BIN)/python benchmarks/tables.py
+	$(BIN)/python benchmarks/leaks.py
 	$(BIN)/python benchmarks/serving.py
 	$(BIN)/python benchmarks/many_tasks.py
 	$(BIN)/python benchmarks/verdicts.py

@@ -88,7 +88,9 @@ STAGES = {"pyarrow's `read_csv`": arrow, "Read and checked": data_set, "Up to th
 
 def measured(stage: str, path: Path) -> list[float]:
     """The seconds and the added MiB of a stage, in a new process, once its modules are loaded."""
-    done = subprocess.run([sys.executable, __file__, stage, path], capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        [sys.executable, __file__, stage, path], capture_output=True, text=True, check=False
+    )
     if done.returncode:
         sys.exit(done.stderr)
     return json.loads(done.stdout)
@@ -100,7 +102,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for n in SIZES:
             write_table(path := Path(folder, f"{n}.csv"), n)
-            costs.append(np.median([[measured(stage, path) for stage in STAGES] for _ in range(REPEATS)], axis=0))
+            costs.append(
+                np.median([[measured(stage, path) for stage in STAGES] for _ in range(REPEATS)], axis=0)
+            )
     small, large = costs
     lines = [
         [

@@ -18,7 +18,7 @@ CONTENTS = {
     "Look-up": [
         f"docs/{page}"
         for page in (
-            *("files", "methods", "auto", "verdict", "studies", "reproduction"),
+            *("files", "tables", "methods", "auto", "verdict", "studies", "reproduction"),
             *("formats", "limits", "measurements", "architecture", "contributing"),
         )
     ],

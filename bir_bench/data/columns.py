@@ -1,10 +1,11 @@
 """What one column of a data set's table holds, seen the same way whatever the format."""
 
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,8 @@ from bir_bench.files.table import Table
 from bir_bench.messages import InputError
 from bir_bench.predictions.request import shell_line
 
-#: A column is judged by so many of its commonest values.
-JUDGED_VALUES = 1000
+#: A column is judged on about so many rows, from all over, and by so many of their commonest values.
+JUDGED_ROWS, JUDGED_VALUES = 50_000, 1000
 
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?"
@@ -29,6 +30,19 @@ DAYS = (
     rf"{MONTH} \d\d?(st|nd|rd|th)?,? \d{{4}}",  # March 31, 2024
 )
 DATE = re.compile(rf"([a-z]+day,? |[a-z]{{3}}, )?({'|'.join(DAYS)})([t, ]+{TIME})?|{TIME}", re.IGNORECASE)
+
+
+class Tally(NamedTuple):
+    """The rows of each of a column's commonest levels, and the counts of all levels and filled cells."""
+
+    commonest: Counter[str]
+    n_levels: int
+    n_filled: int
+
+    @property
+    def are_dates(self) -> bool:
+        """Whether most of the levels are dates or times of day."""
+        return sum(bool(DATE.fullmatch(level)) for level in self.commonest) > len(self.commonest) / 2
 
 
 @dataclass
@@ -76,27 +90,18 @@ class Cells:
         """As the names of classes or groups, with "" only for an empty cell."""
         return self._named_by(self._as_written if self.is_nominal else as_name)
 
-    @property
-    def commonest(self) -> pd.Series:
-        """The number of rows with each of the commonest levels."""
-        return self._counts.drop("", errors="ignore")
-
-    @property
-    def n_levels(self) -> int:
-        """The number of distinct levels."""
-        n_not_judged = max(0, len(self._distinct[1]) - JUDGED_VALUES)
-        return len(self.commonest) + n_not_judged
-
-    @property
-    def n_filled(self) -> int:
-        """The number of cells that are not missing."""
-        return len(self.raw) - int(self._counts.get("", 0))
-
-    @property
-    def are_dates(self) -> bool:
-        """Whether most of the levels are dates or times of day."""
-        levels = self.commonest.index
-        return sum(bool(DATE.fullmatch(level)) for level in levels) > len(levels) / 2
+    @cached_property
+    def tally(self) -> Tally:
+        """The levels of the rows that are judged."""
+        rows = self._comparable.iloc[:: max(1, len(self.raw) // JUDGED_ROWS)]
+        codes, distinct = distinct_cells(rows)
+        counts = np.bincount(codes)
+        judged = np.argsort(-counts, kind="stable")[:JUDGED_VALUES]
+        levels: Counter[str] = Counter()
+        for cell, count in zip(distinct[judged].tolist(), counts[judged], strict=True):
+            levels[self._level(cell)] += count
+        n_missing = levels.pop("", 0)
+        return Tally(levels, len(levels) + len(distinct) - len(judged), len(rows) - n_missing)
 
     def option(self, option: str) -> str:
         """Such as `--ignore age`, ready to be typed."""
@@ -106,22 +111,14 @@ class Cells:
         """An error at the first of the rows that are marked."""
         return self.table.fault(self.raw.index[rows.argmax()], self.index, cause)
 
-    @cached_property
-    def _distinct(self) -> tuple[np.ndarray, Any]:
-        if self.kind == "date" and isinstance(self.raw.dtype, pd.ArrowDtype):  # Python cannot hold every date
-            return distinct_cells(self.raw.astype(pd.ArrowDtype(pa.string())))
-        return distinct_cells(self.raw)
-
-    @cached_property
-    def _counts(self) -> pd.Series:
-        codes, distinct = self._distinct
-        counts = np.bincount(codes)
-        judged = np.argsort(-counts, kind="stable")[:JUDGED_VALUES]
-        levels = np.array([self._level(cell) for cell in distinct[judged].tolist()], dtype=object)
-        return pd.Series(counts[judged]).groupby(levels).sum()
+    @property
+    def _comparable(self) -> pd.Series:
+        """Arrow's dates as text, since Python cannot hold them all."""
+        is_arrow_date = self.kind == "date" and isinstance(self.raw.dtype, pd.ArrowDtype)
+        return self.raw.astype(pd.ArrowDtype(pa.string())) if is_arrow_date else self.raw
 
     def _named_by(self, name_of: Callable[[Any], str]) -> pd.Categorical:
-        codes, distinct = self._distinct
+        codes, distinct = distinct_cells(self._comparable)
         merged, names = pd.factorize(np.array([name_of(cell) for cell in distinct.tolist()], dtype=object))
         return pd.Categorical.from_codes(merged[codes], pd.Index(names, dtype=object))
 

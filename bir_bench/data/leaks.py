@@ -6,7 +6,7 @@ They look at all rows, and so they only warn. Nothing in a study is chosen by th
 import numpy as np
 import pandas as pd
 
-from bir_bench.data.roles import Column, Role
+from bir_bench.data.roles import FEW_LEVELS, Column, Role
 from bir_bench.messages import listing, notice
 from bir_bench.predictions.request import shell_line
 
@@ -15,41 +15,50 @@ from bir_bench.predictions.request import shell_line
 FEW_CHANGES = 0.05
 #: Fewer pairs of rows may agree by chance.
 LEAST_PAIRS = 30
-#: A column is tried on so many rows of each class.
+#: A column is tried on about so many rows of each class.
 CLASS_ROWS = 2000
-#: The share of a class's rows that may be repeats, beyond those by chance. The paper's segment has up to 12%.
-MANY_REPEATS = 0.25
+#: Repeats are many if they take this share of the distinct rows that chance would leave, in all or in one
+#: class. Real tables have some: the paper's segment has a tenth.
+MANY_IN_ALL, MANY_IN_A_CLASS = 0.2, 0.4
 LEAST_REPEATS = 10
 
 
 def warn_of_leaks(name: str, features: list[Column], labels: np.ndarray, groups: np.ndarray | None) -> None:
     """Rows of one group never meet across a split, so they may be as alike as they please."""
     rng = np.random.default_rng(0)
+    is_copy = _copies(features, labels, groups, rng)
+    if is_copy.any():
+        advice = "pass --group COLUMN if a column marks them" if groups is None else "put them in one group"
+        notice(
+            f"Warning: {name}: {is_copy.sum():,} of the {len(labels):,} rows repeat an earlier one, so "
+            f"models are tested on rows that they were trained on. Remove the repeats, or {advice}."
+        )
+    rows = _sample(labels, ~is_copy, groups, rng)
+    if not (culprits := [column for column in features if _gives_away(column, rows, labels[rows])]):
+        return
+    names = listing((repr(column.name) for column in culprits), 5)
+    subject = f"the column {names}" if len(culprits) == 1 else f"each of the columns {names}"
+    options = " ".join(shell_line(["--ignore", column.name]) for column in culprits[:5])
+    n_values = len(np.unique(culprits[0].values[rows]))
+    if groups is None and FEW_LEVELS < n_values <= len(rows) / 2:
+        options += f", or {shell_line(['--group', culprits[0].name])} if it marks related rows"
+    notice(
+        f"Warning: {name}: {subject} gives the target away, so a model has next to nothing to learn. "
+        f"Unless that is meant, pass {options}."
+    )
+
+
+def _copies(
+    features: list[Column], labels: np.ndarray, groups: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
+    """Which rows repeat an earlier one of another group, if many do. Else none."""
     # A row number tells repeated rows apart, but not to a model.
     telling = [column for column in features if not is_row_number(column)]
     hashes = _row_hashes([labels, *(column.values for column in telling)])
     is_repeat = _repeats(hashes)
-    counted = is_repeat if groups is None else is_repeat & ~_repeats(_row_hashes([hashes, groups]))
-    if telling and _are_many(counted, telling, labels, rng):
-        advice = "pass --group COLUMN if a column marks them" if groups is None else "put them in one group"
-        notice(
-            f"Warning: {name}: {counted.sum():,} of the {len(labels):,} rows repeat an earlier one, so "
-            f"models are tested on rows that they were trained on. Remove the repeats, or {advice}."
-        )
-    is_independent = ~is_repeat if is_repeat.mean() < 0.9 else np.ones(len(labels), dtype=bool)
-    rows = _sample(labels, is_independent, groups, rng)
-    if culprits := [column for column in features if _gives_away(column, rows, labels[rows])]:
-        names = listing((repr(column.name) for column in culprits), 5)
-        subject = f"the column {names} gives" if len(culprits) == 1 else f"each of the columns {names} gives"
-        options = " ".join(shell_line(["--ignore", column.name]) for column in culprits[:5])
-        first = culprits[0]
-        may_be_group = groups is None and len(np.unique(first.values[rows])) > max(20, 2 * labels.max())
-        if may_be_group and len(np.unique(first.values[rows])) <= len(rows) / 2:
-            options += f", or {shell_line(['--group', first.name])} if it marks related rows"
-        notice(
-            f"Warning: {name}: {subject} the target away, so a model has next to nothing to learn. "
-            f"Unless that is meant, pass {options}."
-        )
+    if groups is not None:
+        is_repeat &= ~_repeats(_row_hashes([hashes, groups]))
+    return is_repeat & _are_many(is_repeat, telling, labels, rng)
 
 
 def is_row_number(column: Column) -> bool:
@@ -77,18 +86,22 @@ def _repeats(values: np.ndarray) -> np.ndarray:
 def _are_many(
     is_repeat: np.ndarray, features: list[Column], labels: np.ndarray, rng: np.random.Generator
 ) -> bool:
-    """Whether some class has far more repeats than it has once each column is shuffled within the classes.
+    """Whether there are far more repeats than once each column is shuffled within the classes.
 
     A few categories have few combinations, and so repeat by chance.
     """
-    allowed = np.maximum(MANY_REPEATS * np.bincount(labels), LEAST_REPEATS)
-    repeats = np.bincount(labels, is_repeat)
-    if (repeats <= allowed).all():
+    sizes, repeats = np.bincount(labels), np.bincount(labels, is_repeat)
+
+    def exceed(by_chance: np.ndarray) -> bool:
+        excess, distinct = repeats - by_chance, sizes - by_chance
+        in_all = excess.sum() >= max(MANY_IN_ALL * distinct.sum(), LEAST_REPEATS)
+        return bool(in_all or (excess >= np.maximum(MANY_IN_A_CLASS * distinct, LEAST_REPEATS)).any())
+
+    if not exceed(np.zeros(len(sizes))):
         return False
     shuffled = [column.values[_shuffled_by_class(labels, rng)] for column in features]
     in_order = np.sort(labels)
-    by_chance = np.bincount(in_order, _repeats(_row_hashes([in_order, *shuffled])))
-    return bool((repeats - by_chance > allowed).any())
+    return exceed(np.bincount(in_order, _repeats(_row_hashes([in_order, *shuffled]))))
 
 
 def _shuffled_by_class(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -101,11 +114,9 @@ def _sample(
     labels: np.ndarray, is_usable: np.ndarray, groups: np.ndarray | None, rng: np.random.Generator
 ) -> np.ndarray:
     """Some usable rows of each class, at most one from a group, in a random order."""
-    rows = rng.permutation(np.flatnonzero(is_usable))
-    if groups is not None:
-        rows = rows[~_repeats(groups[rows])]
-    place_in_class = pd.Series(rows).groupby(labels[rows]).cumcount().to_numpy()
-    return rng.permutation(rows[place_in_class < CLASS_ROWS])
+    chances = CLASS_ROWS / np.bincount(labels)
+    rows = rng.permutation(np.flatnonzero(is_usable & (rng.random(len(labels)) < chances[labels])))
+    return rows if groups is None else rows[~_repeats(groups[rows])]
 
 
 def _gives_away(column: Column, rows: np.ndarray, labels: np.ndarray) -> bool:

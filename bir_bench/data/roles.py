@@ -10,13 +10,12 @@ from enum import StrEnum
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from bir_bench.data.columns import Cells
 from bir_bench.data.table_options import TableOptions
 from bir_bench.files.arff import ArffTable
 from bir_bench.files.cells import MISSING, Numbers, commonest_spellings, is_number
-from bir_bench.files.table import Table, read_ahead, stacked
+from bir_bench.files.table import N_THREADS, Table, stacked
 from bir_bench.messages import InputError, listing
 from bir_bench.predictions.request import split_names
 from recalibrators.validation import NEGATIVE_POSITIVE
@@ -62,9 +61,9 @@ def read_columns(table: Table, options: TableOptions) -> list[Column]:
     nominal = _columns_named(table, options.nominal, options)
     table.check_size()
     table.require_rows()
-    frame, numbers = stacked(read_ahead(table.blocks())), Numbers(table)
+    frame, numbers = stacked(table.blocks()), Numbers(table)
     columns = (Cells(table, index, frame[index], numbers, index in nominal) for index in frame)
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+    with ThreadPoolExecutor(N_THREADS) as pool:
         return list(pool.map(lambda cells: _in_its_role(cells, stated.get(cells.index)), columns))
 
 
@@ -130,8 +129,7 @@ def _in_its_role(cells: Cells, stated: Role | None) -> Column:
         return _not_all_numbers(cells, str(first_word))
     if (is_infinite := np.isinf(values)).any():
         raise cells.fault(is_infinite, f"an infinite value; replace it, or pass {cells.option('--ignore')}")
-    # With one zero and one NaN, equal tables have equal bytes.
-    return Column(cells.name, Role.NUMBER, np.where(np.isnan(values), np.nan, values + 0.0))
+    return Column(cells.name, Role.NUMBER, values)
 
 
 def _not_all_numbers(cells: Cells, first_word: str) -> Column:
@@ -139,8 +137,8 @@ def _not_all_numbers(cells: Cells, first_word: str) -> Column:
 
     Else it is a measurement with a mistake, and is refused. `first_word` says where the first word is.
     """
-    counts = cells.commonest
-    numerals = [level for level in counts.index if is_number(level)]
+    counts = cells.tally.commonest
+    numerals = [level for level in counts if is_number(level)]
     n_words = len(counts) - len(numerals)
     is_mostly_numerals = len(numerals) > max(FEW_LEVELS, n_words)
     are_codes = n_words >= len(counts) / 10 and all(map(str.isdecimal, numerals))
@@ -148,19 +146,20 @@ def _not_all_numbers(cells: Cells, first_word: str) -> Column:
         options = f"{cells.option('--nominal')} or {cells.option('--ignore')}"
         raise InputError(f"{first_word}. Mend that, or pass {options}")
     column = _text(cells)
-    if counts[numerals].sum() > counts.sum() / 10:
+    if sum(counts[numeral] for numeral in numerals) > counts.total() / 10:
         outcome = f"a category. {cells.option('--nominal')} confirms that" if column.levels else "text"
         column.remarks.insert(0, f"{first_word}, so the column is {outcome}.")
     return column
 
 
 def _text(cells: Cells) -> Column:
-    if cells.are_dates:
+    tally = cells.tally
+    if tally.are_dates:
         return _left_out(cells, "which holds dates")
     if_related = f" If equal values mark related rows, pass {cells.option('--group')}."
-    has_few_levels = cells.n_levels <= min(FEW_LEVELS, len(cells.raw) - 1)
-    if not has_few_levels and cells.n_levels > cells.n_filled / 2:
-        often_repeats = cells.n_levels < 0.9 * cells.n_filled
+    has_few_levels = tally.n_levels <= min(FEW_LEVELS, len(cells.raw) - 1)
+    if not has_few_levels and tally.n_levels > tally.n_filled / 2:
+        often_repeats = tally.n_levels < 0.9 * tally.n_filled
         return _left_out(cells, "whose text differs in most rows", if_related if often_repeats else "")
     column = _named(cells, Role.CATEGORY, cells.as_levels())
     if len(column.levels) > MANY_LEVELS:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from bir_bench.data.dataset import Dataset, check_classes
 from bir_bench.data.leaks import is_row_number, warn_of_leaks
@@ -45,6 +46,7 @@ def from_file(path: Path, options: TableOptions, dialect: Dialect) -> Dataset:
 def from_table(name: str, source: str, table: Table, options: TableOptions) -> Dataset:
     """The data set in a table that is open."""
     columns = read_columns(table, options)
+    pa.default_memory_pool().release_unused()  # Arrow would keep what the cells took, for itself
     by_role = {role: [column for column in columns if column.role == role] for role in Role}
     (target,) = by_role[Role.TARGET]
     if options.header is None and not table.nameless:
@@ -80,8 +82,12 @@ def from_table(name: str, source: str, table: Table, options: TableOptions) -> D
 def _side_by_side(columns: list[np.ndarray], n_rows: int, kind: type) -> np.ndarray:
     """As a matrix. Filling it a block of rows at a time keeps the writes in the processor's cache."""
     matrix: np.ndarray = np.empty((n_rows, len(columns)), kind)
-    for start in range(0, n_rows if columns else 0, 4096):
-        matrix[start : start + 4096] = np.transpose([column[start : start + 4096] for column in columns])
+    for start in range(0, n_rows if columns else 0, 2000):
+        block = matrix[start : start + 2000]
+        np.stack([column[start : start + 2000] for column in columns], axis=1, out=block)
+        if kind == np.float64:  # with one zero and one NaN, equal tables have equal bytes
+            block += 0.0
+            block[np.isnan(block)] = np.nan
     return matrix
 
 

@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import gen_batches
 
 from bir_bench.data.dataset import Dataset
 from bir_bench.experiments.folds import folds, split
 from bir_bench.experiments.recipes import Pipeline, Recipe
 from recalibrators.fitting import model_scores, score_kind
+
+#: So many rows are handled at a time, which spares copies of a large table. The second decides the last bit
+#: of the scaler's sums.
+ENCODED_ROWS, SCALED_ROWS = 2000, 50_000
 
 
 @dataclass(frozen=True)
@@ -53,16 +58,36 @@ def features(dataset: Dataset, train: np.ndarray, pipeline: Pipeline) -> np.ndar
     The order of the columns changes the MLP's result. Levels are sorted, with "missing" last and the first
     dropped; a level that was not seen encodes like the first.
     """
-    seen, parts = slice(None) if pipeline.encode_all_rows else train, []
-    if dataset.numeric.shape[1]:
-        parts.append(
-            SimpleImputer(keep_empty_features=True).fit(dataset.numeric[seen]).transform(dataset.numeric)
-        )
-    for codes in dataset.nominal.T:
-        levels = sorted(np.unique(codes[seen]), key=lambda code: (code < 0, code))
-        parts.append(codes[:, None] == np.array(levels[1:]))
-    encoded = np.hstack(parts, dtype=np.float64)
-    return StandardScaler().fit(encoded[train]).transform(encoded)
+    seen = slice(None) if pipeline.encode_all_rows else train
+    numeric, nominal = dataset.numeric, dataset.nominal
+    means = _means(numeric, seen)
+    levels = [_levels(codes[seen])[1:] for codes in nominal.T]
+    # For each one-hot column, the nominal column that it comes from and the level that it marks.
+    origin = np.repeat(np.arange(len(levels)), [len(each) for each in levels])
+    marked = np.concatenate([np.empty(0, int), *levels])
+    encoded = np.empty((len(numeric), len(means) + len(marked)))
+    for rows in gen_batches(len(encoded), ENCODED_ROWS):
+        encoded[rows, : len(means)] = np.where(np.isnan(numeric[rows]), means, numeric[rows])
+        encoded[rows, len(means) :] = nominal[rows][:, origin] == marked
+    scaler = StandardScaler()
+    for rows in gen_batches(len(train), SCALED_ROWS):
+        scaler.partial_fit(encoded[train[rows]])
+    encoded -= scaler.mean_
+    encoded /= scaler.scale_
+    return encoded
+
+
+def _means(numeric: np.ndarray, seen: np.ndarray | slice) -> np.ndarray:
+    """What stands in for a missing number: its column's mean, or 0 if all are missing."""
+    if not np.isnan(numeric).any():
+        return np.zeros(numeric.shape[1])
+    return SimpleImputer(keep_empty_features=True, copy=False).fit(numeric[seen]).statistics_
+
+
+def _levels(codes: np.ndarray) -> np.ndarray:
+    """Those that occur, in order, with "missing" last."""
+    levels = np.flatnonzero(np.bincount(codes + 1)) - 1
+    return np.roll(levels, -1) if levels[0] < 0 else levels
 
 
 def base_scores(dataset: Dataset, model: Recipe, pipeline: Pipeline, seed: int) -> Scores:

@@ -32,7 +32,7 @@ def check_output(path: Path | None, inputs: Iterable[str | Path | None] = ()) ->
                 raise InputError(f"the output {path} is also an input; choose another name")
             if path.resolve().suffix == ".py":  # a plug-in's module, or one that it imports
                 raise InputError(
-                    f"the output {path} is Python code, which may be an input; choose another name"
+                    f"the output {path} is also an input, or other Python code; choose another name"
                 )
             if path.is_dir() or not os.access(path, os.W_OK):
                 raise InputError(f"cannot write {path}: it is a folder or read-only")

@@ -47,19 +47,21 @@ class Quoting:
         return '"' in re.sub(rf"(?<![^{self.delimiter}\r\n]){self._quoted_cell}", "", records)
 
     def is_safe_for_arrow(self, content: bytes) -> bool:
-        """Whether no stray quote opens a cell. `content` is whole lines, with a line break at either end."""
+        """Whether each quote that opens a cell is closed by the rule.
+
+        `content` is whole lines, with a line break at either end.
+        """
         if b'"' not in content:
             return True
         text = np.frombuffer(content, np.uint8)
         quotes = np.flatnonzero(text == ord('"'))
-        borders = np.frombuffer(f"{self.delimiter}\r\n".encode(), np.uint8)
-        starts_cell = np.isin(text[quotes - 1], borders)
-        if not starts_cell.any():
-            return True
+        borders = f"{self.delimiter}\r\n".encode()
         # Quotes open and close by turns. A doubled one closes, and opens again at once.
-        opens = starts_cell | (text[quotes - 1] == ord('"'))
-        closes = np.isin(text[quotes + 1], borders) | (text[quotes + 1] == ord('"'))
-        return len(quotes) % 2 == 0 and bool(opens[::2].all() and closes[1::2].all())
+        neighbours = text[quotes[::2] - 1].tobytes() + text[quotes[1::2] + 1].tobytes()
+        if neighbours.translate(None, borders + b'"'):
+            opens_a_cell = any(border in text[quotes - 1].tobytes() for border in borders)
+            return not opens_a_cell
+        return len(quotes) % 2 == 0
 
     def is_unused(self, first_lines: Sequence[str], lines: Iterable[str]) -> bool:
         """Whether a file was written with no quoting, so that all its quotes are text.

@@ -1,10 +1,13 @@
 """A table in a file, seen the same way whatever the format."""
 
+import os
 import re
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +22,7 @@ MAX_COLUMNS = 60_000
 #: Rows × columns that a command holds in memory at once; `apply` streams, and has no such limit.
 MAX_CELLS = 300_000_000
 BLOCK_CELLS = 200_000
+N_THREADS = min(os.cpu_count() or 1, 4)
 #: A sample is so many runs of so many rows.
 N_RUNS, RUN_ROWS = 20, 100
 
@@ -134,6 +138,16 @@ def read_ahead(blocks: Iterator[Any]) -> Iterator[Any]:
         while (block := coming.result()) is not None:
             coming = pool.submit(next, blocks, None)
             yield block
+
+
+def in_parallel(function: Callable[[Any], Any], items: Iterator[Any]) -> Iterator[Any]:
+    """As `map`, a few items at a time. The first comes alone, as a table's head is often all that is read."""
+    yield from map(function, islice(items, 1))
+    with ThreadPoolExecutor(N_THREADS) as pool:
+        coming = deque(pool.submit(function, item) for item in islice(items, N_THREADS))
+        while coming:
+            coming.extend(pool.submit(function, item) for item in islice(items, 1))
+            yield coming.popleft().result()
 
 
 def stacked(blocks: Iterable[pd.DataFrame]) -> pd.DataFrame:

@@ -8,10 +8,10 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, islice, tee
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 import pandas as pd
@@ -31,13 +31,21 @@ from bir_bench.files.grid import (
 )
 from bir_bench.files.header import Header, find_header
 from bir_bench.files.quotes import Quoting
-from bir_bench.files.table import Table, block_rows, positions
+from bir_bench.files.table import Table, block_rows, in_parallel, positions
 from bir_bench.messages import InputError, notice
 
 #: In order of preference: a file that splits evenly at both ";" and "," has decimal commas.
 DELIMITERS = "\t;|,"
 #: Weka's `2,1:a,2:b,+,0.3,*0.7`: the true and the predicted class, a mark for an error, and a starred score.
 WEKA_ROW = re.compile(r"\d+,\d+:[^,]*,\d+:[^,]*,\+?,([^,]*,)*\*\d")
+
+
+class _Stretch(NamedTuple):
+    """Some whole lines, and Arrow's reading of them if it can be trusted. Its rows count from 0."""
+
+    text: str
+    n_lines: int
+    block: pd.DataFrame | None
 
 
 @dataclass(frozen=True)
@@ -87,18 +95,23 @@ class Delimited:
         size = max(10 * width * block_rows(width), sum(len("".join(cells)) for _, cells in self.head))
         with self.path.open(encoding=self.encoding, newline="") as stream:
             next(islice(stream, line - 1, line - 1), None)
-            for text in _stretches(stream, size):
-                n_lines = _count_breaks(text) + (text[-1] not in "\r\n")
-                block = self._regular_rows(text, np.arange(line, line + n_lines), width)
+            stretches = in_parallel(partial(self._stretch, width), _stretches(stream, size))
+            for text, n_lines, block in stretches:
                 if block is None:
-                    records = _Records(self, chain(_lines(text), stream), line, n_lines)
+                    records = _Records(self, _lines(text), line, n_lines)
+                    records.may_run_on_into(stretches)
                     yield from record_blocks(self.name, records, width)
-                    n_lines = records.n_read  # a quoted cell may run on past the stretch
+                    n_lines = records.n_read
                 elif len(block):
+                    block.index += line
                     yield block
                 line += n_lines
 
-    def _regular_rows(self, text: str, lines: np.ndarray, width: int) -> pd.DataFrame | None:
+    def _stretch(self, width: int, text: str) -> _Stretch:
+        n_lines = _count_breaks(text) + (text[-1] not in "\r\n")
+        return _Stretch(text, n_lines, self._regular_rows(text, n_lines, width))
+
+    def _regular_rows(self, text: str, n_lines: int, width: int) -> pd.DataFrame | None:
         """Arrow's reading, if each line is one row and all are equally long. Else None."""
         if self.is_padded:
             return None
@@ -121,10 +134,10 @@ class Delimited:
             )
         except pa.ArrowInvalid:
             return None
-        if len(rows) != len(lines) or _filled(rows.columns[width:], len(rows)).any():
+        if len(rows) != n_lines or _filled(rows.columns[width:], len(rows)).any():
             return None
         block = rows.select(range(width)).to_pandas(types_mapper=pd.ArrowDtype, use_threads=False)
-        block.columns, block.index = pd.RangeIndex(width), pd.Index(lines)
+        block.columns, block.index = pd.RangeIndex(width), pd.Index(np.arange(n_lines))
         return block if (filled := _filled(rows.columns, len(rows))).all() else block[filled]
 
 
@@ -140,6 +153,16 @@ class _Records:
     first: int = 1
     n_lines: int = sys.maxsize
     n_read: int = 0
+
+    def may_run_on_into(self, stretches: Iterator[_Stretch]) -> None:
+        """A quoted cell may end in a later stretch, which is then read here to its end."""
+
+        def further_lines() -> Iterator[str]:
+            for stretch in stretches:
+                self.n_lines += stretch.n_lines
+                yield from _lines(stretch.text)
+
+        self.lines = chain(self.lines, further_lines())
 
     def __iter__(self) -> Iterator[Record]:
         csv.field_size_limit(MAX_LINE)

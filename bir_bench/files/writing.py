@@ -263,7 +263,8 @@ def _write_workbook(copy: Copy, stream: BinaryIO) -> None:
                 sheet.append(row)
         book.save(stream)
     except SerialisationError as error:  # lxml's word for an OSError, in openpyxl's temporary file
-        cause = os.strerror(errno.ENOSPC) if "ENOSPC" in str(error) else str(error)
+        number = getattr(errno, str(error).removeprefix("IO_"), None)  # as in IO_ENOSPC
+        cause = os.strerror(number) if number else str(error)
         raise OSError(f"{cause}, in the temporary folder {tempfile.gettempdir()}") from None
     finally:
         with suppress(Exception):  # an unfinished sheet complains when it is collected

@@ -2,10 +2,13 @@
 
 import json
 from pathlib import Path
+from unittest.mock import patch
 
 import openml
+import pytest
 import requests
 
+from bir_bench.data import sources
 from tests.openml_server import ALWAYS, ARFF, load
 
 
@@ -71,3 +74,35 @@ def test_the_users_key_and_settings_of_the_package_are_left_alone(server, monkey
     load("7")
     assert "secret" not in "".join(server.requests)
     assert (openml.config.server, requests.Session, openml.config.apikey) == (*before, "secret")
+
+
+@pytest.mark.parametrize("members", [(31, 32, 33), (41, 11, 33)], ids=["none bundled", "most bundled"])
+def test_missing_files_all_over_are_an_outage(server, cli, monkeypatch, members):
+    monkeypatch.setattr(sources, "suite_ids", lambda *_: members)
+    server.faults |= {f"/file/{member}": [404] * ALWAYS for member in members}
+    result = cli("sim --suite 99 --method log --trials 1", status=1)
+    assert (result.stdout, "seems to have an outage" in result.stderr) == ("", True)
+
+
+def test_a_suite_skips_a_data_set_that_is_too_small_for_the_split(server, cli):
+    server.files["32"] = "\n".join(ARFF.splitlines()[:18]).encode()
+    found = json.loads(cli("sim --suite 99 --method log --trials 1 --test-size 0.7 --format json").stdout)
+    assert "--test-size 0.7 leaves" in found["settings"]["skipped_datasets"]["32"]
+
+
+def test_options_for_columns_join_those_of_openml(server, cli):
+    found = json.loads(
+        cli("sim --dataset 7 --ignore z --group id --method log --trials 1 --format json").stdout
+    )
+    roles = {"target": ["y"], "numbers": ["x"], "group": ["id"], "left_out": ["z"]}
+    assert found["datasets"]["toy-7"]["roles"] == roles
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value"), [(openml, "config", object()), (openml.datasets, "get_dataset", lambda: None)]
+)
+def test_a_release_of_the_package_that_fails_is_like_a_server_that_does(server, cli, owner, name, value):
+    with patch.object(owner, name, value):
+        result = cli("sim --dataset glass --method log --trials 1")
+        assert "Using bundled data: could not download glass (the openml package failed" in result.stderr
+        assert "the openml package failed" in cli("sim --dataset 7", status=1).stderr

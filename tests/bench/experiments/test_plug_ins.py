@@ -223,3 +223,11 @@ def test_a_cluster_that_loses_a_worker_prints_the_same(cli, cluster):
     np.savez("in.npz", **dict(zip(("scores", "labels"), overconfident(200), strict=True)))
     line = "calibrate --predictions in.npz --method ts --method mine:Shrink --trials 10 --format csv"
     assert cli(f"{line} --scheduler {address}").stdout == cli(f"{line} --cache-dir local").stdout
+
+
+@pytest.mark.parametrize("output", ["mine.py", "my_constants.py"])
+@pytest.mark.parametrize("option", ["--method mine:Shrink", "--metric mine:Shrink", "--model mine:Shrink"])
+def test_the_output_never_replaces_a_plug_ins_code(refused, option, output):
+    source = Path(output).read_text()
+    assert "also an input" in refused(f"{QUICK} {option} --output {output}")
+    assert Path(output).read_text() == source

@@ -255,7 +255,9 @@ def test_mistakes_are_refused_by_name(refused, more, words):
 
 def test_sources_that_share_names_all_run(cli):
     write_arena({"cifar/net": (SCORES, LABELS), "pets/net": (SCORES, LABELS)}, "cv-binary.h5")
-    write_arena({"cifar/net": (SCORES[::-1], LABELS[::-1]), "pets/tree": (SCORES, LABELS)}, "cv-multiclass.h5")
+    write_arena(
+        {"cifar/net": (SCORES[::-1], LABELS[::-1]), "pets/tree": (SCORES, LABELS)}, "cv-multiclass.h5"
+    )
     for folder in "ab":
         Path(folder).mkdir()
         np.savez(f"{folder}/val.npz", scores=SCORES, labels=LABELS)

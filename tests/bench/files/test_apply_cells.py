@@ -5,6 +5,8 @@ import gzip
 import json
 import math
 import re
+import subprocess
+import sys
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
@@ -302,3 +304,18 @@ def test_arrays_that_are_not_columns_are_kept_or_named(apply):
     assert "not columns: pixels" in apply("in.npz", "out.csv")[0]
     assert apply("in.npz", "out.npz") == []
     assert_array_equal(np.load("out.npz")["file"], np.arange(N))
+
+
+@pytest.mark.parametrize("ending", ["xlsx", "csv", "csv.gz", "parquet", "jsonl"])
+def test_a_full_disk_gives_one_line_and_leaves_the_old_output(ending):
+    pytest.importorskip("resource")
+    rows = np.random.default_rng(0).dirichlet(np.ones(3), 3000)
+    pd.DataFrame(rows, columns=["p_bird", "p_cat", "p_dog"]).to_csv("in.csv", index=False)
+    rc.save(rc.make("none").fit(SCORES, LABELS), "model.json")
+    (output := Path(f"out.{ending}")).write_text("old")
+    code = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)); "
+    code += "from bir_bench.cli import main; main()"
+    line = [sys.executable, "-B", "-c", code, "apply", "model.json", "in.csv", "--output", output]
+    done = subprocess.run(line, capture_output=True, text=True, check=False)
+    assert done.stderr.splitlines()[-1].startswith(f"Error: cannot write {output}: File too large")
+    assert (done.returncode, "Traceback" in done.stderr, output.read_text()) == (1, False, "old")

@@ -21,12 +21,13 @@ from bir_bench.predictions.request import shell_line
 JUDGED_ROWS, JUDGED_VALUES = 50_000, 1000
 
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?"
+TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|[a-z]{2,3}t|utc|[+-]\d\d:?\d\d)?"
 DAYS = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?",  # 2024-03-31
     r"\d\d?[-/.]\d\d?[-/.]\d{4}",  # 31.3.2024
     r"\d\d?/\d\d?/\d\d|[0-3]\d[-.][0-3]\d[-.]\d\d",  # 3/31/24 and 31.03.24, but not the version 1.2.10
     rf"\d\d?\.?[-/ ]?{MONTH}[-/, ]*\d\d(\d\d)?",  # 31 March 2024, 31-Mar-24
+    rf"(19|20)\d\d[-/][01]\d|{MONTH}[-/ ]\d{{4}}",  # 2024-03, Mar-2024
     rf"{MONTH} \d\d?(st|nd|rd|th)?,? \d{{4}}",  # March 31, 2024
 )
 DATE = re.compile(rf"([a-z]+day,? |[a-z]{{3}}, )?({'|'.join(DAYS)})([t, ]+{TIME})?|{TIME}", re.IGNORECASE)
@@ -68,7 +69,7 @@ class Cells:
         if not isinstance(self.raw.dtype, pd.ArrowDtype):
             return "boolean" if pd.api.types.infer_dtype(self.raw) == "boolean" else ""
         stored = self.raw.dtype.pyarrow_dtype
-        if pa.types.is_temporal(stored):
+        if pa.types.is_timestamp(stored) or pa.types.is_date(stored) or pa.types.is_time(stored):
             return "date"
         return "boolean" if pa.types.is_boolean(stored) else ""
 

@@ -70,6 +70,10 @@ def check_classes(dataset: Dataset, subject: str) -> None:
             f"{subject} has {len(classes):,} distinct values in {len(labels):,} rows. A benchmark needs at "
             f"least five rows a class on average, and at most {MAX_CLASSES:,} classes"
         )
+    if dataset.groups is not None and (n_groups := dataset.groups.max() + 1) < MIN_CLASS_ROWS:
+        raise InputError(
+            f"{subject} cannot be split by --group, which needs {MIN_CLASS_ROWS} groups and has {n_groups}"
+        )
     sizes = zip(classes, dataset.class_sizes, strict=True)
     if rare := [f"{name!r} ({size})" for name, size in sizes if size < MIN_CLASS_ROWS]:
         unit = "rows" if dataset.groups is None else "groups"

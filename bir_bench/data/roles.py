@@ -20,14 +20,16 @@ from bir_bench.messages import InputError, listing
 from bir_bench.predictions.request import split_names
 from recalibrators.validation import NEGATIVE_POSITIVE
 
-#: Up to so many levels make a category, even if they are numerals or each has only a row or two.
+#: Up to so many levels make a category, even if they are numerals or dates, or each has only a row or two.
 FEW_LEVELS = 20
 #: A category of more levels gets a remark, as each becomes a feature.
 MANY_LEVELS = 50
-#: The declared kinds of column that a model cannot learn from, and what they hold.
+#: Cells of one sort are strays in a column if they are less than this share of it.
+STRAY_SHARE = 0.1
+#: ARFF's kinds of column that a model cannot learn from, and what they hold.
 UNUSABLE = {"date": "dates", "relational": "nested tables (a relational attribute)"}
 #: Among numbers these stand for a missing one, but among words they may be words: none or some, + or -.
-MAY_BE_WORDS = {"none", "-"}
+MAY_BE_WORDS = {"none", "-", "."}
 
 
 class Role(StrEnum):
@@ -95,7 +97,7 @@ def _target_column(table: Table, target: str | None) -> int:
     if table.nameless and not (target and table.matches(target)):
         raise InputError(
             f"{table.name} has no header, so give --target the class column's position, "
-            f"from 1 to {len(table.columns)}"
+            f"from 1 to {len(table.columns)}. If it does have one, pass --header"
         )
     if not target:
         raise InputError(
@@ -118,10 +120,10 @@ def _in_its_role(cells: Cells, stated: Role | None) -> Column:
         return _named(cells, Role.CATEGORY, cells.as_levels())
     if cells.table.is_index(cells.index):
         remark = f"{cells.table.name}: leaving out column {cells.index + 1}, which has no name."
-        return Column(cells.name, Role.LEFT_OUT, remarks=[remark])
-    if cells.kind in UNUSABLE:
+        return Column(cells.name or f"column {cells.index + 1}", Role.LEFT_OUT, remarks=[remark])
+    if cells.kind in UNUSABLE and isinstance(cells.table, ArffTable):
         return _left_out(cells, f"which holds {UNUSABLE[cells.kind]}")
-    if cells.kind in ("nominal", "string", "boolean"):
+    if cells.kind in ("nominal", "string", "boolean", "date"):
         return _text(cells)
     try:
         values = cells.as_numbers()
@@ -137,29 +139,32 @@ def _not_all_numbers(cells: Cells, first_word: str) -> Column:
 
     Else it is a measurement with a mistake, and is refused. `first_word` says where the first word is.
     """
-    counts = cells.tally.commonest
-    numerals = [level for level in counts if is_number(level)]
-    n_words = len(counts) - len(numerals)
-    is_mostly_numerals = len(numerals) > max(FEW_LEVELS, n_words)
-    are_codes = n_words >= len(counts) / 10 and all(map(str.isdecimal, numerals))
-    if not n_words or (is_mostly_numerals and not are_codes):
+    rows_of = cells.tally.commonest
+    numerals = [level for level in rows_of if is_number(level)]
+    n_words = len(rows_of) - len(numerals)
+    share_of_words = 1 - sum(rows_of[numeral] for numeral in numerals) / max(rows_of.total(), 1)
+    has_many_numerals = len(numerals) > max(FEW_LEVELS, n_words)
+    has_many_words = min(share_of_words, n_words / max(len(rows_of), 1)) >= STRAY_SHARE
+    are_codes = has_many_words and all(map(str.isdecimal, numerals))
+    if not n_words or (has_many_numerals and not are_codes):
         options = f"{cells.option('--nominal')} or {cells.option('--ignore')}"
         raise InputError(f"{first_word}. Mend that, or pass {options}")
     column = _text(cells)
-    if sum(counts[numeral] for numeral in numerals) > counts.total() / 10:
-        outcome = f"a category. {cells.option('--nominal')} confirms that" if column.levels else "text"
+    if share_of_words < 1 - STRAY_SHARE:
+        is_kept = column.role == Role.CATEGORY
+        outcome = f"a category. {cells.option('--nominal')} confirms that" if is_kept else "text"
         column.remarks.insert(0, f"{first_word}, so the column is {outcome}.")
     return column
 
 
 def _text(cells: Cells) -> Column:
     tally = cells.tally
-    if tally.are_dates:
-        return _left_out(cells, "which holds dates")
     if_related = f" If equal values mark related rows, pass {cells.option('--group')}."
     has_few_levels = tally.n_levels <= min(FEW_LEVELS, len(cells.raw) - 1)
+    if not has_few_levels and tally.are_dates:
+        return _left_out(cells, "which holds dates")
     if not has_few_levels and tally.n_levels > tally.n_filled / 2:
-        often_repeats = tally.n_levels < 0.9 * tally.n_filled
+        often_repeats = tally.n_levels < (1 - STRAY_SHARE) * tally.n_filled
         return _left_out(cells, "whose text differs in most rows", if_related if often_repeats else "")
     column = _named(cells, Role.CATEGORY, cells.as_levels())
     if len(column.levels) > MANY_LEVELS:
@@ -199,10 +204,10 @@ def _labelled(cells: Cells, role: Role) -> Column:
 
 def _missing_marks(names: list[str]) -> list[str]:
     """The names that say that a class or a group is missing."""
-    others = {name.casefold() for name in names} - MISSING
+    others = {name.casefold() for name in names} - MISSING - MAY_BE_WORDS
     are_yes_and_no = others in map(set, NEGATIVE_POSITIVE)
     has_words = not (are_yes_and_no or (len(others) > 1 and all(map(is_number, others))))
-    marks = MISSING - MAY_BE_WORDS if has_words else MISSING
+    marks = MISSING - MAY_BE_WORDS if has_words else MISSING | MAY_BE_WORDS
     return [name for name in names if name.casefold() in marks]
 
 

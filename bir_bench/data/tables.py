@@ -13,6 +13,7 @@ from bir_bench.data.table_options import TableOptions
 from bir_bench.files.arff import ArffTable, open_arff
 from bir_bench.files.cells import is_number
 from bir_bench.files.encoding import Dialect
+from bir_bench.files.grid import FRACTION
 from bir_bench.files.header import Header
 from bir_bench.files.reading import open_table
 from bir_bench.files.table import MAX_CELLS, Table
@@ -93,14 +94,13 @@ def _side_by_side(columns: list[np.ndarray], n_rows: int, kind: type) -> np.ndar
 
 def _check_header(table: Table, target: Column) -> None:
     """A class that is too rare for the first rows to show may have passed for the target's name."""
-    if target.name in target.levels and table.format in ("text", "xlsx"):
-        names = [name.strip() for name in table.columns]
-        counts_the_columns = all(map(str.isdecimal, names)) and len(set(names)) == len(names)
-        if sum(map(is_number, names)) > len(names) / 2 and not counts_the_columns:
-            raise InputError(
-                f"{table.name}: {target.name!r} is a class, so the first line may be a row; pass --no-header "
-                f"and --target {names.index(target.name) + 1}, or else --header"
-            )
+    is_called_as_a_class = target.name in target.levels and not is_number(target.name)
+    names = [name.strip() for name in table.columns]
+    if is_called_as_a_class and table.format in ("text", "xlsx") and any(map(FRACTION.fullmatch, names)):
+        raise InputError(
+            f"{table.name}: {target.name!r} is a class, so the first line may be a row; pass --no-header "
+            f"and --target {names.index(target.name) + 1}, or else --header"
+        )
 
 
 def _check_features(name: str, target: Column, numbers: list[Column], categories: list[Column]) -> None:

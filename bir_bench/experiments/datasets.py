@@ -9,7 +9,7 @@ from bir_bench.data.dataset import Dataset
 from bir_bench.data.sources import Sources, distinct_names
 from bir_bench.data.table_options import NO_OPTIONS, TableOptions
 from bir_bench.experiments.folds import check_split
-from bir_bench.experiments.settings import Settings
+from bir_bench.experiments.settings import TRAINING_SETTINGS, Settings
 from bir_bench.messages import InputError, notice
 from bir_bench.predictions.request import split_names
 from recalibrators.validation import name_key
@@ -48,10 +48,15 @@ def _options_by_name(settings: Settings) -> dict[str, TableOptions]:
     names = [name for name in settings.datasets if name not in CATALOGUE]
     if not names and (unused := [option for option in general.given if option != "target"]):
         raise InputError(
-            f"--{unused[0]} is for your own tables and OpenML's ids, not for the paper's data sets or a suite"
+            f"{TRAINING_SETTINGS.get(unused[0], '--group')} is for your own tables and OpenML's ids, "
+            "not for the paper's data sets or a suite"
         )
     if len(names) > 1:
         general = replace(general, shared=general.ignore + general.nominal)
+        if not settings.tables:
+            notice(
+                """Options for columns hold for all tables. In a config, [tables."FILE"] gives one its own."""
+            )
     own = {Path(name).resolve(): options for name, options in settings.tables.items()}
     for name in settings.tables:
         if name in CATALOGUE:

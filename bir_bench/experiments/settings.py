@@ -10,7 +10,7 @@ from typing import Any
 from bir_bench.data.catalogue import CALIBRATION_SETS, SINGLE_INDEX_SETS
 from bir_bench.data.table_options import TABLE_OPTIONS, TableOptions
 from bir_bench.experiments.recipes import MAX_SEED, Pipeline, check_integer, options_in, plain_name
-from bir_bench.messages import InputError, require_known
+from bir_bench.messages import InputError, notice, require_known
 from bir_bench.predictions.request import READING_OPTIONS, Request
 
 PROTOCOLS = ("averaged", "pooled", "paper")
@@ -181,6 +181,7 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
         if key in given:
             option = f"--{key.replace('_', '-')}" if chosen.get(key) else f"`{key}` in the config"
             raise InputError(f"{option} is for stored predictions: run `calibrate --predictions SOURCE`")
+    _warn_of_overruled(given.get("tables", {}), chosen)
     protocol = given.get("protocol", "averaged")
     require_known("protocol", protocol, PROTOCOLS)
     preset = tomllib.loads(files(__package__).joinpath("protocols", f"{protocol}.toml").read_text())
@@ -190,7 +191,7 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
             raise InputError("single-index models have no base model; remove `models` from the config")
     else:
         defaults = {"datasets": CALIBRATION_SETS, "models": ("mlp", "svm"), "methods": DATASET_METHODS}
-    if "suites" in given or "tables" in given:
+    if "suites" in given or given.get("tables"):
         defaults["datasets"] = tuple(given.get("tables", ()))
     given["pipeline"] = given.get("pipeline", {}) | {
         key: given.pop(key) for key in SPLIT_KEYS if key in given
@@ -210,6 +211,14 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
 def _is_chosen(key: str, value: Any) -> bool:
     """A flag that is not given is False, but --no-header is a choice."""
     return value not in (None, ()) and (value is not False or key == "header")
+
+
+def _warn_of_overruled(tables: Mapping[str, TableOptions], chosen: Mapping[str, Any]) -> None:
+    """This is the one place where a config wins over the command line."""
+    for name, own in tables.items():
+        for option in ("target", "group", "header"):
+            if option in own.given and chosen.get(option) not in (None, getattr(own, option)):
+                notice(f"Warning: {name} keeps its own `{option}` from the config, whatever the option says.")
 
 
 def _prediction_settings(given: dict[str, Any]) -> PredictionSettings:

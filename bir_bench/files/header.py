@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Sequence
 from enum import Enum, auto
+from itertools import pairwise
 from typing import Any
 
 from bir_bench.files.cells import MISSING, as_name, is_number, parse_number
@@ -14,6 +15,8 @@ from bir_bench.messages import InputError, notice
 SIDE_COLUMNS = 20
 #: A row is data if that many columns say so for each one that does not. A rare value looks like a name.
 CLEAR_MAJORITY = 4
+#: So many numbers rise by chance in under 1% of rows.
+LEAST_RISING = 5
 
 
 class Header(Enum):
@@ -41,8 +44,8 @@ class Header(Enum):
         return [name for name in expected if not (may_lack_header and name.isdecimal())]
 
 
-class Cell(Enum):
-    """What a cell of the first row looks like, beside the cells below it."""
+class Kind(Enum):
+    """What the first row or one of its cells looks like, beside those below it."""
 
     NAME = auto()
     VALUE = auto()
@@ -59,20 +62,30 @@ def find_header(
     """
     check_width(name, max(len(cells) for _, cells in head))
     spanning = _spanning_rows(head)
-    place = next((place for place in spanning if names_any(head[place][1], expected)), spanning[0])
-    if place != spanning[0] and header != Header.OPTIONAL and _is_header(head[place:], expected) is not True:
-        place = spanning[0]  # the name was met as a value
+    place = _header_place(head, spanning, expected, header)
     if header == Header.ABSENT or not _holds_names(name, head[place:], expected, header):
-        place = next((row for row in range(spanning[0]) if _has_a_value(head[row:])), spanning[0])
-        line = head[place][0]
-        if place:
-            notice(f"{name}: the rows start on line {line}; the {place} above it are taken as a title.")
+        first = next((row for row in range(spanning[0]) if _has_a_value(head[row:])), spanning[0])
+        line = head[first][0]
+        if first:
+            notice(f"{name}: the rows start on line {line}, and what is above it is taken as a title.")
         return line, []
     line, cells = head[place]
     if place:
-        notice(f"{name}: the header is on line {line}; the {place} above it are taken as a title.")
+        notice(f"{name}: the header is on line {line}, and what is above it is taken as a title.")
     width = max(filled_width(row) for _, row in head[place:])
     return line, ["" if cell is None else str(cell) for cell in cells[:width]]
+
+
+def _header_place(head: list[Record], spanning: list[int], expected: Collection[str], header: Header) -> int:
+    """The row that is the header, if any is. An expected name counts only above the table's rows."""
+    names, width = header.sure_names(expected), filled_width(head[spanning[0]][1])
+    with_gaps = [place for place in range(spanning[0]) if filled_width(head[place][1]) >= width]
+    named = next((place for place in with_gaps + spanning if names_any(head[place][1], names)), spanning[0])
+    if named > spanning[0] and header != Header.OPTIONAL:
+        kinds = (_first_row(head[place:], expected) for place in (spanning[0], named))
+        if Kind.VALUE in kinds:
+            return spanning[0]
+    return named
 
 
 def _spanning_rows(head: list[Record]) -> list[int]:
@@ -93,23 +106,24 @@ def _holds_names(name: str, rows: list[Record], expected: Collection[str], heade
     """Whether the first of these rows is the header. A refusal if the reader cannot go on."""
     line, cells = rows[0]
     if header == Header.REQUIRED:
-        if _are_scores(cells, expected) or _is_header(rows, expected) is False:
+        if _are_scores(cells, expected) or _first_row(rows, expected) == Kind.VALUE:
             raise InputError(f"{name}, line {line}: these are values, not column names; add a header line")
     elif header == Header.OPTIONAL:
         if sorted(cells) == ["0", "1"] and not names_any(cells, expected):
             notice(f"{name}: line {line} is taken as the header. If it holds data, add a header above it.")
         return not _are_scores(cells, expected)
     elif header == Header.UNKNOWN:
-        if (is_header := _is_header(rows, expected)) is None:
+        kind = _first_row(rows, expected)
+        if kind == Kind.EITHER:
             raise InputError(f"{name}, line {line} may be a header or a row; pass --header or --no-header")
-        if not is_header:
+        if kind == Kind.VALUE:
             notice(
                 f"{name} has no header, as line {line} is like the rows below it, so its columns are called "
                 "1, 2, 3 and so on. --no-header confirms that, and --header overrules it."
             )
         elif all(map(is_number, cells)):
             notice(f"{name}: line {line} is taken as the header. If it is a row, pass --no-header.")
-        return is_header
+        return kind == Kind.NAME
     return True
 
 
@@ -124,26 +138,25 @@ def _are_scores(row: Sequence[Any], expected: Collection[str]) -> bool:
     return looks_like_data and not names_any(cells, expected)
 
 
-def _is_header(rows: list[Record], expected: Collection[str]) -> bool | None:
-    """Whether the first row differs from those below it as a header does. None if that is unclear."""
+def _first_row(rows: list[Record], expected: Collection[str]) -> Kind:
+    """Whether the first row holds names or values, by a vote of its cells. With no sign at all, names."""
     top = rows[0][1]
-    if _counts_the_columns(top):
-        return True
     named = {column: _cell(rows, column) for column, cell in enumerate(top) if names_any([cell], expected)}
-    if any(kind != Cell.VALUE and not is_number(top[column]) for column, kind in named.items()):
-        return True
+    has_new_word = any(kind != Kind.VALUE and not is_number(top[column]) for column, kind in named.items())
+    if has_new_word or _counts_the_columns(top) or (named and _numbers_the_columns(rows)):
+        return Kind.NAME
     votes = Counter(_cell(rows, column) for column in _side_columns(top))
-    if votes[Cell.VALUE] >= max(1, CLEAR_MAJORITY * votes[Cell.NAME]):
-        return False
+    if votes[Kind.VALUE] >= max(1, CLEAR_MAJORITY * votes[Kind.NAME]):
+        return Kind.VALUE
     # With `--target 6`, a 6 in the first row must be sure to be a name.
-    may_be_position = any(kind == Cell.VALUE and is_number(top[column]) for column, kind in named.items())
-    return True if votes[Cell.NAME] >= votes[Cell.VALUE] and not may_be_position else None
+    may_be_position = any(kind == Kind.VALUE and is_number(top[column]) for column, kind in named.items())
+    return Kind.NAME if votes[Kind.NAME] >= votes[Kind.VALUE] and not may_be_position else Kind.EITHER
 
 
 def _has_a_value(rows: list[Record]) -> bool:
     """Whether the first of these rows is one with many blanks, and no title."""
     top = rows[0][1]
-    return filled_width(top) > 1 and any(_cell(rows, column) == Cell.VALUE for column in _side_columns(top))
+    return filled_width(top) > 1 and any(_cell(rows, column) == Kind.VALUE for column in _side_columns(top))
 
 
 def _side_columns(row: Sequence[Any]) -> set[int]:
@@ -158,7 +171,19 @@ def _counts_the_columns(row: Sequence[Any]) -> bool:
     return len(names) > 1 and names in counts
 
 
-def _cell(rows: list[Record], column: int) -> Cell:
+def _numbers_the_columns(rows: list[Record]) -> bool:
+    """Whether whole numbers rise along the first row, as years do, and along hardly any other."""
+
+    def rises(row: Sequence[Any]) -> bool:
+        numbers = [
+            int(text) for text in map(as_name, row[:SIDE_COLUMNS]) if text.isdecimal() and len(text) < 10
+        ]
+        return len(numbers) >= LEAST_RISING and all(a < b for a, b in pairwise(numbers))
+
+    return rises(rows[0][1]) and sum(rises(row) for _, row in rows[1:]) <= len(rows) / 50
+
+
+def _cell(rows: list[Record], column: int) -> Kind:
     """A value recurs below, or is a number near those below. A name is new among numbers or few levels."""
     (_, first), *others = rows
     top = as_name(first[column])
@@ -166,16 +191,16 @@ def _cell(rows: list[Record], column: int) -> Cell:
     cells = [as_name(row[column]) for _, row in others if column < len(row) and row != first]
     below = [cell for cell in cells if cell.casefold() not in MISSING]
     if top and top in cells:
-        return Cell.VALUE
+        return Kind.VALUE
     if top.casefold() in MISSING or not below:
-        return Cell.EITHER
+        return Kind.EITHER
     distinct = set(below)
     if not all(map(is_number, distinct)):
-        return Cell.NAME if len(distinct) <= len(below) / 2 else Cell.EITHER
+        return Kind.NAME if len(distinct) <= len(below) / 2 else Kind.EITHER
     if not is_number(top) or len(distinct) <= len(below) / 10:
-        return Cell.NAME
+        return Kind.NAME
     low, high = min(map(_number, distinct)), max(map(_number, distinct))
-    return Cell.VALUE if 2 * low - high <= _number(top) <= 2 * high - low else Cell.EITHER
+    return Kind.VALUE if 2 * low - high <= _number(top) <= 2 * high - low else Kind.EITHER
 
 
 def _number(text: str) -> float:

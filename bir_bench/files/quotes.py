@@ -13,9 +13,14 @@ from functools import cached_property
 
 import numpy as np
 
-from bir_bench.files.cells import is_number
+from bir_bench.files.cells import MISSING, is_number
 
 QUOTED = r'"(?:[^"]++|"")*+"'
+#: In a column of unquoted prose, no writer of CSV would put quotes around mere words.
+PROSE = re.compile(r'[^\W\d][^"]* [^\W\d][^"]*$')
+NEEDLESSLY_QUOTED = re.compile(r'"[^\W\d][^",;]*"')
+#: A cell may quote a few lines of a table, but hardly so many.
+MANY_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -75,14 +80,19 @@ class Quoting:
         quoted = np.array([[*map(self.is_quoted, row)] for row in rows if len(row) == width])
         if (quoted.mean(axis=0) > 0.5).any() or quoted[0].any():
             return False
+        of_prose = {c for row in rows if len(row) == width for c, cell in enumerate(row) if PROSE.match(cell)}
         is_open = has_stray = False
         for line in (line for line in lines if '"' in line):
-            if line.count(self.delimiter) != width - 1:
+            cells = line.rstrip("\r\n").split(self.delimiter)
+            if len(cells) != width:
                 return False
             if not has_stray:
-                was_open = is_open
+                # A line within a quoted cell is checked as if that cell opened and closed on it.
+                opening = '"' if is_open else ""
                 is_open ^= line.count('"') % 2 == 1
-                has_stray = self.has_stray_quote('"' * was_open + line + '"' * is_open)
+                closing = '"' if is_open else ""
+                has_needless = any(NEEDLESSLY_QUOTED.fullmatch(cells[column]) for column in of_prose)
+                has_stray = has_needless or self.has_stray_quote(opening + line + closing)
         return has_stray or is_open
 
     def is_one_record(self, lines: Sequence[str], cells: Sequence[str]) -> bool:
@@ -98,16 +108,21 @@ class Quoting:
             return True
         rows = [line.split(self.delimiter) for line in lines if line.strip()]
         n_alike = sum(self._is_alike(row, cells) for row in rows)
-        # The line that holds the record's other cells may well look like a row. Most others must not.
-        return n_alike - 1 <= (len(rows) - 1) / 2
+        are_all_alike = n_alike == len(rows)
+        are_many_alike = n_alike >= max(MANY_ROWS, len(rows) / 2)
+        return not (are_all_alike or are_many_alike)
 
     def _is_alike(self, row: Sequence[str], cells: Sequence[str]) -> bool:
-        """Whether a line, split by itself, is as wide as a record and has most of its numbers."""
+        """Whether a line, split by itself, is as wide as a record and has no words where that has numbers."""
         if len(row) != len(cells):
             return False
+        if self.delimiter == "\t":  # which prose hardly has
+            return True
         pairs = list(zip(row, cells, strict=True))
-        if numbers := [is_number(own) for own, cell in pairs if is_number(cell)]:
-            return sum(numbers) > len(numbers) / 2
+        if agree := [
+            is_number(own) or own.strip().casefold() in MISSING for own, cell in pairs if is_number(cell)
+        ]:
+            return sum(agree) > len(agree) / 2
         # Without numbers to go by, the space after a comma tells prose from a row.
         is_prose = any(own.startswith(" ") and not cell.startswith(" ") for own, cell in pairs[1:])
         return self.is_padded or not is_prose

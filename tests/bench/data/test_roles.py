@@ -72,6 +72,7 @@ def test_without_a_header_the_target_must_be_a_position(target):
 WITHOUT_HEADER = {
     "fractions": plain(),
     "words alone": pd.DataFrame(RNG.choice(["low", "med", "high"], (N, 3))),
+    "its position far down": plain().assign(a=np.arange(N) - 196, z=plain()["y"]).drop(columns="y"),
     "small counts": pd.DataFrame(RNG.integers(5, size=(N, 3))),
     "a first row of blanks": pd.concat([plain().iloc[:, :2]] * 2 + [plain()], axis=1).mask(
         np.outer(np.arange(N) == 0, np.arange(7) < 5)
@@ -98,6 +99,16 @@ def test_a_header_of_numbers_or_of_a_class_is_a_header(names):
     assert_array_equal(load(write(table), str(names[-1])).numeric, table.iloc[:, :2])
 
 
+@pytest.mark.parametrize("names", [[1, 2, 4, 5, 7, 8], [0, 1, 2, 3, 4, "5 or less"]])
+def test_rising_numbers_are_a_header_though_each_recurs_below(names):
+    table = pd.DataFrame(np.random.default_rng(0).integers(9, size=(N, 6)), columns=names)
+    assert_array_equal(load(write(table), "2").labels, table[2])
+
+
+def test_a_header_may_leave_a_name_out():
+    assert load(write(plain().rename(columns={"b": ""}))).roles["left_out"] == ["column 2"]
+
+
 def test_an_unclear_first_row_is_asked_about(cli, refused):
     table = plain().astype(object)
     table.iloc[0, 0] = "n.d."
@@ -118,7 +129,7 @@ def test_a_value_is_never_taken_for_a_columns_name(refused):
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.parquet", "t.xlsx"])
-@pytest.mark.parametrize("mark", ["NA", "?", "n/a", "NULL", "None", "-"])
+@pytest.mark.parametrize("mark", ["NA", "?", "n/a", "NULL", "None", "-", "."])
 def test_a_target_that_says_it_is_missing_is_refused_unless_nominal(name, mark):
     write(plain().assign(y=lambda t: t["y"].mask(t.index % 10 == 3, mark)), name)
     with pytest.raises(
@@ -156,6 +167,12 @@ def test_a_measurement_with_words_is_refused_with_options_that_work(n_words):
     assert load(ignore=("b",)).roles["left_out"] == load(nominal=("b",)).roles["categories"] == ["b"]
 
 
+def test_whole_numbers_with_a_few_units_are_no_codes():
+    weights = [f"{55 + row % 45}{' kg' * (row % 67 == 1)}" for row in range(N)]
+    with pytest.raises(InputError, match="line 3, column 'b': '56 kg' is not a number"):
+        load(write(plain().assign(b=weights)))
+
+
 def test_nominal_keeps_cells_as_they_are_written(notices):
     table = plain().assign(gene=np.resize(["AA", "Aa", "aa"], N), y=np.resize([*"CcOo"], N))
     merged = load(write(table))
@@ -186,8 +203,11 @@ def test_nominal_keeps_dates(name):
     assert_array_equal(dataset.nominal[:, 0], DAYS.rank(method="dense") - 1)
 
 
-@pytest.mark.parametrize("levels", [["10-14", "15-19"], ["1.2.10", "2.0.1"], ["may", "jun"]])
-def test_ranges_versions_and_months_are_no_dates(levels):
+@pytest.mark.parametrize(
+    "levels",
+    [[f"{age}-{age + 1}" for age in range(10, 70, 2)], [f"1.{k}.10" for k in range(30)], ["1:10", "1:20"]],
+)
+def test_ranges_versions_and_a_few_titres_are_no_dates(levels):
     assert load(write(plain().assign(c=np.resize(levels, N)))).roles["categories"] == ["c"]
 
 
@@ -217,7 +237,7 @@ def test_the_notice_gives_every_role_and_asks_nothing_of_a_plain_table(notices):
         (dict(ignore=("y",)), "--ignore names the target"),
         (dict(group="y"), "--group names the target"),
         (dict(ignore=("a", "b", "site", "ward")), "no column to learn from"),
-        (dict(group="site"), "fewer than 4 groups: 'no' (3), 'yes' (3)"),
+        (dict(group="site"), "--group, which needs 4 groups and has 3"),
         (dict(group="ward"), "line 3, column 'ward': the group is missing"),
     ],
 )

@@ -95,6 +95,7 @@ def test_options_for_all_tables_hold_for_those_that_have_the_column(cli, refused
     line = "--config c.toml --dataset one.csv --dataset two.csv --dataset glass --target y --ignore"
     found = study(cli, f"{line} extra")["datasets"]
     assert [about.get("roles", {}).get("left_out") for about in found.values()] == [["extra"], ["b"], None]
+    assert "two.csv keeps its own `target`" in cli(f"{STUDY} {line} extra").stderr
     assert "'extr', which none of the tables has" in refused(f"{STUDY} {line} extr")
 
 
@@ -125,7 +126,7 @@ def test_no_model_meets_a_group_that_it_was_trained_on(cli, more):
 
 
 @settings(max_examples=100)
-@given(st.integers(8, 60), st.integers(2, 4), st.floats(0.05, 0.6), st.integers(2, 6), st.integers(0, 99))
+@given(st.integers(16, 60), st.integers(2, 4), st.floats(0.05, 0.6), st.integers(2, 6), st.integers(0, 99))
 def test_grouped_splits_are_disjoint_whole_and_stratified(n_groups, n_classes, test_size, n_folds, seed):
     rng = np.random.default_rng(seed)
     groups = rng.permutation(np.repeat(np.arange(n_groups), rng.integers(1, 9, n_groups)))
@@ -143,8 +144,8 @@ def test_grouped_splits_are_disjoint_whole_and_stratified(n_groups, n_classes, t
     assert sorted(np.concatenate(parts)) == list(range(n_groups))
     assert min(map(len, parts)) > 0
     tested = np.bincount(class_of[parts[0]], minlength=n_classes)
-    assert np.abs(tested - len(parts[0]) * np.bincount(class_of) / n_groups).max() < 1
-    assert abs(len(parts[0]) - test_size * n_groups) < 1
+    assert np.abs(tested - test_size * np.bincount(class_of)).max() < 1
+    assert tested.min() > 0
 
 
 def test_grouped_trials_test_on_different_groups():

@@ -39,7 +39,16 @@ def read(content=None):
 @pytest.mark.parametrize("block_cells", [30, table.BLOCK_CELLS])
 @pytest.mark.parametrize("delimiter", "\t,")
 @pytest.mark.parametrize("place", [0, 1, 2])
-@pytest.mark.parametrize("texts", [STRAYS, {99: '"open'}, {998: '"a" b'}, {0: '"a', 1: 'b"', 2: '5" disk'}])
+@pytest.mark.parametrize(
+    "texts",
+    [
+        STRAYS,
+        {99: '"open'},
+        {998: '"a" b'},
+        {7: "very good", 500: '"Jaws"'},
+        {0: '"a', 1: 'b"', 2: '5" disk'},
+    ],
+)
 def test_a_file_with_no_quoting_is_read_as_written(monkeypatch, texts, place, delimiter, block_cells):
     monkeypatch.setattr(table, "BLOCK_CELLS", block_cells)
     rows = reviews(texts, place, delimiter)
@@ -69,6 +78,14 @@ def test_two_quotes_that_may_or_may_not_be_a_pair_are_refused(place, delimiter, 
         read()
 
 
+@pytest.mark.parametrize("delimiter", "\t,")
+def test_rows_with_blanks_are_not_joined_either(delimiter):
+    with pytest.raises(InputError, match="line 3: a quote is left open"):
+        read(
+            'text,prob,stars\nfine,0.1,4\n"good,0.2,\nso so,0.3,NA\nit was 5",0.4,3\n'.replace(",", delimiter)
+        )
+
+
 def test_rows_with_no_numbers_are_not_joined_either():
     with pytest.raises(InputError, match="line 3: a quote is left open"):
         read('text,label\nfine,a\n"good,b\nso so,a\nbad",b\n')
@@ -95,6 +112,7 @@ def test_a_column_of_quoted_cells_shows_that_quotes_are_in_use():
         [["id", "text", "prob", "label"], ["1", "Well, yes, no\nor, maybe", "0.3", "a"]],
         [["prob", "label", "text"], ["0.3", "a", "Dear all,\nred, green, blue"]],
         [["prob", "label", "text"], ["0.3", "a", "See this row:\n0.4,b,fine\nThanks"]],
+        [["prob", "label", "text"], ["0.3", "a", "My data:\n1,2,3\n4,5,6\n7,8,9\nWhy?"]],
         [["text", "label"], ["Hello, you\nand, again\nbye", "a"]],
     ],
 )

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from bir_bench.experiments.results import Results, Row
-from bir_bench.stats.losses import PROPER_SCORES
 from bir_bench.stats.marks import LEVEL
 from bir_bench.stats.standings import rankings
+from recalibrators.metrics.table import proper_scores
 
 Draw = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
 NOISES: dict[str, Draw] = {
@@ -32,12 +32,12 @@ def simulated(rng: np.random.Generator, datasets: int, methods: int, noise: str,
     The noise is 5% of the loss. The last method's loss is truly lower by the share `gain`.
     """
     draw, names = NOISES[noise], ["none", *(f"m{i}" for i in range(1, methods))]
-    shape = (len(PROPER_SCORES), datasets, 3, 2, methods)
+    shape = (len(proper_scores()), datasets, 3, 2, methods)
     effects = draw(rng, (*shape[:2], 1, 1, methods)) + 0.3 * draw(rng, (*shape[:3], 1, methods))
     losses = np.maximum(1 + SPREAD * (effects + 0.3 * draw(rng, shape)), 0)
     losses *= rng.lognormal(-1, 1, (*shape[:3], 1, 1))
     losses[..., -1] *= 1 - gain
-    cells = product(enumerate(PROPER_SCORES), range(datasets), range(3), enumerate(names))
+    cells = product(enumerate(proper_scores()), range(datasets), range(3), enumerate(names))
     rows = [
         Row(f"d{data}", f"model{task}", name, score, losses[s, data, task, :, m].tolist())
         for (s, score), data, task, (m, name) in cells
@@ -49,7 +49,7 @@ def simulated(rng: np.random.Generator, datasets: int, methods: int, noise: str,
         "trials": 2,
         "models": [f"model{task}" for task in range(3)],
         "methods": names,
-        "metrics": list(PROPER_SCORES),
+        "metrics": list(proper_scores()),
     }
     return Results(settings, {f"d{data}": {"source": "file"} for data in range(datasets)}, {}, rows)
 

@@ -2,10 +2,11 @@
 
 from recalibrators import metrics
 from recalibrators.assessment.change import Change, before_after
-from recalibrators.assessment.comparison import Comparison, compare
+from recalibrators.assessment.comparison import compare
 from recalibrators.assessment.evaluation import evaluate, evaluate_top_class
+from recalibrators.assessment.ranked_methods import Comparison
 from recalibrators.assessment.reliability import plot_reliability, reliability
-from recalibrators.assessment.verdict import Evaluation, TopClassEvaluation
+from recalibrators.assessment.results import Evaluation, TopClassEvaluation
 from recalibrators.base import Calibrator
 from recalibrators.baselines.binary import BetaCalibrator, PlattScaling, SplineCalibrator
 from recalibrators.baselines.binning import HistogramBinning

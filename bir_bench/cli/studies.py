@@ -11,8 +11,6 @@ from bir_bench.experiments.recipes import FOLDS, TEST_SIZE
 from bir_bench.experiments.settings import (
     FOR_MORE_CLASSES,
     FOR_TWO_CLASSES,
-    METRICS,
-    MORE_METRICS,
     PREDICTION_DEFAULTS,
     PROTOCOLS,
     TESTS,
@@ -113,8 +111,9 @@ study_options = options.stack(
         "metrics",
         multiple=True,
         metavar="NAME",
-        help=f"A metric to report: {', '.join(METRICS + MORE_METRICS)} or module:function. "
-        """A binned error takes a norm: 'confidence_ce(norm="l2")'. Repeatable.  [default: the first six]""",
+        help="A metric to report, such as brier, auc, adaptive_ce, seconds or module:function. "
+        """A binned error takes a norm: 'confidence_ce(norm="l2")'. Repeatable.  """
+        "[default: the paper's four, brier and log_loss]",
     ),
     click.option(
         "--bins",

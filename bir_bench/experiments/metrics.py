@@ -8,10 +8,10 @@ import numpy as np
 
 from bir_bench.experiments.methods import code_behind, load_code, parameters_of
 from bir_bench.experiments.recipes import Recipe, Scoring, options_in, plain_name
-from bir_bench.experiments.settings import METRICS, USUAL_BINS, PredictionSettings, Settings
-from bir_bench.messages import InputError, listing, notice, one_line
-from recalibrators import metrics
+from bir_bench.experiments.settings import SECONDS, USUAL_BINS, PredictionSettings, Settings
+from bir_bench.messages import InputError, listing, notice, one_line, require_known
 from recalibrators.fitting import attempt
+from recalibrators.metrics.table import TABLE, default_metrics
 
 #: What a study passes to a metric itself.
 GIVEN = {"y", "p", "classes", "sample_weight", "input_kind"}
@@ -21,23 +21,25 @@ CLEAR_GAIN = 4
 
 def find_scoring(settings: Settings) -> Scoring:
     """How the study's units score their predictions. Every name and option is checked now."""
-    names = [name for name in settings.metrics if name not in (*METRICS, "seconds")]
+    names = [name for name in settings.metrics if name not in (*default_metrics(), SECONDS)]
     recipes = tuple(_find_metric(name, settings) for name in names)
     return Scoring(
         settings.pipeline.bins,
         settings.bins or USUAL_BINS,
         recipes,
-        is_timed="seconds" in settings.metrics,
+        is_timed=SECONDS in settings.metrics,
         has_diagram=isinstance(settings, PredictionSettings),
     )
 
 
 def _find_metric(name: str, settings: Settings) -> Recipe:
     plain, chosen = plain_name(name), options_in(name)
-    if plain == "seconds":
+    if plain == SECONDS:
         raise InputError(f"{name}: seconds takes no options")
     is_ours = ":" not in plain
-    function = getattr(metrics, plain) if is_ours else load_code(name, plain)
+    if is_ours:
+        require_known("metric", plain, [*TABLE, SECONDS], " or module:function")
+    function = TABLE[plain].function if is_ours else load_code(name, plain)
     parameters = parameters_of(name, function)
     if is_ours and (unknown := [key for key in chosen if key not in parameters.keys() - GIVEN]):
         choices = listing(sorted(parameters.keys() - GIVEN)) or "none"
@@ -60,7 +62,7 @@ def _find_metric(name: str, settings: Settings) -> Recipe:
 def prefers_higher(metric: Recipe) -> bool:
     """What a function's `greater_is_better` says, or else whether it gives more to good predictions."""
     if ":" not in plain_name(metric.name):
-        return plain_name(metric.name) == "auc"
+        return TABLE[plain_name(metric.name)].higher_is_better
     if (stated := getattr(metric.estimator, "greater_is_better", None)) is not None:
         return bool(stated)
     advice = "The function's attribute greater_is_better, True or False, settles that."

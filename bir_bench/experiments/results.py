@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from bir_bench.experiments.recipes import Pipeline, plain_name
 from bir_bench.experiments.settings import SPLIT_KEYS, USUAL_BINS
 from bir_bench.messages import InputError, listing, one_line, require_known
+from recalibrators.metrics.table import TABLE
 
 FORMAT = "bir-bench results"
 #: A learning curve has a version of its own, as a reader of the first would mix up its sizes.
@@ -140,7 +141,9 @@ class Results:
 
     def prefers_higher(self, metric: str) -> bool:
         """Whether a higher value of this metric is the better one."""
-        return metric == "accuracy" or metric in self.settings.get("higher_is_better", ())
+        if built_in := TABLE.get(plain_name(metric)):
+            return built_in.higher_is_better
+        return metric in self.settings.get("higher_is_better", ())
 
     @property
     def clipping(self) -> list[str]:

@@ -14,9 +14,8 @@ from bir_bench.messages import InputError, notice, require_known
 from bir_bench.predictions.request import READING_OPTIONS, Request
 
 PROTOCOLS = ("averaged", "pooled", "paper")
-METRICS = ("l1_ce", "classwise_ce", "confidence_ce", "accuracy", "brier", "log_loss")
-#: The built-in metrics that are computed only on request.
-MORE_METRICS = ("adaptive_ce", "auc", "seconds")
+#: A study measures this beside the library's metrics.
+SECONDS = "seconds"
 USUAL_BINS, MOST_BINS = 15, 1000
 TESTS = ("mannwhitney", "wilcoxon")
 MAX_TRIALS = 10_000
@@ -52,6 +51,12 @@ TRAINING_SETTINGS = {
 Options = dict[str, dict[str, Any]]
 
 
+def _default_metrics() -> tuple[str, ...]:
+    from recalibrators.metrics.table import default_metrics  # `--help` loads this module, and not the library
+
+    return default_metrics()
+
+
 @dataclass(frozen=True)
 class Settings:
     """Everything that decides a study's results. `experiment` is "calibrate" or "sim"."""
@@ -60,7 +65,7 @@ class Settings:
     datasets: tuple[str, ...]
     models: tuple[str, ...]
     methods: tuple[str, ...]
-    metrics: tuple[str, ...] = METRICS
+    metrics: tuple[str, ...] = field(default_factory=_default_metrics)
     trials: int = 10
     seed: int = 0
     protocol: str = "averaged"
@@ -88,9 +93,6 @@ class Settings:
         require_known("test", self.test, TESTS)
         if self.bins is not None:
             check_integer("bins", self.bins, 1, MOST_BINS)
-        for metric in self.metrics:
-            if ":" not in plain_name(metric):
-                require_known("metric", plain_name(metric), METRICS + MORE_METRICS, " or module:function")
 
     @property
     def table_options(self) -> TableOptions:
@@ -238,7 +240,7 @@ def _prediction_settings(given: dict[str, Any]) -> PredictionSettings:
 
 def _with_whole_lists(values: dict[str, Any]) -> dict[str, Any]:
     """What a summary is to rank by, or compare against, is run too. A variant keeps its first spelling."""
-    values = {"metrics": METRICS} | values
+    values = {"metrics": _default_metrics()} | values
     for run, summarised in {"metrics": "rank_by", "methods": "against"}.items():
         names = [*values[run], *values.get(summarised, ())]
         spellings = {_meaning(name): name for name in reversed(names)}

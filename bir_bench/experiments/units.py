@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from bir_bench.data.dataset import Dataset
 from bir_bench.experiments.folds import split
@@ -23,6 +22,7 @@ from recalibrators.fitting import (
     require_probabilities,
 )
 from recalibrators.metrics import evaluate, top_class
+from recalibrators.metrics.curves import IsotonicCurve
 from recalibrators.validation import UnsuitableError
 
 Outcome = dict[str, Any]
@@ -143,9 +143,6 @@ def _reliability(
     else:
         predicted, happened = top_class(labels, probabilities)
     weights = np.ones(len(labels)) if weights is None else weights
-    values, place = np.unique(predicted[weights > 0], return_inverse=True)
-    mass, hits = (np.bincount(place, each[weights > 0]) for each in (weights, weights * happened))
-    fit = isotonic_regression(hits / mass, weights=mass)
-    starts = fit.blocks[:-1]
-    points = [np.add.reduceat(mass * values, starts) / fit.weights, fit.x[starts], fit.weights / mass.sum()]
+    has_weight = weights > 0
+    points = IsotonicCurve(predicted[has_weight], weights[has_weight]).steps(happened[has_weight])
     return [[float(f"{value:.4g}") for value in series] for series in points]

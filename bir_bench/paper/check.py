@@ -9,7 +9,6 @@ from collections import Counter
 from pathlib import Path
 
 from bir_bench.experiments.results import Results
-from bir_bench.experiments.settings import METRICS
 from bir_bench.files.output import write_text
 from bir_bench.paper.cells import (
     Checked,
@@ -22,12 +21,13 @@ from bir_bench.paper.cells import (
     without_value,
 )
 from bir_bench.report.formats import as_csv
+from recalibrators.metrics.table import default_metrics
 
 REFERENCE = Path(__file__).parent / "reference" / "ours.csv"
 HEADS = ("study", "copy", "dataset", "model", "method", "metric", "value")
 
 # Other BLAS kernels, and code built for an older CPU, moved most means by less than 1e-9. These methods stop
-# an iteration early or run a chaotic one, and get about twice what they moved. In the order of METRICS:
+# an iteration early or run a chaotic one, and get about twice what they moved. In the tables' order:
 EXACT = 1e-6
 BLEND = (0.005, 0.001, 0.001, 0.005, 1e-4, 1e-4)
 SENSITIVE = {
@@ -45,7 +45,7 @@ STATUSES = ("matched", "differs", "not compared", "FAILED")
 def tolerance(study: str, method: str, metric: str) -> float:
     """How far another CPU or BLAS may move a mean."""
     by_metric = LAST_ROUND if (study, method) == ("sim/paper", "cls") else SENSITIVE.get(method)
-    return by_metric[METRICS.index(metric)] if by_metric else EXACT
+    return by_metric[default_metrics().index(metric)] if by_metric else EXACT
 
 
 def read_reference() -> dict[tuple[str, ...], float]:

@@ -23,7 +23,7 @@ from bir_bench.messages import RunError, listing, notice, one_line
 from bir_bench.paper.maps import maps_figure
 from bir_bench.report.figures import BLUE, GREY, ORANGE, styled
 from bir_bench.report.grids import gap_notes
-from bir_bench.report.names import method_names
+from bir_bench.report.names import method_names, score_name
 from recalibrators import BrenierIsotonicRegression
 
 DATASET = "balance-scale"
@@ -154,9 +154,8 @@ def trade_off(results: Results, dataset: str = DATASET, others: Sequence[str] = 
     names = method_names([method for method in dict.fromkeys(others) if method != "none"])
     figure = Figure(figsize=(6.8, 4.4))
     panels = figure.subplots(2, 2, sharex=True, sharey="row")
-    for row, (metric, label) in zip(
-        panels, {"log_loss": "log loss", "l1_ce": "L1 calibration error"}.items(), strict=True
-    ):
+    for row, metric in zip(panels, ("log_loss", "l1_ce"), strict=True):
+        label = score_name(metric)
         for panel, model in zip(row, results.settings["models"], strict=True):
             trials = np.array([values[model, f"bir{k}", metric] for k in BIN_COUNTS])
             mean, spread = trials.mean(axis=1), trials.std(axis=1)

@@ -9,12 +9,10 @@ from bir_bench.messages import InputError, RunError, notice, require_known
 from bir_bench.predictions.loading import Predictions
 from bir_bench.predictions.proof import calling_the_library
 from recalibrators import Change, Evaluation, TopClassEvaluation, before_after, evaluate, evaluate_top_class
-from recalibrators.metrics import METRICS
+from recalibrators.metrics import TABLE
 from recalibrators.validation import natural_order, warn_if_fitted_on
 
 MAX_SUBGROUPS = 1000
-FIGURES = (*METRICS, "gain", "slope", "intercept", "auc", "average_precision")
-HIGHER_IS_BETTER = ("accuracy", "auc", "average_precision")
 Found = Evaluation | TopClassEvaluation | Change
 
 
@@ -90,8 +88,8 @@ class Limit(NamedTuple):
             raise InputError(
                 f"--fail-{side} takes METRIC=VALUE with a finite number, such as {example}; got {text!r}"
             )
-        require_known(f"--fail-{side} metric", figure, FIGURES)
-        if side == "above" and figure in HIGHER_IS_BETTER:
+        require_known(f"--fail-{side} metric", figure, Evaluation.figure_names())
+        if side == "above" and figure in TABLE and TABLE[figure].higher_is_better:
             notice(f"Warning: --fail-above {figure} fails the better models. Did you mean --fail-below?")
         return cls(figure, side, bound)
 

@@ -11,10 +11,11 @@ from itertools import groupby, pairwise, product
 from bir_bench.experiments.results import Results
 from bir_bench.messages import listing
 from bir_bench.report.names import metric_name, task_name
-from bir_bench.stats.losses import PROPER_SCORES, Task, contestants
+from bir_bench.stats.losses import Task, contestants
 from bir_bench.stats.marks import CONTROL, can_reject, summarise
 from bir_bench.stats.standings import mean_ranks
 from recalibrators.display import Entry, Grid, Line, counted
+from recalibrators.metrics.table import proper_scores
 from recalibrators.registry import built_in
 
 #: With more models, they share one table. With more tasks in a table, those become its lines.
@@ -186,7 +187,7 @@ def leading_metrics(results: Results) -> list[str]:
     """The study's metrics. Those to rank by come first, and on stored predictions then the proper scores."""
     settings = results.settings
     are_stored = settings["protocol"] == "predictions"
-    first = [*settings.get("rank_by", ()), *(PROPER_SCORES if are_stored else ())]
+    first = [*settings.get("rank_by", ()), *(proper_scores() if are_stored else ())]
     return [
         metric for metric in dict.fromkeys([*first, *settings["metrics"]]) if metric in settings["metrics"]
     ]

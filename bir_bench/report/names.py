@@ -5,19 +5,9 @@ from collections.abc import Sequence
 from itertools import zip_longest
 
 from bir_bench.experiments.recipes import plain_name
+from bir_bench.experiments.settings import SECONDS
+from recalibrators.metrics.table import TABLE
 from recalibrators.registry import built_in
-
-METRICS = {
-    "l1_ce": "L1 calibration error",
-    "classwise_ce": "Classwise calibration error",
-    "confidence_ce": "Confidence calibration error",
-    "adaptive_ce": "Adaptive calibration error",
-    "auc": "AUC",
-    "accuracy": "Accuracy",
-    "brier": "Brier score",
-    "log_loss": "Log loss",
-    "seconds": "Seconds",
-}
 
 
 def method_names(methods: Sequence[str]) -> dict[str, str]:
@@ -39,15 +29,16 @@ def _options(name: str) -> str:
 
 
 def metric_name(metric: str) -> str:
-    """The id itself for a metric that this release does not know."""
-    return METRICS[plain_name(metric)] + _options(metric) if plain_name(metric) in METRICS else metric
+    """A metric's name as a heading. It is the id itself for a metric that this release does not know."""
+    if record := TABLE.get(plain_name(metric)):
+        return record.heading + _options(metric)
+    return metric.capitalize() if metric == SECONDS else metric
 
 
-def score_name(score: str) -> str:
+def score_name(metric: str) -> str:
     """A metric's name inside a sentence."""
-    name = metric_name(score)
-    keeps_its_capital = name == score or plain_name(score) in ("brier", "auc", "l1_ce")
-    return name if keeps_its_capital else name[0].lower() + name[1:]
+    record = TABLE.get(plain_name(metric))
+    return record.title + _options(metric) if record else metric
 
 
 def task_name(dataset: str, model: str) -> str:

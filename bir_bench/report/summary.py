@@ -93,7 +93,7 @@ class Summary:
 
     def _duel_line(self, ranking: Ranking, method: str, baseline: str) -> Line:
         duel = ranking.duels[method, baseline]
-        p_value = ranking.findings[frozenset((method, baseline))].p_value
+        p_value = ranking.pair_tests[frozenset((method, baseline))].p_value
         test = Entry("-" if ranking.evidence.size == 1 else _p_value(p_value), p_value < LEVEL)
         return self.names[method], [*(Entry(str(count)) for count in duel.record), *_change(duel), test]
 
@@ -230,7 +230,7 @@ def _meets_baseline(ranking: Ranking) -> bool:
 
 
 def _tests_used(ranking: Ranking) -> str:
-    by_ranks = {finding.by_ranks for finding in ranking.findings.values()}
+    by_ranks = {test.by_ranks for test in ranking.pair_tests.values()}
     if by_ranks == {True}:
         return "Pairs are tested by signed ranks."
     if by_ranks == {False}:

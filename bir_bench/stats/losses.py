@@ -9,9 +9,10 @@ import numpy as np
 
 from bir_bench.experiments.recipes import TEST_SIZE, plain_name
 from bir_bench.experiments.results import Results
+from bir_bench.experiments.settings import SECONDS
 from bir_bench.stats.marks import CONTROL
+from recalibrators.metrics.table import TABLE, proper_scores
 
-PROPER_SCORES = ("brier", "log_loss")
 BASELINE = "none"
 #: A method with gaps is ranked if that leaves this share of the tasks to rank on.
 KEPT_TASKS = 0.8
@@ -54,13 +55,14 @@ def summary_scores(results: Results) -> list[str]:
     """The metrics that a summary ranks by: those that were chosen, or else the study's proper scores."""
     settings = results.settings
     return [*settings.get("rank_by", ())] or [
-        score for score in PROPER_SCORES if score in settings["metrics"]
+        score for score in proper_scores() if score in settings["metrics"]
     ]
 
 
 def can_be_gamed(metric: str) -> bool:
     """Whether a constant prediction may do well: by a binned error, or by a metric that we do not know."""
-    return plain_name(metric) not in (*PROPER_SCORES, "accuracy", "auc", "seconds")
+    built_in = TABLE.get(plain_name(metric))
+    return built_in.can_be_gamed if built_in else metric != SECONDS
 
 
 def contestants(results: Results) -> list[str]:
@@ -129,4 +131,4 @@ def _has_one_split(results: Results, about: Mapping[str, Any]) -> bool:
 def _never_varies(score: str, methods: Sequence[str], values: np.ndarray) -> bool:
     """A proper score above 0 that is equal in every trial gives one split away too, but for the control's."""
     own = values[[method != CONTROL for method in methods]]
-    return score in PROPER_SCORES and bool(((np.ptp(own, axis=2) == 0) & (own[..., 0] > 0)).any())
+    return score in proper_scores() and bool(((np.ptp(own, axis=2) == 0) & (own[..., 0] > 0)).any())

@@ -49,7 +49,7 @@ class Duel(NamedTuple):
     change: Statistic | None
 
 
-class Finding(NamedTuple):
+class PairTest(NamedTuple):
     """Which of a pair is ahead, with a p-value that is corrected for every test of the summary."""
 
     better: str
@@ -71,13 +71,13 @@ class Ranking:
     ranked: list[Standing]
     unranked: list[Standing]
     duels: dict[Pair, Duel]
-    findings: dict[frozenset[str], Finding]
+    pair_tests: dict[frozenset[str], PairTest]
     friedman: float | None
 
     @cached_property
     def clear(self) -> dict[Pair, float]:
         """The (better, worse) pairs that can be told apart, with their p-values."""
-        return {(f.better, f.worse): f.p_value for f in self.findings.values() if f.p_value < LEVEL}
+        return {(f.better, f.worse): f.p_value for f in self.pair_tests.values() if f.p_value < LEVEL}
 
     @property
     def mean_ranks(self) -> dict[str, float]:
@@ -145,10 +145,12 @@ def _ranking(
     ranks = dict(zip(methods, paired.ranks(evidence), strict=True)) if has_many else {}
     tests = Tests(are_datasets=not evidence.overlap, ranks=ranks)
     share = FOR_BASELINES if with_baselines and others else float(bool(with_baselines))
-    findings = tests.findings(with_baselines, level * share) | tests.findings(others, level * (1 - share))
+    pair_tests = tests.pair_tests(with_baselines, level * share) | tests.pair_tests(
+        others, level * (1 - share)
+    )
     unranked = [Standing(m) for m in losses if m not in methods and any(m in pair for pair in duels)]
     friedman = paired.friedman(evidence) if has_many else None
-    return Ranking(score, tasks, evidence, _ranked(evidence, methods), unranked, duels, findings, friedman)
+    return Ranking(score, tasks, evidence, _ranked(evidence, methods), unranked, duels, pair_tests, friedman)
 
 
 def _duel(both: Pieces, found: Differences) -> Duel:
@@ -179,7 +181,7 @@ class Tests:
     are_datasets: bool
     ranks: Mapping[str, np.ndarray]
 
-    def findings(self, family: Mapping[Pair, Differences], level: float) -> dict[frozenset[str], Finding]:
+    def pair_tests(self, family: Mapping[Pair, Differences], level: float) -> dict[frozenset[str], PairTest]:
         """Holm's procedure, with signed ranks wherever they can reject. Its p-values are scaled to 5%."""
         if not family:
             return {}
@@ -192,11 +194,11 @@ class Tests:
             for pair, found in family.items()
         ]
         p_values = paired.holm(np.array([test.p_value for test in tests])) * LEVEL / level
-        findings = {}
+        pair_tests = {}
         for pair, test, p_value in zip(family, tests, p_values, strict=True):
             better, worse = pair if test.first_is_better else reversed(pair)
-            findings[frozenset(pair)] = Finding(better, worse, min(float(p_value), 1), by_ranks[pair])
-        return findings
+            pair_tests[frozenset(pair)] = PairTest(better, worse, min(float(p_value), 1), by_ranks[pair])
+        return pair_tests
 
     def _for_few(self, pair: Pair, found: Differences) -> Test:
         """The t-test finds a steady gain, and mean ranks one that varies in size. They share the level."""

@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from recalibrators.assessment.evaluation import evaluate_rows
-from recalibrators.assessment.gain import LOSSES
-from recalibrators.assessment.ranking import positive_column
+from recalibrators.assessment.gain import proper_row_scores
+from recalibrators.assessment.results import FORMAT_VERSION, Evaluation, plain
+from recalibrators.assessment.tables import IF_CALIBRATED
 from recalibrators.assessment.uncertainty import Estimate, difference_with_interval
-from recalibrators.assessment.verdict import FORMAT_VERSION, Evaluation, plain
-from recalibrators.assessment.wording import IF_CALIBRATED, called
-from recalibrators.bins import N_INTERVALS
+from recalibrators.assessment.words import called
 from recalibrators.checks.fingerprints import warn_if_fitted_on
 from recalibrators.checks.labels import column_order, headers_of
 from recalibrators.checks.rows import Rows
@@ -22,7 +21,8 @@ from recalibrators.checks.scores import score_table
 from recalibrators.display import Document, Entry, Grid, Printed, counted
 from recalibrators.docstrings import with_shared_text
 from recalibrators.fitting import require_probabilities
-from recalibrators.metrics import ROW_SCORES
+from recalibrators.metrics.binned import N_INTERVALS
+from recalibrators.metrics.curves import positive_column
 
 SHOWN = ("log_loss", "brier", "confidence_ce", "accuracy", "slope", "auc", "average_precision")
 
@@ -87,7 +87,8 @@ class Change(Printed):
 
         $documents
         """
-        start, lines = f"{subject}: " if subject else "", []
+        start = f"{subject}: " if subject else ""
+        lines = []
         for name in SHOWN:
             before, after = (each.figures()[name].value for each in (self.before, self.after))
             interval = "  {1:+z.4f} to {2:+z.4f}".format(*self.losses[name]) if name in self.losses else ""
@@ -170,7 +171,8 @@ def before_after(
     (True, False)
     """
     check_is_fitted(calibrator)
-    kind, classes = getattr(calibrator, "input_kind", "probabilities"), np.asarray(calibrator.classes_)
+    kind = getattr(calibrator, "input_kind", "probabilities")
+    classes = np.asarray(calibrator.classes_)
     table = score_table(scores)
     order = column_order(headers_of(scores), getattr(calibrator, "headers_", None), classes)
     about: dict[str, Any] = {
@@ -184,9 +186,9 @@ def before_after(
     before = rows.as_probabilities()
     after = replace(before, table=require_probabilities(np.asarray(calibrator.predict_proba(rows.table))))
     losses = {}
-    for name in LOSSES:
-        old, new = (ROW_SCORES[name](each.labels, each.table) for each in (before, after))
-        losses[name] = difference_with_interval(new - old, rows)
+    for name, score in proper_row_scores().items():
+        differences = score(rows.labels, after.table) - score(rows.labels, before.table)
+        losses[name] = difference_with_interval(differences, rows)
     change = Change(
         evaluate_rows(before, n_bins, bins, random_state),
         evaluate_rows(after, n_bins, bins, random_state),
@@ -202,9 +204,10 @@ def before_after(
 
 
 def _same_decisions(acted: np.ndarray, calibrated: np.ndarray, at_half: float) -> tuple[float, int]:
-    """A threshold of few digits, and the rows that it decides otherwise.
+    """The calibrated threshold that best repeats the old decisions, and the number of rows where it fails.
 
-    It is what the calibrator makes of 0.5, or just above that, since a step may reach to both sides of 0.5.
+    The candidates are the calibrator's output for 0.5, rounded to three to six digits, and one last digit to
+    either side of that, since a step may reach to both sides of 0.5.
     """
     candidates = []
     for digits in range(3, 7):

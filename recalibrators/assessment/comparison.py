@@ -4,7 +4,6 @@ import inspect
 import time
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,24 +12,28 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.neighbors import NearestNeighbors
 
-from recalibrators.assessment.gain import LOSSES
-from recalibrators.assessment.ranking import ranked_columns, ranking_scores
+from recalibrators.assessment.ranked_methods import (
+    CONTROLS,
+    N_FOLDS,
+    SCORES,
+    Comparison,
+    Discrimination,
+    MethodScores,
+)
 from recalibrators.assessment.rates import class_rates
 from recalibrators.assessment.uncertainty import (
+    LEAST_UNITS,
     LEVEL,
-    MIN_ROWS,
     Estimate,
     difference_with_interval,
-    n_independent,
+    n_units,
     random_folds,
 )
-from recalibrators.assessment.verdict import FORMAT_VERSION, plain
 from recalibrators.baselines.scaling import StructuredMatrixScaling
 from recalibrators.baselines.temperature import TemperatureScaling
 from recalibrators.checks.errors import DataError, Fix, check_choice, check_number, warn
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
-from recalibrators.display import Document, Entry, Grid, Printed
 from recalibrators.docstrings import with_shared_text
 from recalibrators.fitting import (
     Problem,
@@ -42,172 +45,15 @@ from recalibrators.fitting import (
     run_here,
     with_options,
 )
-from recalibrators.metrics import ROW_SCORES
+from recalibrators.metrics.ranking import areas_of, ranked_columns
+from recalibrators.metrics.table import proper_scores, row_scores
 from recalibrators.registry import available, make
 
-N_FOLDS, MAX_ROWS = 5, 100_000
-CONTROLS = ("none", "prior")
-SCORES = (*LOSSES, "accuracy")
-SAFE_CHOICE = "auto"
-#: Ties do damage if average precision loses this share of itself, or AUC that amount.
+MAX_ROWS = 100_000
+#: Ties damage a ranking if average precision loses this share of itself, or AUC that amount.
 PRECISION_LOST, AUC_LOST = 0.05, 0.02
-SAMPLE_ROWS, MATRIX_CLASSES = 2000, 100
-
-
-class Verdict(NamedTuple):
-    """A method's held-out scores, its difference from `none` with an interval, and seconds for one fit."""
-
-    method: str
-    log_loss: float
-    brier: float
-    accuracy: float
-    difference: float
-    low: float
-    high: float
-    fit_seconds: float
-
-
-class Order(NamedTuple):
-    """How well a method's held-out output ranks the rows, and whether its ties damage that."""
-
-    auc: float
-    average_precision: float
-    damage: bool = False
-
-
-@with_shared_text
-@dataclass(frozen=True, repr=False)
-class Comparison(Printed):
-    """The result of `compare`. Print it to see the ranking of the methods, and which to choose.
-
-    Attributes
-    ----------
-    verdicts : list of named tuples
-        One for each `method`, the best first, with its held-out `log_loss`, `brier` and `accuracy`, and its
-        `fit_seconds`. `difference` is its metric minus that of the uncalibrated scores, with an interval from
-        `low` to `high`. The intervals hold at 95% for all methods at once.
-    tied : tuple of str
-        The best method, and those that these rows cannot tell from it.
-    problems : dict
-        For each method without a result, its `status` ("skipped" or "failed") and the `reason`.
-    rankings : dict
-        For each method, its held-out `auc` and `average_precision`, and whether ties `damage` them.
-    has_wrong_rate : bool
-        Whether a class's predicted rate is far off, which calls for a method even if the loss hides it.
-    metric : str
-        The metric that ranks the methods.
-    n_rows : int
-        The number of rows that were used.
-
-    Examples
-    --------
-    $three_classes
-    >>> comparison = rc.compare(y, scores, ["ts"])
-    >>> [verdict.method for verdict in comparison.verdicts]
-    ['ts', 'prior', 'none']
-    >>> comparison.advice
-    'ts helps most: fit it on all these rows.'
-    """
-
-    metric: str
-    n_rows: int
-    verdicts: list[Verdict]
-    problems: dict[str, Problem]
-    tied: tuple[str, ...] = ()
-    rankings: dict[str, Order] = field(default_factory=dict)
-    has_wrong_rate: bool = False
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"rankings": {}} | state)  # which older pickles lack
-
-    @property
-    def winner(self) -> str | None:
-        """The name of the method to use, or None if none clearly helps. A tie goes to ``auto``."""
-        better = [v for v in self.verdicts if v.difference < 0 and v.method not in CONTROLS]
-        helping = [v.method for v in better if v.high < 0 or self.has_wrong_rate]
-        if not helping:
-            return None
-        if SAFE_CHOICE in self.tied and any(v.method == SAFE_CHOICE for v in better):
-            return SAFE_CHOICE
-        harmless = (name for name in helping if name in self.tied and not self._order(name).damage)
-        return next(harmless, helping[0])
-
-    def _order(self, method: str) -> Order:
-        return self.rankings.get(method, Order(np.nan, np.nan))
-
-    def table(self) -> Document:
-        """Lay out the ranking without the advice.
-
-        Returns
-        -------
-        Document
-            The table and its notes.
-        """
-        lines = []
-        for v in self.verdicts:
-            auc = self._order(v.method).auc
-            texts = [
-                f"{v.log_loss:.4f}",
-                f"{v.brier:.4f}",
-                f"{v.accuracy:.4f}",
-                "" if np.isnan(auc) else f"{auc:.4f}",
-            ]
-            toward_zero = v.high - v.difference if v.difference < 0 else v.difference - v.low
-            change = "" if v.method == "none" else f" {v.difference:+.4f} ± {toward_zero:.4f}"
-            seconds = Entry(f"{v.fit_seconds:.3f}")
-            lines.append((v.method, [*map(Entry, texts), Entry(change, v.high < 0), seconds]))
-        title = f"{N_FOLDS}-fold cross-validation on {self.n_rows:,} rows, ranked by {self.metric}"
-        return Document(
-            [Grid(title, ["method", *SCORES, "auc", "against none", "fit (s)"], [lines])], self._notes()
-        )
-
-    def _notes(self) -> list[str]:
-        notes = [
-            "Marked: clearly better than none, the scores as they are. The 95% intervals hold for all "
-            "methods at once; ± is the distance to their end nearer 0. prior ignores the scores."
-        ]
-        if self.winner and len(self.tied) > 1:
-            choice = f" Of those, {SAFE_CHOICE} is the safest." if self.winner == SAFE_CHOICE else ""
-            notes.append(f"Tied for the lead, as far as these rows show: {', '.join(self.tied)}.{choice}")
-        if self.winner and self.has_wrong_rate and not any(v.high < 0 for v in self.verdicts):
-            notes.append("A class's rate is clearly off, though the losses hardly show it.")
-        if damaged := [v.method for v in self.verdicts if self._order(v.method).damage]:
-            falls = ", ".join(f"{self._order(name).average_precision:.2f} by {name}" for name in damaged)
-            before = self._order("none").average_precision
-            notes.append(f"Ties damage the ranking: average precision falls from {before:.2f} to {falls}.")
-        return notes + [
-            f"{name} {problem.status}: {problem.reason}" for name, problem in self.problems.items()
-        ]
-
-    @property
-    def advice(self) -> str:
-        """What to do next, in a sentence."""
-        if self.winner is None:
-            return "No method clearly helps on these rows: keep the scores as they are."
-        lead = "helps most" if len(self.tied) < 2 else "is the one to choose"
-        return f"{self.winner} {lead}: fit it on all these rows."
-
-    def documents(self) -> list[Document]:
-        return [self.table(), Document([], [self.advice])]
-
-    def to_dict(self) -> dict[str, Any]:
-        """Convert the result to plain values.
-
-        Returns
-        -------
-        dict
-            What ``bir-bench compare --format json`` writes.
-        """
-        return {
-            "format": "bir-bench comparison",
-            "version": FORMAT_VERSION,
-            "rows": self.n_rows,
-            "metric": self.metric,
-            "winner": self.winner,
-            "methods": [v._asdict() | plain(self._order(v.method)) for v in self.verdicts],
-            "gaps": [{"method": name, **vars(problem)} for name, problem in self.problems.items()],
-            "tied": list(self.tied),
-        }
+#: Repeats are looked for among so many rows, with matrix scaling up to so many classes.
+REPEAT_ROWS, REPEAT_MATRIX_CLASSES = 2000, 100
 
 
 @with_shared_text
@@ -258,18 +104,16 @@ def compare(
     >>> rc.compare(y, scores, ["ts"]).winner
     'ts'
     """
-    check_choice("metric", metric, LOSSES)
-    check_number("max_rows", max_rows, MIN_ROWS, integer=True)
+    check_choice("metric", metric, [name for name in SCORES if name in proper_scores()])
+    check_number("max_rows", max_rows, LEAST_UNITS, integer=True)
     calibrators = _calibrators(methods, input_kind, random_state)
     rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight, groups=groups)
     rows, rng = rows.cleaned(), np.random.default_rng(random_state)
     if len(rows.labels) > max_rows:
         rows = rows.take(rng.choice(len(rows.labels), max_rows, replace=False))
-    if n_independent(rows) < MIN_ROWS:
+    if n_units(rows) < LEAST_UNITS:
         unit = "rows" if groups is None else "groups"
-        raise DataError(
-            f"comparing methods needs at least {MIN_ROWS} {unit}; there are {n_independent(rows)}"
-        )
+        raise DataError(f"comparing methods needs at least {LEAST_UNITS} {unit}; there are {n_units(rows)}")
     folds = random_folds(rows, N_FOLDS, rng)
     if groups is None and _rows_repeat(rows, rng):
         warn(
@@ -292,7 +136,7 @@ def compare(
     in_fold_order = rows.take(np.concatenate([np.flatnonzero(held_out) for held_out in folds]))
     verdicts, tied = _verdicts(results, in_fold_order, metric)
     has_wrong_rate = any(rate.is_far_off for rate in class_rates(rows.as_probabilities()).values())
-    return Comparison(metric, len(rows.labels), verdicts, problems, tied, _orders(results), has_wrong_rate)
+    return Comparison(metric, len(rows.labels), verdicts, problems, tied, _rankings(results), has_wrong_rate)
 
 
 def _calibrators(methods: Any, input_kind: str, random_state: int | None) -> dict[str, Any]:
@@ -329,16 +173,16 @@ def _held_out_scores(calibrator: Any, rows: Rows, held_out: Array) -> HeldOut:
     p = require_probabilities(model_scores(fitted, inputs[held_out], inputs.shape[1]))
     labels, weights = rows.labels[held_out], rows.weights[held_out]
     ranking = [
-        (*ranking_scores(p[:, c], labels == c, weights), len(np.unique(p[:, c])))
+        (*areas_of(p[:, c], labels == c, weights), len(np.unique(p[:, c])))
         for c in ranked_columns(rows)
         if 0 < np.count_nonzero(labels == c) < len(labels)
     ]
-    return HeldOut(np.array([ROW_SCORES[name](labels, p) for name in SCORES]), seconds, ranking)
+    return HeldOut(np.array([row_scores()[name](labels, p) for name in SCORES]), seconds, ranking)
 
 
 def _verdicts(
     results: Mapping[str, list[HeldOut]], rows: Rows, metric: str
-) -> tuple[list[Verdict], tuple[str, ...]]:
+) -> tuple[list[MethodScores], tuple[str, ...]]:
     """The methods' verdicts, the best first, and those of them that are tied for the lead."""
     scores = {name: np.hstack([fold.scores for fold in folds]) for name, folds in results.items()}
     # Many methods are tried, so the intervals are widened to hold for all at once (Bonferroni).
@@ -353,13 +197,13 @@ def _verdicts(
     for name, folds in results.items():
         log_loss, brier, accuracy = np.average(scores[name], axis=1, weights=rows.weights).tolist()
         seconds = float(np.median([fold.seconds for fold in folds]))
-        verdicts.append(Verdict(name, log_loss, brier, accuracy, *difference(name, "none"), seconds))
+        verdicts.append(MethodScores(name, log_loss, brier, accuracy, *difference(name, "none"), seconds))
     verdicts.sort(key=lambda verdict: verdict.difference)
     ranked = [verdict.method for verdict in verdicts if verdict.method not in CONTROLS]
     return verdicts, tuple(name for name in ranked if difference(name, ranked[0]).low <= 0)
 
 
-def _orders(results: Mapping[str, list[HeldOut]]) -> dict[str, Order]:
+def _rankings(results: Mapping[str, list[HeldOut]]) -> dict[str, Discrimination]:
     """Means over the folds. Pooled rows would be ranked across different calibrators."""
     if not any(fold.ranking for fold in results["none"]):
         return {}
@@ -368,12 +212,12 @@ def _orders(results: Mapping[str, list[HeldOut]]) -> dict[str, Order]:
         for name, folds in results.items()
     }
     own_auc, own_precision, own_values = means["none"]
-    orders = {}
+    rankings = {}
     for name, (auc, precision, n_values) in means.items():
         has_lost = precision < (1 - PRECISION_LOST) * own_precision or auc < own_auc - AUC_LOST
         has_ties = n_values < own_values / 2 and name not in CONTROLS
-        orders[name] = Order(float(auc), float(precision), bool(has_lost and has_ties))
-    return orders
+        rankings[name] = Discrimination(float(auc), float(precision), bool(has_lost and has_ties))
+    return rankings
 
 
 def _rows_repeat(rows: Rows, rng: np.random.Generator) -> bool:
@@ -383,10 +227,10 @@ def _rows_repeat(rows: Rows, rng: np.random.Generator) -> bool:
     Hart, 1967). A calibrator's top class stands in for that rule.
     """
     rows = rows.take(rng.permutation(len(rows.labels)))  # so that ties do not follow the file's order
-    p, labels, sample = rows.probabilities(), rows.labels, slice(SAMPLE_ROWS)
+    p, labels, sample = rows.probabilities(), rows.labels, slice(REPEAT_ROWS)
     found = NearestNeighbors(n_neighbors=2).fit(p).kneighbors(p[sample], return_distance=False)
     nearest = np.where(found[:, 0] == np.arange(len(found)), found[:, 1], found[:, 0])
-    rule = StructuredMatrixScaling() if p.shape[1] <= MATRIX_CLASSES else TemperatureScaling()
+    rule = StructuredMatrixScaling() if p.shape[1] <= REPEAT_MATRIX_CLASSES else TemperatureScaling()
     rule_errs = fit_calibrator(rule, p[sample], labels[sample]).predict(p[sample]) != labels[sample]
     neighbour_errs = labels[nearest] != labels[sample]
     lead = rule_errs.sum() - neighbour_errs.sum()

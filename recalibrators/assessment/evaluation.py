@@ -7,38 +7,40 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recalibrators.assessment.gain import faults, recalibrated_losses
-from recalibrators.assessment.ranking import positive_column, rankings
-from recalibrators.assessment.rates import class_rates, slope_and_intercept, slope_p_value
+from recalibrators.assessment import words
+from recalibrators.assessment.deviance import causes_of
+from recalibrators.assessment.discrimination import auc_and_average_precision
+from recalibrators.assessment.finding import Evidence, MetricEstimate, worst_first
+from recalibrators.assessment.gain import recalibrated_losses, split_of
+from recalibrators.assessment.rates import class_rates
+from recalibrators.assessment.results import Evaluation, TopClassEvaluation
+from recalibrators.assessment.slope import slope_and_intercept, slope_p_value
+from recalibrators.assessment.tables import SPARSE_ROWS
 from recalibrators.assessment.uncertainty import (
-    MIN_ROWS,
-    Estimate,
-    difference_with_interval,
     mean_with_interval,
     n_effective,
-    n_independent,
     n_outcomes,
+    n_units,
     share_with_interval,
     uniform_draws,
 )
-from recalibrators.assessment.verdict import (
-    SPARSE_ROWS,
-    Evaluation,
-    Evidence,
-    Finding,
-    Split,
-    TopClassEvaluation,
-    worst_first,
-)
-from recalibrators.bins import N_INTERVALS, BinnedError, Bins, classwise_error, confidence_error, joint_error
 from recalibrators.checks.errors import check_choice
 from recalibrators.checks.rows import Rows, as_counts, check_groups, check_weights
 from recalibrators.checks.scores import score_table
 from recalibrators.compute import Array, map_blocks, row_blocks
 from recalibrators.docstrings import with_shared_text
-from recalibrators.metrics import LOG_LOSS_CLIP, ROW_SCORES
+from recalibrators.metrics.binned import (
+    N_INTERVALS,
+    BinnedError,
+    Bins,
+    classwise_error,
+    confidence_error,
+    joint_error,
+)
+from recalibrators.metrics.curves import positive_column
+from recalibrators.metrics.scores import RowScore, hits
+from recalibrators.metrics.table import TABLE, row_scores
 
-UPPER_BOUNDS = {"l1_ce": 2.0, "brier": 2.0, "log_loss": -np.log(LOG_LOSS_CLIP)}
 #: Labels are simulated about until this many entries have been seen, but 2 to 100 times.
 SIMULATED_ENTRIES = 1e7
 
@@ -92,91 +94,88 @@ def evaluate(
 def evaluate_rows(rows: Rows, n_bins: int, bins: str, random_state: int | None) -> Evaluation:
     """`evaluate`, for rows that are checked and hold probabilities."""
     check_choice("bins", bins, ("equal", "quantile"))
-    binning, rng = Bins(bins, n_bins), np.random.default_rng(random_state)
-    scores = {name: _row_scores(name, rows) for name in ROW_SCORES}
-    remaining = recalibrated_losses(rows, rng)
+    rng = np.random.default_rng(random_state)
+    classes = rows.classes.tolist()
+    by_row = {name: _values_by_row(score, rows) for name, score in row_scores().items()}
+    recalibrated = recalibrated_losses(rows, rng)
     confidence, top = rows.top_class()
-    binned, sparse_share = _binned_findings(rows, confidence, top, binning, rng)
-    rates, classes = class_rates(rows), rows.classes.tolist()
-    main = positive_column(rows) if len(classes) == 2 else classes.index(worst_first(rates)[0])
-    slope, intercept = slope_and_intercept(rows, main, rng)
-    auc, average_precision = rankings(rows)
+    binned, sparse_share = _binned_errors(rows, confidence, top, Bins(bins, n_bins), rng)
+    rates = class_rates(rows)
+    main_column = positive_column(rows) if len(classes) == 2 else classes.index(worst_first(rates)[0])
+    slope, intercept = slope_and_intercept(rows, main_column, rng)
+    auc, average_precision = auc_and_average_precision(rows)
     unit = "row" if rows.groups is None else "group"
-    found = Evaluation(
+    result = Evaluation(
         n_rows=len(rows.labels),
         classes=classes,
-        metrics=binned | {name: _finding(name, values, rows) for name, values in scores.items()},
-        splits={name: _split(scores[name], losses, rows) for name, losses in remaining.items()},
+        metrics=binned | {name: _estimate(name, values, rows) for name, values in by_row.items()},
+        splits={name: split_of(by_row[name], losses, rows) for name, losses in recalibrated.items()},
         faults=[],
         informative=auc.low > 0.5,
         sparse_share=sparse_share,
-        evidence=Evidence(unit, n_independent(rows), n_effective(rows), n_outcomes(rows)),
+        evidence=Evidence(unit, n_units(rows), n_effective(rows), n_outcomes(rows)),
         rates=rates,
         slope_p_value=slope_p_value(rows),
         slope=slope,
         intercept=intercept,
         auc=auc,
         average_precision=average_precision,
-        main_class=classes[main],
+        main_class=classes[main_column],
         confidence=float(np.average(confidence, weights=rows.weights)),
     )
-    if found.miscalibrated:
+    if not result.informative:
+        best = recalibrated if result.miscalibrated else by_row
+        result = replace(result, informative=_beats_class_frequencies(best["log_loss"], rows))
+    if result.miscalibrated:
         has_wrong_rate = any(rate.is_off for rate in rates.values())
-        found = replace(
-            found, faults=faults(rows, scores["log_loss"] - remaining["log_loss"], has_wrong_rate, rng)
-        )
-    best_losses = (remaining if found.miscalibrated else scores)["log_loss"]
-    return found if found.informative else replace(found, informative=_beats_frequencies(best_losses, rows))
+        causes = causes_of(rows, by_row["log_loss"] - recalibrated["log_loss"], has_wrong_rate, rng)
+        result = replace(result, faults=words.faults(result, causes))
+    return result
 
 
-def _row_scores(name: str, rows: Rows) -> Array:
+def _values_by_row(score: RowScore, rows: Rows) -> Array:
     blocks = row_blocks(*rows.table.shape)
-    return np.concatenate(map_blocks(lambda b: ROW_SCORES[name](rows.labels[b], rows.table[b]), blocks))
+    return np.concatenate(map_blocks(lambda block: score(rows.labels[block], rows.table[block]), blocks))
 
 
-def _split(before: Array, after: Array, rows: Rows) -> Split:
-    saved = difference_with_interval(before - after, rows)
-    if n_effective(rows) < MIN_ROWS:
-        saved = Estimate(saved.value, -np.inf, np.inf)
-    return Split(saved, float(np.average(after, weights=rows.weights)))
-
-
-def _beats_frequencies(log_losses: Array, rows: Rows) -> bool:
+def _beats_class_frequencies(log_losses: Array, rows: Rows) -> bool:
+    """Whether the log loss is clearly below that of always predicting the frequencies, by a paired t-test."""
     frequencies = np.bincount(rows.labels, rows.weights) / rows.weights.sum()
     return mean_with_interval(log_losses + np.log(frequencies[rows.labels]), rows).high < 0
 
 
-def _binned_findings(
+def _binned_errors(
     rows: Rows, confidence: Array, top: Array, bins: Bins, rng: np.random.Generator
-) -> tuple[dict[str, Finding], float]:
-    """The binned errors, and the share of rows in sparse cells of `l1_ce`."""
+) -> tuple[dict[str, MetricEstimate], float]:
+    """The three binned errors, and the share of the rows in sparse bins of `l1_ce`."""
     simulated = _simulated_labels(rows, rng)
     classwise = classwise_error(rows.table.__getitem__, len(rows.classes), rows.weights, bins)
     joint = joint_error(classwise, bins)
     sparse_share = joint.share_in_cells_below(SPARSE_ROWS)
-    findings = [_binned_finding("l1_ce", joint, rows, simulated)]
+    estimates = [_binned_estimate("l1_ce", joint, rows, simulated)]
     del joint  # it holds a number for each class in each of up to n cells
-    findings.append(_binned_finding("classwise_ce", classwise, rows, simulated))
-    of_top = confidence_error(confidence, top, rows.weights, bins)
-    findings.append(_binned_finding("confidence_ce", of_top, rows, simulated))
-    return {each.metric: each for each in findings}, sparse_share
+    estimates.append(_binned_estimate("classwise_ce", classwise, rows, simulated))
+    of_top_class = confidence_error(confidence, top, rows.weights, bins)
+    estimates.append(_binned_estimate("confidence_ce", of_top_class, rows, simulated))
+    return {estimate.metric: estimate for estimate in estimates}, sparse_share
 
 
-def _binned_finding(name: str, error: BinnedError, rows: Rows, simulated: list[Array]) -> Finding:
-    """A binned error, beside its mean under the simulated labels."""
-    ideal = float(np.mean([error.value(labels) for labels in simulated]))
-    return _finding(name, error.by_row(rows.labels), rows, ideal)
+def _binned_estimate(name: str, error: BinnedError, rows: Rows, simulated: list[Array]) -> MetricEstimate:
+    """A binned error, beside its mean under the simulated labels, which is a parametric bootstrap."""
+    if_calibrated = float(np.mean([error.value(labels) for labels in simulated]))
+    return _estimate(name, error.by_row(rows.labels), rows, if_calibrated)
 
 
-def _finding(name: str, terms: Array, rows: Rows, if_calibrated: float | None = None) -> Finding:
-    """A metric that is the mean of a term a row, with its interval."""
-    estimate = share_with_interval(terms, rows) if name == "accuracy" else mean_with_interval(terms, rows)
-    value, low, high = np.clip(estimate, 0, UPPER_BOUNDS.get(name, 1.0)).tolist()
-    return Finding(name, value, low, high, if_calibrated)
+def _estimate(name: str, values: Array, rows: Rows, if_calibrated: float | None = None) -> MetricEstimate:
+    """A metric that is the mean of one value for each row, with its interval."""
+    metric = TABLE[name]
+    with_interval = share_with_interval if metric.by_row is hits else mean_with_interval
+    value, low, high = np.clip(with_interval(values, rows), 0, metric.bound).tolist()
+    return MetricEstimate(name, value, low, high, if_calibrated)
 
 
 def _simulated_labels(rows: Rows, rng: np.random.Generator) -> list[Array]:
-    """Labels drawn from the predictions."""
+    """Several sets of labels that are drawn from the predictions."""
     times = int(np.clip(SIMULATED_ENTRIES // rows.table.size, 2, 100))
     draws = np.array([uniform_draws(rows, rng) for _ in range(times)])
 
@@ -228,13 +227,14 @@ def evaluate_top_class(
     >>> round(result.metrics["confidence_ce"].value, 2)
     0.35
     """
-    hits = np.asarray(is_right, dtype=bool).astype(np.intp)
-    weights, groups = as_counts(check_weights(sample_weight, len(hits))), check_groups(groups, len(hits))
-    rows = Rows(score_table(confidence), "probabilities", hits, np.arange(2), weights, groups).cleaned()
+    labels = np.asarray(is_right, dtype=bool).astype(np.intp)  # of two classes: wrong and right
+    weights = as_counts(check_weights(sample_weight, len(labels)))
+    groups = check_groups(groups, len(labels))
+    rows = Rows(score_table(confidence), "probabilities", labels, np.arange(2), weights, groups).cleaned()
     error = confidence_error(rows.table[:, 1], np.ones_like(rows.labels), rows.weights, Bins(bins, n_bins))
     simulated = _simulated_labels(rows, np.random.default_rng(random_state))
     metrics = {
-        "confidence_ce": _binned_finding("confidence_ce", error, rows, simulated),
-        "accuracy": _finding("accuracy", rows.labels, rows),
+        "confidence_ce": _binned_estimate("confidence_ce", error, rows, simulated),
+        "accuracy": _estimate("accuracy", rows.labels, rows),
     }
     return TopClassEvaluation(len(rows.labels), list(classes), metrics)

@@ -9,14 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit
 
-from recalibrators.assessment.ranking import positive_column
 from recalibrators.assessment.rates import class_rates
 from recalibrators.assessment.uncertainty import LEVEL, uniform_draws
 from recalibrators.assessment.verdict import class_to_name
-from recalibrators.bins import Bins, classwise_error
 from recalibrators.checks.errors import DataError, listed
 from recalibrators.checks.headers import class_name
 from recalibrators.checks.labels import look_up
@@ -24,6 +21,8 @@ from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
 from recalibrators.display import COLOURS
 from recalibrators.docstrings import with_shared_text
+from recalibrators.metrics.binned import Bins, classwise_error
+from recalibrators.metrics.curves import Event, IsotonicCurve, positive_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,28 +37,6 @@ BAND_ALPHA, BARS_ALPHA = 0.18, 0.4
 GRID_POINTS, BARS, FEW_POINTS = 400, 40, 20
 
 
-class Events(NamedTuple):
-    """The predicted chance of one event in each row, and whether it happened."""
-
-    predicted: Array
-    happened: Array
-    rows: Rows
-
-    @classmethod
-    def of(cls, rows: Rows, column: int | None) -> "Events":
-        """That this column's class is true, or for None the top class. `rows` hold probabilities."""
-        if column is None:
-            confidence, top = rows.top_class()
-            return cls(confidence, top == rows.labels, rows)
-        return cls(rows.table[:, column], rows.labels == column, rows)
-
-    @property
-    def are_extreme(self) -> bool:
-        """Whether the event is rare, or most predictions are near 0 or 1."""
-        is_near_an_end = np.minimum(self.predicted, 1 - self.predicted) < EXTREME
-        return bool(is_near_an_end.mean() > 0.5 or 0 < self.happened.mean() < EXTREME)
-
-
 class ReliabilityCurve(NamedTuple):
     """Observed frequencies at some predictions, and the band that holds 95% of a calibrated model's."""
 
@@ -69,24 +46,28 @@ class ReliabilityCurve(NamedTuple):
     high: Array
 
 
-def _curve(events: Events, grid: Array, rng: np.random.Generator) -> ReliabilityCurve:
-    """The isotonic regression of outcomes on predictions, with its pointwise consistency band.
+def _curve(event: Event, rows: Rows, grid: Array, rng: np.random.Generator) -> ReliabilityCurve:
+    """The isotonic curve, with the pointwise consistency band from outcomes drawn from the predictions.
 
     It is read at the predictions themselves if they are fewer than the grid's points, and else at the grid.
     """
-    values, place = np.unique(events.predicted, return_inverse=True)
-    weights = events.rows.weights
-    mass = np.bincount(place, weights)
+    curve = IsotonicCurve(event.predicted, event.weights)
+    values = curve.predictions
     at = values if len(values) <= len(grid) else np.unique(np.clip(grid, values[0], values[-1]))
 
     def frequencies(happened: Array) -> Array:
-        fitted = isotonic_regression(np.bincount(place, weights * happened) / mass, weights=mass).x
-        return np.interp(at, values, fitted)
+        return np.interp(at, values, curve.frequencies(happened))
 
-    times = int(np.clip(SIMULATED_OUTCOMES / len(place), 40, 200))
-    simulated = [frequencies(uniform_draws(events.rows, rng) < events.predicted) for _ in range(times)]
+    times = int(np.clip(SIMULATED_OUTCOMES / len(event.predicted), 40, 200))
+    simulated = [frequencies(uniform_draws(rows, rng) < event.predicted) for _ in range(times)]
     low, high = np.quantile(simulated, [LEVEL / 2, 1 - LEVEL / 2], axis=0, method="weibull")
-    return ReliabilityCurve(at, frequencies(events.happened), low, high)
+    return ReliabilityCurve(at, frequencies(event.happened), low, high)
+
+
+def _is_extreme(event: Event) -> bool:
+    """Whether the event is rare, or most predictions are near 0 or 1."""
+    is_near_an_end = np.minimum(event.predicted, 1 - event.predicted) < EXTREME
+    return bool(is_near_an_end.mean() > 0.5 or 0 < event.happened.mean() < EXTREME)
 
 
 @with_shared_text
@@ -131,9 +112,11 @@ def reliability(
     rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight, groups=groups)
     rows, rng, curves = rows.as_probabilities(), np.random.default_rng(random_state), {}
     for column in _columns_to_show([rows], plot_class):
-        events = Events.of(rows, column)
-        grid = _evenly(_log_odds_ends([events]), GRID_POINTS)
-        curves["confidence" if column is None else rows.classes.tolist()[column]] = _curve(events, grid, rng)
+        event = Event.of(rows, column)
+        grid = _evenly(_log_odds_ends([event]), GRID_POINTS)
+        curves["confidence" if column is None else rows.classes.tolist()[column]] = _curve(
+            event, rows, grid, rng
+        )
     return curves
 
 
@@ -194,12 +177,12 @@ def plot_reliability(
     columns, rng = _columns_to_show(list(sets.values()), plot_class), np.random.default_rng(random_state)
     axes, labels = _axes(ax, len(columns)), next(iter(sets.values())).classes
     for panel, column in zip(axes, columns, strict=False):
-        events = {name: Events.of(rows, column) for name, rows in sets.items()}
+        events = {name: Event.of(rows, column) for name, rows in sets.items()}
         if not _curves_on(panel):
             title = "Confidence (top class)" if column is None else f"Class {str(labels[column])[:24]}"
             _frame(panel, title, list(events.values()))
         for name, each in events.items():
-            _draw(panel, name or "observed", each, rng)
+            _draw(panel, name or "observed", each, sets[name], rng)
     _add_legend(axes[0])
     figure: Any = axes[0].figure
     return figure.figure  # the whole one, if that is a subfigure
@@ -256,9 +239,9 @@ def _add_legend(panel: "Axes") -> None:
         text.set_parse_math(False)
 
 
-def _log_odds_ends(events: list[Events]) -> tuple[float, float] | None:
+def _log_odds_ends(events: list[Event]) -> tuple[float, float] | None:
     """The ends of axes in log odds, if any set needs those."""
-    if not any(each.are_extreme for each in events):
+    if not any(_is_extreme(each) for each in events):
         return None
     predicted = np.concatenate([each.predicted for each in events])
     # Frequencies far below one in all the rows cannot be observed.
@@ -290,7 +273,7 @@ def _curves_on(panel: "Axes") -> list[Any]:
     return [line for line in panel.lines if line.get_gid() == "reliability"]
 
 
-def _frame(panel: "Axes", title: str, events: list[Events]) -> None:
+def _frame(panel: "Axes", title: str, events: list[Event]) -> None:
     """The axes and the diagonal."""
     ends, scale = (-0.02, 1.02), ""
     if log_odds_ends := _log_odds_ends(events):
@@ -316,19 +299,19 @@ def _log_odds_ticks(low: float, high: float) -> dict[float, str]:
     return {x: ticks[x] for x in sorted(ticks) if low < x < high}
 
 
-def _draw(panel: "Axes", name: str, events: Events, rng: np.random.Generator) -> None:
+def _draw(panel: "Axes", name: str, event: Event, rows: Rows, rng: np.random.Generator) -> None:
     """One set's band, curve and bars."""
     colour = COLOURS[len(_curves_on(panel)) % len(COLOURS)]
     ends = panel.get_xlim() if panel.get_xscale() == "logit" else None
     grid = _evenly(ends, GRID_POINTS)
-    at, observed, low, high = np.clip(_curve(events, grid, rng), grid[0], grid[-1])
+    at, observed, low, high = np.clip(_curve(event, rows, grid, rng), grid[0], grid[-1])
     few = len(at) <= FEW_POINTS
     panel.fill_between(at, low, high, color=colour, alpha=BAND_ALPHA, linewidth=0)
     if few:  # a band over one point has no width
         panel.vlines(at, low, high, color=colour, alpha=0.25, linewidth=5)
     panel.plot(at, observed, "o-" if few else "-", color=colour, markersize=4, label=name, gid="reliability")
     edges = _evenly(ends, BARS + 1)
-    mass = np.histogram(np.clip(events.predicted, edges[0], edges[-1]), edges, weights=events.rows.weights)[0]
+    mass = np.histogram(np.clip(event.predicted, edges[0], edges[-1]), edges, weights=event.weights)[0]
     heights, along_the_bottom = 0.12 * np.sqrt(mass / mass.max()), panel.get_xaxis_transform()
     panel.fill_between(
         edges,

@@ -1,4 +1,9 @@
-"""How much evidence weighted rows in groups hold, and intervals for means over them."""
+"""Sample sizes and confidence intervals for weighted rows that may come in groups.
+
+The independent *unit* is the group, or the row if there are no groups. An estimate's *influence values* are
+each unit's first-order share in its error. The sum of their squares is the sandwich variance (Huber, 1967;
+with groups, Liang and Zeger, 1986).
+"""
 
 from typing import NamedTuple
 
@@ -11,13 +16,16 @@ from recalibrators.compute import Array
 from recalibrators.metrics import wilson_interval
 from recalibrators.selection import stratified_folds
 
+#: Intervals hold at 95%.
 LEVEL = 0.05
-#: With fewer rows or groups than this, no saving counts as clear.
-MIN_ROWS = 10
+#: With fewer units than this, no test rejects.
+LEAST_UNITS = 10
+#: More values than this are rounded into classes before their empirical likelihood is worked out.
+MOST_EXACT_VALUES = 1 << 16
 
 
 class Estimate(NamedTuple):
-    """A value with its interval."""
+    """A value with its confidence interval."""
 
     value: float
     low: float
@@ -27,165 +35,199 @@ class Estimate(NamedTuple):
 NO_ESTIMATE = Estimate(np.nan, np.nan, np.nan)
 
 
-def n_independent(rows: Rows) -> int:
-    """How many groups there are, or else rows."""
+def n_units(rows: Rows) -> int:
+    """The number of groups, or of rows if there are no groups."""
     return len(rows.labels) if rows.groups is None else int(np.count_nonzero(np.bincount(rows.groups)))
 
 
 def n_effective(rows: Rows) -> float:
-    """How many groups, or else rows, of equal weight would say as much as these (Kish)."""
-    shares = by_group(rows.weights / rows.weights.sum(), rows)
+    """Kish's effective sample size, (Σw)² / Σw², where w is a unit's weight."""
+    shares = sum_by_unit(rows.weights / rows.weights.sum(), rows)
     return round(float(1 / (shares @ shares)), 6)
 
 
 def n_outcomes(rows: Rows) -> float:
-    """The same count for labels: a group with one label is one outcome, and any other row is its own."""
+    """Kish's effective number of independent labels.
+
+    A group whose rows all have one label counts as one outcome. In any other group, each row counts.
+    """
     if rows.groups is None:
         return n_effective(rows)
-    shares, repeats = rows.weights / rows.weights.sum(), _in_group_of_one_label(rows)
-    pooled = by_group(shares * repeats, rows)
-    return float(1 / (pooled @ pooled + shares**2 @ ~repeats))
+    shares = rows.weights / rows.weights.sum()
+    is_repeat = _is_in_group_of_one_label(rows)
+    of_whole_groups = sum_by_unit(shares * is_repeat, rows)
+    return float(1 / (of_whole_groups @ of_whole_groups + shares**2 @ ~is_repeat))
+
+
+def t_quantile(rows: Rows, level: float = LEVEL) -> float:
+    """The two-sided critical value of Student's t, with n_effective − 1 degrees of freedom."""
+    return float(stats.t.ppf(1 - level / 2, max(n_effective(rows) - 1, 1)))
+
+
+def sum_by_unit(values: Array, rows: Rows) -> Array:
+    """Sum an array of shape (n,) or (n, k) over the rows of each group. Without groups, it stays as it is."""
+    if rows.groups is None:
+        return values
+    has_rows = np.bincount(rows.groups) > 0
+    if values.ndim == 1:
+        return np.bincount(rows.groups, values)[has_rows]
+    membership = sparse.csr_array((np.ones(len(values)), (rows.groups, np.arange(len(values)))))
+    return (membership @ values)[has_rows]
+
+
+def has_one_label_a_group(rows: Rows) -> bool:
+    """Whether all rows of each group have the same label, as repeated measurements of a patient do."""
+    return bool(_is_in_group_of_one_label(rows).all())
+
+
+def _is_in_group_of_one_label(rows: Rows) -> Array:
+    if rows.groups is None:
+        return np.ones(len(rows.labels), dtype=bool)
+    last_label = np.zeros(rows.groups.max() + 1, dtype=np.intp)
+    last_label[rows.groups] = rows.labels
+    n_other_labels = np.bincount(rows.groups, last_label[rows.groups] != rows.labels)
+    return (n_other_labels == 0)[rows.groups]
 
 
 def random_folds(rows: Rows, n_folds: int, rng: np.random.Generator) -> list[Array]:
-    """A mask of the held-out rows for each fold, with groups whole and no regard for labels.
+    """A mask of the held-out rows for each fold of a cross-validation. Groups stay whole.
 
-    Folds with equal class counts would tell a calibrator about the held-out labels, and flatter it.
+    The folds are not stratified. Equal class counts would tell a calibrator about the held-out labels.
     """
     return stratified_folds(np.zeros_like(rows.labels), n_folds, rng, rows.groups)
 
 
 def uniform_draws(rows: Rows, rng: np.random.Generator) -> Array:
-    """A number in [0, 1) a row, to simulate its label. Where each group has one label, its rows share one."""
+    """A uniform number for each row, to simulate its label. Groups of one label share theirs."""
     if rows.groups is not None and has_one_label_a_group(rows):
         return rng.random(rows.groups.max() + 1)[rows.groups]
     return rng.random(len(rows.labels))
 
 
+def sandwich_interval(value: float, influence: Array, rows: Rows) -> Estimate:
+    """The Wald interval value ± t·√(n/(n − 1)·Σ influence²), from the influence values of n units."""
+    n = len(influence)
+    if n < 2:
+        return Estimate(value, -np.inf, np.inf)
+    margin = t_quantile(rows) * float(np.sqrt(influence @ influence * n / (n - 1)))
+    return Estimate(value, value - margin, value + margin)
+
+
 def mean_with_interval(values: Array, rows: Rows) -> Estimate:
-    """The weighted mean of a value a row, ± t·(standard error).
-
-    The error is the sandwich estimate: what resampling whole groups, or else whole rows, would give.
-    """
-    return from_pulls(*_mean_and_pulls(values, rows), rows)
+    """The weighted mean of one value for each row, with its sandwich interval."""
+    mean, influence = _mean_and_influence(values, rows)
+    return sandwich_interval(mean, influence, rows)
 
 
-def from_pulls(mean: float, pulls: Array, rows: Rows) -> Estimate:
-    """An estimate ± t·(standard error), given how far each group, or else each row, pulls it."""
-    if (n := len(pulls)) < 2:
-        return Estimate(mean, -np.inf, np.inf)
-    margin = t_quantile(rows, LEVEL) * float(np.sqrt(pulls @ pulls * n / (n - 1)))
-    return Estimate(mean, mean - margin, mean + margin)
+def _mean_and_influence(values: Array, rows: Rows) -> tuple[float, Array]:
+    """The weighted mean, and its influence values: Σ w·(value − mean) over a unit, divided by all weight."""
+    mean = float(np.average(values, weights=rows.weights))
+    influence = values - mean
+    influence *= rows.weights / rows.weights.sum()
+    return mean, sum_by_unit(influence, rows)
 
 
-def share_with_interval(hits: Array, rows: Rows) -> Estimate:
-    """The weighted share of hits, with Wilson's interval, which keeps its width at 0 and 1.
-
-    It counts as many trials as would give the sandwich estimate of the error.
-    """
-    share, pulls = _mean_and_pulls(hits, rows)
-    if len(pulls) < 2:
-        return Estimate(share, 0.0, 1.0)
-    variance = float(pulls @ pulls)
-    trials = share * (1 - share) / variance if variance > 1e-24 else n_effective(rows)
-    low, high = wilson_interval(share, trials, t_quantile(rows, LEVEL))
+def wilson_estimate(share: float, trials: float, quantile: float) -> Estimate:
+    """A share with Wilson's score interval, which keeps a width at 0 and 1."""
+    low, high = wilson_interval(share, trials, quantile)
     return Estimate(share, min(low, share), max(high, share))
 
 
-def class_shares(rows: Rows) -> list[tuple[Estimate, float]]:
-    """Each class's share as `share_with_interval` gives it, and its cases as `n_effective` counts them."""
-    d, weights = len(rows.classes), rows.weights / rows.weights.sum()
-    of_class = of_group = weights
+def share_with_interval(hits: Array, rows: Rows) -> Estimate:
+    """The weighted share of hits, with Wilson's interval.
+
+    Its number of trials is share·(1 − share) over the sandwich variance, as in survey sampling (Kott and
+    Carr, 1997).
+    """
+    share, influence = _mean_and_influence(hits, rows)
+    if len(influence) < 2:
+        return Estimate(share, 0.0, 1.0)
+    variance = float(influence @ influence)
+    trials = share * (1 - share) / variance if variance > 1e-24 else n_effective(rows)
+    return wilson_estimate(share, trials, t_quantile(rows))
+
+
+class ClassShare(NamedTuple):
+    """A class's weighted share of the rows, and Kish's effective number of units that have the class."""
+
+    share: Estimate
+    cases: float
+
+
+def class_shares(rows: Rows) -> list[ClassShare]:
+    """`share_with_interval` for every class, in one pass over the rows.
+
+    With a unit's weight u, of which c lies on the class, its influence value is c − share·u.
+    """
+    n_classes = len(rows.classes)
+    weights = rows.weights / rows.weights.sum()
+    # For each row, the c of its own class and the u of its unit.
+    class_weight = unit_weight = weights
     if rows.groups is not None:
-        pairs = np.unique(d * rows.groups + rows.labels, return_inverse=True)[1]
-        of_class, of_group = (np.bincount(key, weights)[key] for key in (pairs, rows.groups))
-    shares, squares, products = (
-        np.bincount(rows.labels, weights * each, d) for each in (1, of_class, of_group)
-    )
-    variances = squares - 2 * shares * products + shares**2 * (weights @ of_group)
-    n, t, found = n_effective(rows), t_quantile(rows, LEVEL), []
-    for share, square, variance in zip(shares.clip(0, 1).tolist(), squares, variances, strict=True):
-        trials = share * (1 - share) / variance if variance > 1e-15 else n
-        low, high = wilson_interval(share, float(trials), t) if n >= 2 else (0.0, 1.0)
-        cases = round(float(share**2 / square), 6) if square else 0.0
-        found.append((Estimate(share, min(low, share), max(high, share)), cases))
-    return found
+        group_and_class = np.unique(n_classes * rows.groups + rows.labels, return_inverse=True)[1]
+        class_weight = np.bincount(group_and_class, weights)[group_and_class]
+        unit_weight = np.bincount(rows.groups, weights)[rows.groups]
+    shares = np.bincount(rows.labels, weights, n_classes)
+    sums_of_cc = np.bincount(rows.labels, weights * class_weight, n_classes)
+    sums_of_cu = np.bincount(rows.labels, weights * unit_weight, n_classes)
+    variances = sums_of_cc - 2 * shares * sums_of_cu + shares**2 * (weights @ unit_weight)
+    n, quantile = n_effective(rows), t_quantile(rows)
+    estimates = []
+    for share, sum_of_cc, variance in zip(shares.clip(0, 1).tolist(), sums_of_cc, variances, strict=True):
+        trials = float(share * (1 - share) / variance) if variance > 1e-15 else n
+        estimate = wilson_estimate(share, trials, quantile) if n >= 2 else Estimate(share, 0.0, 1.0)
+        cases = round(float(share**2 / sum_of_cc), 6) if sum_of_cc else 0.0
+        estimates.append(ClassShare(estimate, cases))
+    return estimates
 
 
 def difference_with_interval(differences: Array, rows: Rows, level: float = LEVEL) -> Estimate:
-    """The weighted mean of each row's difference in a loss, with Owen's empirical likelihood interval.
+    """The weighted mean of each row's difference in a loss, with Owen's (1988) empirical likelihood interval.
 
-    Such differences are skewed. A few huge ones stretch this interval on their own side only, where
-    ± t·(standard error) would reach past 0. An outcome that was never seen may still have a chance of
-    −ln(level)/n, the "rule of three", so neither side is shorter than that.
+    Such differences are skewed. A few huge ones stretch this interval on their own side only, where a Wald
+    interval would reach past 0. An outcome that was never seen may still have a chance of −ln(level)/n, the
+    "rule of three", so neither side is shorter than that.
     """
-    mean, pulls = _mean_and_pulls(differences, rows)
-    deviations, counts = _pooled(len(pulls) * pulls)
-    quantile, least = t_quantile(rows, level), -np.log(level) / n_outcomes(rows)
-    below, above = (float(max(_reach_below(side * deviations, counts, quantile), least)) for side in (1, -1))
-    return Estimate(mean, mean - below, mean + above)
+    mean, influence = _mean_and_influence(differences, rows)
+    deviations, counts = _rounded_into_classes(len(influence) * influence)
+    quantile = t_quantile(rows, level)
+    rule_of_three = -np.log(level) / n_outcomes(rows)
+    below = max(_margin_below(deviations, counts, quantile), rule_of_three)
+    above = max(_margin_below(-deviations, counts, quantile), rule_of_three)
+    return Estimate(mean, mean - float(below), mean + float(above))
 
 
-def _pooled(values: Array) -> tuple[Array, Array]:
-    """Values and their counts. Among very many, those that agree to within 1% make way for their mean."""
-    if len(values) <= 1 << 16:
+def _rounded_into_classes(values: Array) -> tuple[Array, Array]:
+    """Values and their counts. Among very many, those that agree to within 1% are replaced by their mean."""
+    if len(values) <= MOST_EXACT_VALUES:
         return values, np.ones(len(values))
     leading_bits = (values.astype(np.float32).view(np.uint32) >> 16).astype(np.intp)
-    counts, sums = np.bincount(leading_bits), np.bincount(leading_bits, values)
+    counts = np.bincount(leading_bits)
+    sums = np.bincount(leading_bits, values)
     return sums[counts > 0] / counts[counts > 0], counts[counts > 0]
 
 
-def _reach_below(deviations: Array, counts: Array, quantile: float) -> float:
-    """How far reweighting can lower a mean of 0, while −2 Σ ln(n·weight) stays within quantile².
+def _margin_below(deviations: Array, counts: Array, quantile: float) -> float:
+    """The distance from the mean of `deviations`, which is 0, to the lower end of its interval.
 
-    The weights that do so are proportional to 1 / (1 + tilt·(deviation − the least deviation)).
+    That end is the least mean under weights v whose likelihood ratio statistic −2 Σ ln(n·v) is quantile². By
+    Lagrange's method, v is proportional to 1 / (1 + λ·(deviation − the least deviation)). We search for ln λ.
     """
-    n, heights = counts.sum(), deviations - deviations.min()
+    n = counts.sum()
+    heights = deviations - deviations.min()
     if not heights.any():
         return 0.0
     heights /= counts @ heights / n
 
-    def excess(log_tilt: float) -> float:
-        inverse = 1 + np.exp(log_tilt) * heights
-        statistic = 2 * (counts @ np.log(inverse) + n * np.log(counts @ (1 / inverse) / n))
+    def log_ratio_to_critical_value(log_multiplier: float) -> float:
+        inverse_weights = 1 + np.exp(log_multiplier) * heights
+        statistic = 2 * (counts @ np.log(inverse_weights) + n * np.log(counts @ (1 / inverse_weights) / n))
         return float(np.log(max(statistic, 1e-12) / quantile**2))
 
-    gentlest, steepest = np.log(quantile / np.sqrt(counts @ heights**2) / 2), 30.0
-    log_tilt = steepest if excess(steepest) < 0 else brentq(excess, gentlest, steepest, xtol=1e-4)
-    return -float(np.average(deviations, weights=counts / (1 + np.exp(log_tilt) * heights)))
-
-
-def _mean_and_pulls(values: Array, rows: Rows) -> tuple[float, Array]:
-    """The weighted mean, and how far each group, or else each row, pulls it."""
-    mean = float(np.average(values, weights=rows.weights))
-    pulls = values - mean
-    pulls *= rows.weights / rows.weights.sum()
-    return mean, by_group(pulls, rows)
-
-
-def t_quantile(rows: Rows, level: float) -> float:
-    """How many standard errors make an interval of that level."""
-    return float(stats.t.ppf(1 - level / 2, max(n_effective(rows) - 1, 1)))
-
-
-def by_group(values: Array, rows: Rows) -> Array:
-    """The sum over each group of a value a row, or of a row of values. Without groups, those themselves."""
-    if rows.groups is None:
-        return values
-    if values.ndim == 1:
-        return np.bincount(rows.groups, values)[np.bincount(rows.groups) > 0]
-    members = sparse.csr_array((np.ones(len(values)), (rows.groups, np.arange(len(values)))))
-    return (members @ values)[np.bincount(rows.groups) > 0]
-
-
-def has_one_label_a_group(rows: Rows) -> bool:
-    """Whether the rows of each group are repeats of one outcome."""
-    return bool(_in_group_of_one_label(rows).all())
-
-
-def _in_group_of_one_label(rows: Rows) -> Array:
-    if rows.groups is None:
-        return np.ones(len(rows.labels), dtype=bool)
-    some_label = np.zeros(rows.groups.max() + 1, dtype=np.intp)
-    some_label[rows.groups] = rows.labels
-    return (np.bincount(rows.groups, some_label[rows.groups] != rows.labels) == 0)[rows.groups]
+    lowest = np.log(quantile / np.sqrt(counts @ heights**2) / 2)  # half of what a normal sample needs
+    highest = 30.0  # all weight is then on the least deviation
+    if log_ratio_to_critical_value(highest) < 0:
+        log_multiplier = highest
+    else:
+        log_multiplier = brentq(log_ratio_to_critical_value, lowest, highest, xtol=1e-4)
+    return -float(np.average(deviations, weights=counts / (1 + np.exp(log_multiplier) * heights)))

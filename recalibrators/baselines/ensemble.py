@@ -10,7 +10,7 @@ from recalibrators.compute import Array, row_blocks
 from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
-from recalibrators.metrics import ROW_SCORES, residuals
+from recalibrators.metrics.scores import residuals, squared_errors
 from recalibrators.simplex import softmax
 
 #: The temperatures that the authors' code allows.
@@ -54,7 +54,7 @@ class EnsembleTemperatureScaling(LogitCalibrator):
 
         def brier(log_temperature: float) -> float:
             scale = np.exp(-log_temperature)
-            return sum(shares[b] @ ROW_SCORES["brier"](labels[b], softmax(scale * logits[b])) for b in blocks)
+            return sum(shares[b] @ squared_errors(labels[b], softmax(scale * logits[b])) for b in blocks)
 
         best = minimize_scalar(brier, bounds=np.log(TEMPERATURES), options={"xatol": 1e-7})
         self.temperature_, gram = float(np.exp(best.x)), np.zeros((3, 3))

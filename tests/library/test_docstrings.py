@@ -22,13 +22,14 @@ WITH_EXAMPLES = [
 ]
 #: These serve the package's own modules, and are not meant for users.
 HELPERS = {"metrics.residuals", "metrics.top_class", "metrics.wilson_interval"}
+HELPERS |= {"metrics.default_metrics", "metrics.row_scores"}
 
 
 def public_names():
     found = {name: getattr(recalibrators, name) for name in recalibrators.__all__}
     for prefix, module in {"metrics": metrics, "contract": contract}.items():
         for name, function in inspect.getmembers(module, inspect.isfunction):
-            if function.__module__ == module.__name__ and not name.startswith("_"):
+            if function.__module__.startswith(module.__name__) and not name.startswith("_"):
                 found[f"{prefix}.{name}"] = function
     return {name: item for name, item in found.items() if callable(item) and name not in HELPERS}
 
@@ -65,7 +66,7 @@ def described(section):
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_the_examples_give_what_they_show(module):
     # Without the module's own names, an example must import what it uses, as a reader would.
-    is_public = any(item.__module__ == module for item in PUBLIC.values()) and module != metrics.__name__
+    is_public = any(item.__module__ == module for item in PUBLIC.values())
     failed, attempted = doctest.testmod(importlib.import_module(module), globs={} if is_public else None)
     assert attempted and not failed
 

@@ -163,3 +163,23 @@ def test_results_that_an_earlier_release_pickled_still_open(name, words):
     found = pickle.loads((SAMPLES / "pickles-9a6bfb1" / f"{name}.pickle").read_bytes())
     assert words in repr(found)
     assert found.to_dict()["rows"] == 200
+
+
+@pytest.mark.parametrize("name", ["evaluation", "comparison", "top-class", "change"])
+def test_results_that_7b856e4_pickled_keep_every_figure(name):
+    def assert_has(content, stored):
+        if isinstance(stored, dict | list):
+            for key in stored if isinstance(stored, dict) else range(len(stored)):
+                assert_has(content[key], stored[key])
+        else:
+            assert content == stored
+
+    result = pickle.loads((SAMPLES / "pickles-7b856e4" / f"{name}.pickle").read_bytes())
+    assert_has(result.to_dict(), json.loads((SAMPLES / "pickles-7b856e4" / f"{name}.json").read_text()))
+    assert "200 rows" in repr(result)
+    assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
+
+
+def test_curves_that_7b856e4_pickled_still_open():
+    (curve,) = pickle.loads((SAMPLES / "pickles-7b856e4" / "reliability.pickle").read_bytes()).values()
+    assert len(curve.predicted) == len(curve.observed) == 40

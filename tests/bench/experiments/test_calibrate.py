@@ -22,7 +22,7 @@ from bir_bench.experiments import fingerprint
 from bir_bench.experiments.folds import split
 from bir_bench.experiments.methods import find_recipe
 from bir_bench.experiments.scores import base_scores, features
-from bir_bench.experiments.settings import METRICS, Pipeline, make_settings
+from bir_bench.experiments.settings import Pipeline, make_settings
 from tests.support import ROOT, csv_rows
 
 QUICK = "calibrate --dataset glass --model svm --method none --method ts --trials 2"
@@ -45,7 +45,7 @@ def test_every_cell_is_finite(cli):
     text = cli("calibrate --dataset glass --trials 1").stdout
     assert max(map(len, text.splitlines())) <= 80
     assert "Too few trials" in text
-    assert tuple(rc.metrics.METRICS) == METRICS
+    assert [row["metric"] for row in rows[:6]] == list(rc.metrics.METRICS)
 
 
 @pytest.mark.parametrize("protocol", ["averaged", "pooled"])

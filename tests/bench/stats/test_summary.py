@@ -69,7 +69,7 @@ def test_intervals_and_friedman_agree_with_scipy():
 def test_signed_ranks_and_the_median_agree_with_scipy(datasets):
     none, ts = noisy(datasets, trials=1, none=1, ts=0.99).values()
     (ranking,) = rankings(study_of(none=none, ts=ts))
-    logs, finding = np.log(ts / none).ravel(), ranking.findings[frozenset({"ts", "none"})]
+    logs, finding = np.log(ts / none).ravel(), ranking.pair_tests[frozenset({"ts", "none"})]
     assert finding.by_ranks
     assert finding.p_value == pytest.approx(stats.wilcoxon(logs, method="exact").pvalue / 0.8)
     change = ranking.duels["ts", "none"].change

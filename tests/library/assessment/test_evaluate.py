@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import recalibrators as rc
 from benchmarks import simulations as sim
-from recalibrators.assessment import gain, uncertainty
+from recalibrators.assessment import quick_calibrator, uncertainty
 from recalibrators.assessment.uncertainty import difference_with_interval
 from recalibrators.checks.rows import Rows
 from tests.support import central_differences, overconfident
@@ -94,17 +94,17 @@ def test_a_tiny_steady_difference_is_not_clear():
     assert difference_with_interval(np.full(100, 0.01), plain_rows(100)).low == pytest.approx(-0.02, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", gain.SPREADS)
+@pytest.mark.parametrize("name", quick_calibrator.PRIOR_SDS)
 def test_the_quick_calibrators_gradient(name):
-    fitting = gain.Fitting(gain.Inputs.of(SCORES, 1e-6), LABELS, WEIGHTS)
+    fitting = quick_calibrator.Likelihood(quick_calibrator.Features.of(SCORES, 1e-6), LABELS, WEIGHTS)
     terms = {
         key: 0.1 * default_rng(0).standard_normal(v.shape) for key, v in fitting.gradient(SCORES).items()
     }
 
     def loss(point):
-        return fitting.loss(fitting.inputs.probabilities(terms | {name: point.reshape(terms[name].shape)}))
+        return fitting.loss(fitting.features.probabilities(terms | {name: point.reshape(terms[name].shape)}))
 
-    gradient = fitting.gradient(fitting.inputs.probabilities(terms))[name].ravel()
+    gradient = fitting.gradient(fitting.features.probabilities(terms))[name].ravel()
     assert gradient == pytest.approx(central_differences(loss, terms[name].ravel()), abs=1e-5)
 
 
@@ -158,5 +158,5 @@ def test_pooling_many_differences_hardly_moves_their_interval(monkeypatch):
     differences = default_rng(0).lognormal(0, 2, 100_000) - 7
     rows = Rows.read(np.full(100_000, 0.5), np.arange(100_000) % 2)
     pooled = uncertainty.difference_with_interval(differences, rows)
-    monkeypatch.setattr(uncertainty, "_pooled", lambda values: (values, np.ones(len(values))))
+    monkeypatch.setattr(uncertainty, "MOST_EXACT_VALUES", 100_000)
     assert pooled == pytest.approx(uncertainty.difference_with_interval(differences, rows), abs=1e-4)

@@ -11,8 +11,8 @@ from scipy.special import softmax
 
 import recalibrators as rc
 from benchmarks import simulations as sim
-from recalibrators.assessment.rates import class_rates, slope_p_value
-from recalibrators.assessment.verdict import SLOPE_LEVEL
+from recalibrators.assessment.rates import class_rates
+from recalibrators.assessment.slope import SLOPE_LEVEL, slope_p_value
 from recalibrators.checks.errors import DataWarning
 from recalibrators.checks.rows import Rows
 from tests.support import SHARED_DATA, needs_shared_data
@@ -194,7 +194,7 @@ def test_many_rows_may_be_little_evidence(options, words):
 
 
 def test_a_thousand_classes_and_rows_beyond_what_a_fit_reads(monkeypatch):
-    monkeypatch.setattr("recalibrators.assessment.gain.FIT_ROWS", 250)
+    monkeypatch.setattr("recalibrators.assessment.quick_calibrator.FIT_ROWS", 250)
     assert rc.evaluate(**sim.stretched(default_rng(0), 800, 1000, by=2)).faults == ["too confident"]
 
 

@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from recalibrators.checks.errors import check_choice, check_number
+from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array, map_blocks, row_blocks
+from recalibrators.docstrings import with_shared_text
 
 N_INTERVALS, MOST_INTERVALS = 15, 1000
 KINDS = ("equal", "quantile", "paper")
@@ -167,3 +170,166 @@ def confidence_error(confidence: Array, top: Array, weights: Array, bins: Bins) 
     if (left_out := interval == bins.count).any():
         confidence, top = np.where(left_out, 0, confidence), np.where(left_out, -1, top)
     return BinnedError(interval[:, None], lambda block: confidence[block, None], 1, weights, top=top)
+
+
+@with_shared_text
+def l1_ce(
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+    n_bins: int = N_INTERVALS,
+    bins: str = "equal",
+    norm: str = "l1",
+) -> float:
+    """Compute the L1 calibration error of the whole probability vector, as the paper does.
+
+    Two rows share a bin only if their probabilities share an interval for every class. The error is the
+    weighted mean, over those bins, of the L1 distance between the mean prediction and the class frequencies.
+    With many classes most rows are alone in their bin, and even a calibrated model gets a large error.
+
+    Parameters
+    ----------
+    $metric_inputs
+    $n_bins
+    $metric_bins
+    $norm
+
+    Returns
+    -------
+    float
+        The error, from 0 to 2. Lower is better.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.l1_ce(y, scores), 3)
+    0.6
+    """
+    rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    binning = Bins(bins, n_bins)
+    classwise = classwise_error(rows.probabilities, len(rows.classes), rows.weights, binning)
+    return joint_error(classwise, binning).value(rows.labels, norm)
+
+
+@with_shared_text
+def classwise_ce(
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+    n_bins: int = N_INTERVALS,
+    bins: str = "equal",
+    norm: str = "l1",
+) -> float:
+    """Compute the classwise expected calibration error (classwise ECE).
+
+    For each class, the rows are binned by its probability, and each bin's mean probability is compared with
+    how often the class occurs there. Those gaps are averaged over the rows, and then over the classes.
+
+    Parameters
+    ----------
+    $metric_inputs
+    $n_bins
+    $metric_bins
+    $norm
+
+    Returns
+    -------
+    float
+        The error, from 0 to 1. Lower is better.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.classwise_ce(y, scores), 3)
+    0.2
+    """
+    rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    error = classwise_error(rows.probabilities, len(rows.classes), rows.weights, Bins(bins, n_bins))
+    return error.value(rows.labels, norm)
+
+
+@with_shared_text
+def confidence_ce(
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+    n_bins: int = N_INTERVALS,
+    bins: str = "equal",
+    norm: str = "l1",
+) -> float:
+    """Compute the expected calibration error (ECE) of the top class.
+
+    The rows are binned by their confidence, which is their largest probability. The error is the weighted
+    mean of the gaps between each bin's mean confidence and its accuracy. Bins are closed on the right.
+
+    Parameters
+    ----------
+    $metric_inputs
+    $n_bins
+    $metric_bins
+    $norm
+
+    Returns
+    -------
+    float
+        The error, from 0 to 1. Lower is better.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.confidence_ce(y, scores), 3)
+    0.3
+    """
+    rows = Rows.read(p, y, classes=classes, sample_weight=sample_weight, input_kind=input_kind)
+    return confidence_error(*rows.top_class(), rows.weights, Bins(bins, n_bins)).value(rows.labels, norm)
+
+
+@with_shared_text
+def adaptive_ce(
+    y: ArrayLike,
+    p: ArrayLike,
+    *,
+    classes: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    input_kind: str = "probabilities",
+    n_bins: int = N_INTERVALS,
+    norm: str = "l1",
+) -> float:
+    """Compute the adaptive ECE: `confidence_ce` with bins of equal mass (Mukhoti et al., 2020).
+
+    Parameters
+    ----------
+    $metric_inputs
+    $n_bins
+    $norm
+
+    Returns
+    -------
+    float
+        The error, from 0 to 1. Lower is better.
+
+    Examples
+    --------
+    $three_classes
+    >>> round(rc.metrics.adaptive_ce(y, scores), 3)
+    0.3
+    """
+    return confidence_ce(
+        y,
+        p,
+        classes=classes,
+        sample_weight=sample_weight,
+        input_kind=input_kind,
+        n_bins=n_bins,
+        bins="quantile",
+        norm=norm,
+    )

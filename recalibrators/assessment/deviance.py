@@ -1,0 +1,85 @@
+"""An analysis of deviance: how much of the gain comes from a wrong slope, and how much from class biases.
+
+Three nested models are fitted: the slope alone, the biases alone, and both. Each one's *saving* is the log
+likelihood that it gains over the scores as they are, which is half its fall in deviance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from recalibrators.assessment.quick_calibrator import Features, Likelihood, sample_to_fit
+from recalibrators.checks.rows import Rows
+from recalibrators.compute import Array
+from recalibrators.metrics import LOG_LOSS_CLIP, residuals
+
+#: A cause is notable if it accounts for this share of the gain, and for this much log likelihood. The second
+#: is a deviance of 6, at which a likelihood ratio test of one parameter rejects at about 1.5%.
+NOTABLE_SHARE, NOTABLE_SAVING = 0.1, 3
+
+
+class Causes(NamedTuple):
+    """What accounts for a notable part of the gain."""
+
+    #: The fitted slope, if that is a cause.
+    slope: float | None = None
+    has_biases: bool = False
+    #: Whether the slope alone saves more than the biases alone.
+    slope_leads: bool = False
+    #: Whether the slope and the biases together leave most of the gain unexplained.
+    has_remainder: bool = False
+    #: The number of rows that give their true class no chance, if those are a cause.
+    n_impossible: int = 0
+    excess: tuple[float, ...] = ()
+
+
+def causes_of(rows: Rows, gains: Array, has_wrong_rate: bool, rng: np.random.Generator) -> Causes:
+    """`rows` hold probabilities, and `gains` are each row's cross-validated gain in log loss."""
+    # These rows are set apart, as they would make even a timid model look too confident.
+    is_impossible = rows.table[np.arange(len(gains)), rows.labels] <= LOG_LOSS_CLIP
+    weighted = rows.weights * gains
+    causes = Causes()
+    if not is_impossible.all():
+        mean_gain = weighted[~is_impossible].sum() / rows.weights[~is_impossible].sum()
+        causes = _slope_or_biases(sample_to_fit(rows, ~is_impossible, rng), mean_gain, has_wrong_rate)
+    if weighted[is_impossible].sum() > NOTABLE_SHARE * abs(weighted.sum()):
+        return causes._replace(n_impossible=int(is_impossible.sum()))
+    return causes
+
+
+def _slope_or_biases(rows: Rows, mean_gain: float, has_wrong_rate: bool) -> Causes:
+    likelihood = Likelihood(Features.of(rows.table, 1e-100), rows.labels, rows.weights)
+    slope_fit = likelihood.fit(["slope"])
+    biases_fit = likelihood.fit(["bias"])
+    joint_fit = likelihood.fit(["slope", "bias"], slope_fit)
+    by_slope, by_biases, by_both = (
+        likelihood.loss(rows.table) - likelihood.loss(likelihood.features.probabilities(fit))
+        for fit in (slope_fit, biases_fit, joint_fit)
+    )
+    total_gain = mean_gain * rows.weights.sum()
+    notable = max(NOTABLE_SHARE * total_gain, NOTABLE_SAVING)
+    # By Wilks's theorem, chance gives the d − 1 free biases a saving with mean and variance (d − 1)/2.
+    by_chance = (len(rows.classes) - 1) / 2
+    notable_for_biases = by_chance + max(notable, 3 * np.sqrt(by_chance))
+
+    slope_adds = by_both - by_biases > notable
+    biases_add = by_both - by_slope > notable_for_biases
+    if slope_adds or biases_add:
+        has_slope = slope_adds
+        has_biases = biases_add or (has_wrong_rate and by_both - by_slope > notable)
+    else:
+        # Either can stand in for the other, as with a rare class. A wrong rate decides, or else the larger
+        # saving.
+        has_slope = not has_wrong_rate and by_slope > max(notable, by_biases - by_chance)
+        has_biases = has_wrong_rate or (not has_slope and by_biases > notable_for_biases)
+
+    fit = joint_fit if has_biases else slope_fit
+    q = likelihood.features.probabilities(fit | {"bias": np.zeros_like(fit["bias"])})
+    excess = residuals(rows.labels, q, rows.weights).sum(axis=0) / np.sqrt(rows.weights @ (q * (1 - q)) + 1)
+    return Causes(
+        slope=1 + float(fit["slope"][0]) if has_slope else None,
+        has_biases=bool(has_biases),
+        slope_leads=bool(by_slope > by_biases),
+        has_remainder=bool(total_gain > 2 * max(by_both - by_chance, NOTABLE_SAVING)),
+        excess=tuple(excess),
+    )

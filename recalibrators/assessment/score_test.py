@@ -1,0 +1,75 @@
+"""Rao's score test of the null hypothesis that each label is drawn from its row's probabilities.
+
+The statistic is a weighted sum, over the rows, of a term whose mean is 0 under that hypothesis: the residual
+y − p for a rate, say. The probabilities give its null variance and third moment, and those give its tail.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import gammainc
+
+from recalibrators.assessment.uncertainty import LEAST_UNITS, has_one_label_a_group, sum_by_unit
+from recalibrators.checks.rows import Rows
+from recalibrators.compute import Array
+
+
+class NullWeights(NamedTuple):
+    """The weight that rides on row i's label if that is class c: `of_row[i] * of_class[c]`.
+
+    The null variance needs it for every label that a row might have had. There are three designs:
+
+    - Each group has one label. Its whole weight then rides on that label.
+    - The weights depend on the class alone, as when negatives were thinned, or when there are no weights.
+    - Otherwise a row would have had its own weight under any label.
+
+    The null variance `is_exact` only in the second design, and without groups. In the others the sandwich
+    variance is used wherever it is larger.
+    """
+
+    of_row: Array
+    of_class: Array
+    is_exact: bool
+
+    @classmethod
+    def of(cls, rows: Rows) -> "NullWeights":
+        """The design that the rows show."""
+        weights, n_classes = rows.weights, len(rows.classes)
+        if rows.groups is not None and has_one_label_a_group(rows):
+            return cls(np.bincount(rows.groups, weights)[rows.groups], np.ones(n_classes), is_exact=False)
+        of_class = np.full(n_classes, weights.max())
+        of_class[rows.labels] = weights
+        if (of_class[rows.labels] == weights).all():
+            return cls(np.ones(len(weights)), of_class, is_exact=rows.groups is None)
+        return cls(weights, np.ones(n_classes), is_exact=False)
+
+
+def sandwich_variance(terms: Array, rows: Rows) -> Array:
+    """Σ over the units of (Σ weight·term)², for terms of shape (n,) or (n, k).
+
+    It is centred on the null mean of 0. Centred on their own mean, a few groups that happen to lean the same
+    way would give too small a variance.
+    """
+    totals = sum_by_unit((terms.T * rows.weights).T, rows)
+    return (totals**2).sum(axis=0)
+
+
+def two_sided_p_values(statistic: Any, variance: Any, scale: Any, sandwich: Any, n_effective: float) -> Array:
+    """The p-values of sums that have mean 0 and this `variance` under the null hypothesis.
+
+    A sum over rare events has a longer tail than the normal. So it is taken as `scale` times a centred
+    Poisson count, whose mean is then variance / scale². With scale = third absolute moment / variance, that
+    has the sum's skewness or more. A larger `sandwich` variance shows overdispersion, and multiplies variance
+    and scale alike. Student's t gives the tail wherever that is longer, as it is with few groups.
+    """
+    if n_effective < LEAST_UNITS:
+        return np.ones(np.shape(statistic))
+    variance = np.maximum(variance, 1e-30)  # probabilities of exactly 0 and 1 have none
+    overdispersion = np.maximum(sandwich / variance, 1)
+    scale = np.maximum(scale * overdispersion, 1e-3 * np.sqrt(variance))  # any smaller is as good as normal
+    variance = np.maximum(variance, sandwich)
+    mean_count = variance / scale**2
+    poisson_tail = gammainc(mean_count + np.abs(statistic) / scale, mean_count)
+    student_tail = stats.t.sf(np.abs(statistic) / np.sqrt(variance), n_effective - 1)
+    return np.minimum(2 * np.maximum(poisson_tail, student_tail), 1)

@@ -1,0 +1,135 @@
+"""The calibration slope and intercept (Cox, 1958), and the score test that the slope is 1.
+
+For two classes they are b and a in the logistic regression  logit P(y = 1) = a + b·logit p.  For more, the
+slope is the b in  P(y) = softmax(b·ln p),  which is the inverse temperature. `rows` hold probabilities.
+"""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from recalibrators.assessment.quick_calibrator import sample_to_fit
+from recalibrators.assessment.score_test import NullWeights, sandwich_variance, two_sided_p_values
+from recalibrators.assessment.uncertainty import (
+    NO_ESTIMATE,
+    Estimate,
+    n_effective,
+    sandwich_interval,
+    sum_by_unit,
+)
+from recalibrators.baselines.temperature import fit_temperature
+from recalibrators.checks.rows import Rows
+from recalibrators.compute import Array, map_blocks, row_blocks, sum_blocks
+from recalibrators.metrics import LOG_LOSS_CLIP
+from recalibrators.simplex import floored_log, softmax
+
+#: The significance level of the test.
+SLOPE_LEVEL = 0.015
+MOST_NEWTON_STEPS = 25
+
+
+def slope_p_value(rows: Rows) -> float:
+    """The score test of b = 1. Its statistic is Σ w·(ln p_y − Σ_c p_c ln p_c).
+
+    With two classes the log odds are centred first, so that a wrong intercept does not count as a wrong
+    slope.
+    """
+    null_weights, weights = NullWeights.of(rows), rows.weights
+    centre = 0.0
+    if len(rows.classes) == 2:
+        information = weights * rows.table[:, 0] * rows.table[:, 1]
+        centre = information @ _log_odds(rows.table[:, 1]) / max(information.sum(), 1e-300)
+
+    def terms_and_moments(block: slice) -> Array:
+        """Each row's term, and the term's second and third absolute moments over the labels it might have."""
+        p = rows.table[block]
+        logs = floored_log(p, LOG_LOSS_CLIP)
+        logs[:, 1] -= centre
+        deviations = logs - np.einsum("ij,ij->i", p, logs)[:, None]
+        squares = p * deviations**2
+        term = deviations[np.arange(len(p)), rows.labels[block]]
+        second = squares @ null_weights.of_class
+        third = (squares * np.abs(deviations)) @ null_weights.of_class**2
+        return np.array([term, second, third])
+
+    terms, second, third = np.hstack(map_blocks(terms_and_moments, row_blocks(*rows.table.shape)))
+    variance = (weights * null_weights.of_row) @ second
+    scale = (weights * null_weights.of_row**2) @ third / max(variance, 1e-300)
+    sandwich = 0.0 if null_weights.is_exact else sandwich_variance(terms, rows)
+    # Where all rows have the same scores, the terms are nothing but rounding.
+    statistic = weights @ np.where(np.abs(terms) < 1e-9, 0, terms)
+    return float(two_sided_p_values(statistic, variance, scale, sandwich, n_effective(rows)))
+
+
+def slope_and_intercept(rows: Rows, column: int, rng: np.random.Generator) -> tuple[Estimate, Estimate]:
+    """The slope, and the intercept of that column's class against the rest with the slope held at 1.
+
+    A row with a probability of exactly 0 or 1 has no log odds, and is left out of the logistic regressions.
+    """
+    p = rows.table[:, column]
+    weights = np.where((p > 0) & (p < 1), rows.weights, 0)
+    log_odds, is_case = _log_odds(p), rows.labels == column
+    ones = np.ones(len(p))
+    intercept = _logistic_coefficient(np.array([ones]), log_odds, is_case, weights, rows)
+    if len(rows.classes) > 2:
+        return _inverse_temperature(rows, rng), intercept
+    # The fit starts from a slope of 1 and that intercept, so its coefficient is the slope less 1.
+    start = log_odds + np.nan_to_num(intercept.value)
+    change = _logistic_coefficient(np.array([ones, log_odds]), start, is_case, weights, rows)
+    return Estimate(*(1 + each for each in change)), intercept
+
+
+def _logistic_coefficient(
+    features: Array, offset: Array, is_case: Array, weights: Array, rows: Rows
+) -> Estimate:
+    """The last feature's coefficient in a logistic regression with an offset, with its sandwich interval.
+
+    `features` is k × n, and starts with the constant. There is no estimate if the features are collinear, or
+    separate the cases from the other rows.
+    """
+    coefficients = np.zeros(len(features))
+    weighted_residuals = np.empty(len(is_case))
+
+    def derivatives(block: slice) -> tuple[Array, Array]:
+        x = features[:, block]
+        q = expit(offset[block] + coefficients @ x)
+        weighted_residuals[block] = weights[block] * (is_case[block] - q)
+        return x @ weighted_residuals[block], (x * (weights[block] * q * (1 - q))) @ x.T
+
+    for _ in range(MOST_NEWTON_STEPS):
+        gradient, information = sum_blocks(derivatives, row_blocks(len(is_case), 4))
+        is_singular = np.linalg.eigvalsh(information)[0] <= 1e-12 * max(
+            information.trace(), 1e-3 * weights.max()
+        )
+        if is_singular:
+            break
+        inverse = np.linalg.inv(information)
+        step = inverse @ gradient
+        # The root mean square of the step's change in the log odds. Newton's step is cut to make it at most
+        # 1.
+        step_size = np.sqrt(step @ information @ step / information[0, 0])
+        coefficients += step / max(step_size, 1)
+        if step_size < 1e-3:
+            influence = sum_by_unit(weighted_residuals * (inverse[-1] @ features), rows)
+            return sandwich_interval(float(coefficients[-1]), influence, rows)
+    return NO_ESTIMATE
+
+
+def _inverse_temperature(rows: Rows, rng: np.random.Generator) -> Estimate:
+    """By maximum likelihood on a sample of the rows, without those that give the true class no chance."""
+    is_possible = rows.table[np.arange(len(rows.labels)), rows.labels] > LOG_LOSS_CLIP
+    if not is_possible.any():
+        return NO_ESTIMATE
+    rows = sample_to_fit(rows, is_possible, rng)
+    logs = floored_log(rows.table, 1e-100)
+    slope = fit_temperature(logs, rows.labels, rows.weights)[0]
+    q = softmax(slope * logs)
+    deviations = logs - np.einsum("ij,ij->i", q, logs)[:, None]
+    information = rows.weights @ np.einsum("ij,ij,ij->i", q, deviations, deviations)
+    if information < 1e-6:
+        return NO_ESTIMATE
+    influence = rows.weights * deviations[np.arange(len(q)), rows.labels] / information
+    return sandwich_interval(float(slope), sum_by_unit(influence, rows), rows)
+
+
+def _log_odds(p: Array) -> Array:
+    return logit(p.clip(LOG_LOSS_CLIP, 1 - LOG_LOSS_CLIP))

@@ -72,6 +72,7 @@ bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.insta
 	$(BIN)/python benchmarks/serving.py
 	$(BIN)/python benchmarks/many_tasks.py
 	$(BIN)/python benchmarks/verdicts.py
+	$(BIN)/python benchmarks/ranges.py
 	$(BIN)/python benchmarks/false_alarms.py
 	$(BIN)/python benchmarks/single_index.py
 

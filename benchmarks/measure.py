@@ -1,8 +1,13 @@
 """Timing, and putting a benchmark's table into the docs."""
 
+import io
 import re
+import subprocess
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -47,3 +52,14 @@ def publish(name: str, text: str) -> None:
 def without_targets(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """A table of rows that end in a target. That is for whoever runs the benchmark, and not for the docs."""
     return markdown(heads, (row[:-1] for row in rows))
+
+
+@contextmanager
+def source_of(commit: str) -> Iterator[str]:
+    """A folder with the packages as they were at a commit, for PYTHONPATH."""
+    archive = subprocess.run(
+        ["git", "archive", commit], cwd=DOCS.parent, capture_output=True, check=True
+    ).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield folder

@@ -91,3 +91,44 @@ def bent(rng: Generator, n: int) -> Arguments:
         "y": (rng.random(n) < p + 0.1 * np.sin(4 * np.pi * p) * np.sqrt(4 * p * (1 - p))).astype(int),
         "p": p,
     }
+
+
+def usual_scores(rng: Generator, n: int) -> np.ndarray:
+    """Probabilities of two classes, of which a quarter are positive."""
+    return expit(rng.normal(-1.5, 1.5, n))
+
+
+def truth_with_fault(p: np.ndarray, start: float, end: float, times: float) -> np.ndarray:
+    """The scores, but with so many times their odds between two of their quantiles."""
+    low, high = np.quantile(p, [start, end])
+    return np.where((p >= low) & (p <= high), times * p / (1 - p + times * p), p)
+
+
+def off_in_a_range(rng: Generator, p: np.ndarray, start: float, end: float, times: float) -> Arguments:
+    """Two classes, with labels from `truth_with_fault`."""
+    return {"y": 1 * (rng.random(len(p)) < truth_with_fault(p, start, end, times)), "p": p, "classes": [0, 1]}
+
+
+def with_negatives_thinned(rng: Generator, arguments: Arguments) -> Arguments:
+    """One negative in four is kept, and stands for the others."""
+    y, p = arguments["y"], arguments["p"]
+    kept = (y == 1) | (rng.random(len(y)) < 1 / 4)
+    return {"y": y[kept], "p": p[kept], "sample_weight": 4 - 3 * y[kept]}
+
+
+def in_copies(arguments: Arguments, times: int = 3) -> Arguments:
+    """Each row several times, as a group."""
+    groups = np.arange(len(arguments["y"])).repeat(times)
+    return {"y": arguments["y"][groups], "p": arguments["p"][groups], "groups": groups}
+
+
+def off_for_one_of_many(
+    rng: Generator, n: int, column: int | None, start: float, end: float, times: float
+) -> Arguments:
+    """Five classes, with such a fault in one class's scores, or for None in the top class's."""
+    p = stretched(rng, n, 5)["p"]
+    own = np.arange(n), p.argmax(axis=1) if column is None else np.full(n, column)
+    chance = truth_with_fault(p[own], start, end, times)
+    truth = p * ((1 - chance) / (1 - p[own]))[:, None]
+    truth[own] = chance
+    return {"y": labels_from(truth, rng), "p": p}

@@ -1,11 +1,13 @@
-"""`bir-smooth` and `auto`: the Brenier link, blended with freer maps where held-out rows favour them.
+"""`bir-smooth` and `auto`: weighted means of other calibrators, with cross-validated weights (stacking).
 
-`auto` also starts from even odds that the scores are right as they are. With two classes it is one increasing
-curve, which needs no held-out rows.
+The *members* are fitted on folds. Their weights maximise the held-out likelihood, and are shrunk toward the
+first member, which is the safe one. `auto` then averages that blend with the scores as they are, by their
+posterior probabilities. With two classes it is one increasing curve, and needs no folds.
 """
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -29,103 +31,146 @@ from recalibrators.graphs.tensor import Tensor
 from recalibrators.selection import stratified_folds
 from recalibrators.simplex import SMALLEST_FLOAT
 
-MEMBERS: dict[str, Calibrator] = {
-    "curve": IncreasingCurve(),
-    "bir-link": BrenierLinkCalibrator(),
-    "bir-order": BrenierLinkCalibrator(keep_order=True),
-    "sms": StructuredMatrixScaling(),
-    "sms-light": StructuredMatrixScaling(reg_scale=0.2),
-    "softmax-mixture": SoftmaxMixture(),
-    "soft-cells": SoftCells(),
-    "ir": OneVsRestIsotonic(),
-    "none": Uncalibrated(),
-}
-#: With more classes than this, a member costs far more time than it is worth.
-MOST_CLASSES = {"soft-cells": 30, "ir": 30} | dict.fromkeys(("sms", "sms-light", "none"), MAX_MATRIX_CLASSES)
 N_FOLDS = 4
 #: The weights are chosen on at most about this many held-out rows.
 SELECTION_ROWS = 20_000
-#: The first member starts with the weight of this many rows, and the others with none.
+#: The Dirichlet prior of the weights: the first member starts with so many rows, and the others with none.
 PRIOR_ROWS = 4
-#: The log odds against a blend, before any row is seen.
-DOUBT = 1.0
-#: A nearly perfect model loses too little log likelihood in all for any gain to count as evidence. So rows
-#: that lose less than this in all, and less than this each, are weighted up until they reach one of the two.
+#: The prior log odds of the first member alone, against the fitted blend.
+PRIOR_LOG_ODDS = 1.0
+EM_STEPS = 200
+#: A model is nearly perfect if its held-out log loss is below both of these: in all, and for a row.
 LEAST_LOSS, LEAST_LOSS_A_ROW = 30.0, 0.1
 #: A member with less weight than this is not worth fitting, storing and running.
 NEGLIGIBLE = 0.005
 SHARED_OPTIONS = ("floor", "input_kind", "random_state")
 
 
-def blend_weights(hits: Array, weights: Array) -> Array:
-    """Each member's weight, from the probability that it gave each held-out row's label.
+@dataclass(frozen=True)
+class Member:
+    """A calibrator that a blend may hold, and all that is special about it."""
 
-    `hits` is members × rows. On the simplex, EM maximises Σ_i ln(w·hits_i) + PRIOR_ROWS·ln w₀.
-    Fitted weights are a little optimistic, so they are shrunk toward the first member, unless their gain in
-    likelihood outweighs `DOUBT`.
+    calibrator: Calibrator
+    #: With more classes it costs far more time than it is worth, and is left out.
+    most_classes: float = np.inf
+    #: It is left out of the final fit if its weight is below this.
+    least_weight: float = NEGLIGIBLE
+    #: It takes only two classes, replaces all other members there, and must keep the order of the scores.
+    is_binary_curve: bool = False
+    #: It is the hypothesis that the scores are right. It is weighed against the blend, and not within it.
+    is_null_hypothesis: bool = False
+    #: It stays sound where there are too few errors to fit a smooth map, and so gets extra weight there.
+    suits_few_errors: bool = False
+
+
+MEMBERS = {
+    "curve": Member(IncreasingCurve(), is_binary_curve=True),
+    "bir-link": Member(BrenierLinkCalibrator()),
+    "bir-order": Member(BrenierLinkCalibrator(keep_order=True)),
+    "sms": Member(StructuredMatrixScaling(), MAX_MATRIX_CLASSES),
+    "sms-light": Member(StructuredMatrixScaling(reg_scale=0.2), MAX_MATRIX_CLASSES),
+    "softmax-mixture": Member(SoftmaxMixture()),
+    "soft-cells": Member(SoftCells(), most_classes=30),
+    "ir": Member(OneVsRestIsotonic(), most_classes=30, suits_few_errors=True),
+    "none": Member(
+        Uncalibrated(), MAX_MATRIX_CLASSES, least_weight=NEGLIGIBLE / 100, is_null_hypothesis=True
+    ),
+}
+
+
+def stacking_weights(likelihoods: Array, weights: Array) -> Array:
+    """The members' weights w, from the probability L that each gave each held-out row's label.
+
+    `likelihoods` is members × rows. EM finds the posterior mode on the simplex, which maximises
+
+        Σ_i weights_i·ln(w·L_i) + PRIOR_ROWS·ln w₀.
+
+    The result is the mean of that mode and of the first member alone, by their posterior probabilities.
     """
-    prior = np.eye(len(hits))[0]
-    hits = hits + 1e-300
-    blend = np.full(len(hits), 1 / len(hits))
-    for _ in range(200):
-        blend = blend * (hits @ (weights / (blend @ hits))) + PRIOR_ROWS * prior
-        blend /= blend.sum()
-    trust = expit(weights @ np.log(blend @ hits / (prior @ hits)) - DOUBT)
-    return trust * blend + (1 - trust) * prior
+    first_alone = np.eye(len(likelihoods))[0]
+    likelihoods = likelihoods + 1e-300
+    mode = np.full(len(likelihoods), 1 / len(likelihoods))
+    for _ in range(EM_STEPS):
+        mode = mode * (likelihoods @ (weights / (mode @ likelihoods))) + PRIOR_ROWS * first_alone
+        mode /= mode.sum()
+    log_likelihood_ratio = weights @ np.log(mode @ likelihoods / (first_alone @ likelihoods))
+    posterior = expit(log_likelihood_ratio - PRIOR_LOG_ODDS)
+    return posterior * mode + (1 - posterior) * first_alone
 
 
-def share_of_scores(gain: float, boosted_gain: float, n_rows: float) -> float:
-    """The weight of the scores as they are, beside a blend that gains this much log likelihood over them.
+def likelihood_power(likelihoods: Array, weights: Array) -> float:
+    """The power to which the held-out likelihood is raised: 1, or up to 1,000 if errors are few.
 
-    It is their posterior probability. Unless they are far worse, they also keep the weight of `PRIOR_ROWS`:
-    rows without an error would otherwise sharpen the blend until the first new error ruined it.
+    A nearly perfect model loses so little log likelihood that no member could gain enough to outweigh the
+    priors. The power scales the loss of these `likelihoods`, the first member's, up to the least that counts.
     """
-    posterior = expit(logit(ALREADY_RIGHT) - boosted_gain)
-    hedge = PRIOR_ROWS / (n_rows + PRIOR_ROWS) * np.exp(-max(gain, 0) / LEAST_LOSS)
-    return float(posterior + (1 - posterior) * hedge)
+    least_loss = min(LEAST_LOSS, LEAST_LOSS_A_ROW * weights.sum())
+    loss = -weights @ np.log(likelihoods)
+    return least_loss / np.clip(loss, least_loss / 1000, least_loss)
 
 
-def _member_weights(names: Sequence[str], hits: Array, weights: Array) -> Array:
-    """The fitted members are blended first, and that blend is then weighed against "none"."""
-    hits = hits + 1e-300
-    least = min(LEAST_LOSS, LEAST_LOSS_A_ROW * weights.sum())
-    boost = least / np.clip(-weights @ np.log(hits[0]), least / 1000, least)
-    is_fitted = np.r_[True, np.not_equal(names[1:], "none")]
-    blend = np.zeros(len(names))
-    blend[is_fitted] = blend_weights(hits[is_fitted], boost * weights)
-    if "ir" in names[1:]:
-        # Few errors cannot show where a smooth map should turn. IR just spans the gap between the classes.
-        blend = _with_share(blend, names.index("ir"), (1 - 1 / boost) / 2)
-    if "none" in names[1:]:
-        gain = weights @ np.log(blend @ hits / hits[names.index("none")])
-        blend = _with_share(blend, names.index("none"), share_of_scores(gain, boost * gain, weights.sum()))
+def weight_of_null_hypothesis(log_likelihood_ratio: float, power: float, n_rows: float) -> float:
+    """The weight of the scores as they are, beside a blend that has this log likelihood ratio against them.
+
+    It is their posterior probability, from the prior `ALREADY_RIGHT`. They also keep a share of the rest, as
+    if `PRIOR_ROWS` rows had favoured them, which fades as the ratio grows. Without that, rows that have no
+    error would sharpen the blend until the first new error ruined it.
+    """
+    posterior = expit(logit(ALREADY_RIGHT) - power * log_likelihood_ratio)
+    share_of_rest = PRIOR_ROWS / (n_rows + PRIOR_ROWS) * np.exp(-max(log_likelihood_ratio, 0) / LEAST_LOSS)
+    return float(posterior + (1 - posterior) * share_of_rest)
+
+
+def member_weights(members: Sequence[Member], likelihoods: Array, weights: Array) -> Array:
+    """Every member's weight, from held-out `likelihoods` of shape members × rows.
+
+    The fitted members are stacked first. Then those that suit few errors get their extra weight, and last the
+    null hypothesis gets its own. The first member is stacked whatever it is, and gets neither.
+    """
+    likelihoods = likelihoods + 1e-300
+    power = likelihood_power(likelihoods[0], weights)
+    others = range(1, len(members))
+    stacked = [0, *(place for place in others if not members[place].is_null_hypothesis)]
+    blend = np.zeros(len(members))
+    blend[stacked] = stacking_weights(likelihoods[stacked], power * weights)
+    for place in (place for place in others if members[place].suits_few_errors):
+        blend = _mixed_with(blend, place, (1 - 1 / power) / 2)  # from 0 up to a half, as errors get few
+    for place in (place for place in others if members[place].is_null_hypothesis):
+        log_likelihood_ratio = weights @ np.log(blend @ likelihoods / likelihoods[place])
+        blend = _mixed_with(
+            blend, place, weight_of_null_hypothesis(log_likelihood_ratio, power, weights.sum())
+        )
     return blend
 
 
-def _with_share(blend: Array, member: int, share: float) -> Array:
-    return (1 - share) * blend + share * np.eye(len(blend))[member]
+def _mixed_with(blend: Array, place: int, share: float) -> Array:
+    """Give one member this share of all weight, on top of what it keeps of its own."""
+    return (1 - share) * blend + share * np.eye(len(blend))[place]
 
 
 def _splits(shuffled: Array, groups: Array | None, rng: np.random.Generator) -> list[tuple[Array, Array]]:
-    """Rows to fit on and rows to judge on: folds, or a single split where rows are plenty, or nothing."""
-    is_plenty = len(shuffled) >= 2 * SELECTION_ROWS
-    n_rows, n_folds = (2 * SELECTION_ROWS, 2) if is_plenty else (SELECTION_ROWS, N_FOLDS)
-    rows = np.sort(shuffled[:n_rows])
-    # Folds that all had the sample's class shares would flatter members with class biases.
-    folds = stratified_folds(np.zeros_like(rows), n_folds, rng, None if groups is None else groups[rows])
+    """Pairs of training and held-out rows: one for each fold, or one if rows are plenty, or none if few."""
+    are_plenty = len(shuffled) >= 2 * SELECTION_ROWS
+    rows = np.sort(shuffled[: 2 * SELECTION_ROWS if are_plenty else SELECTION_ROWS])
+    # The folds are not stratified. Equal class shares in all would flatter members that fit class biases.
+    one_class = np.zeros_like(rows)
+    folds = stratified_folds(
+        one_class, 2 if are_plenty else N_FOLDS, rng, None if groups is None else groups[rows]
+    )
     if len(rows) < 2 * N_FOLDS or len(folds) < 2:
         return []
-    splits = [(rows[~held_out], rows[held_out]) for held_out in folds]
-    return splits[:1] if is_plenty else splits
+    splits = [(rows[~is_held_out], rows[is_held_out]) for is_held_out in folds]
+    return splits[:1] if are_plenty else splits
 
 
-def _name_of(member: Calibrator) -> str:
-    """A fitted member is known by its class and its own options, so that a saved blend describes itself."""
+def _name_of(fitted: Calibrator) -> str:
+    """A fitted member's name in `MEMBERS`. It is found by its class and options, which are saved."""
 
     def traits(calibrator: Calibrator) -> tuple[type, dict[str, object]]:
         return type(calibrator), calibrator.get_params() | dict.fromkeys(SHARED_OPTIONS)
 
-    return next((name for name, known in MEMBERS.items() if traits(known) == traits(member)), repr(member))
+    names = (name for name, member in MEMBERS.items() if traits(member.calibrator) == traits(fitted))
+    return next(names, repr(fitted))
 
 
 class Blend(LogitCalibrator):
@@ -136,47 +181,61 @@ class Blend(LogitCalibrator):
     random_state: int | np.random.RandomState | None
 
     @abstractmethod
-    def _candidates(self) -> Sequence[str]: ...
+    def _candidates(self) -> Sequence[str]:
+        """The names of the members to choose from, with the safe one first."""
 
-    def _names(self, n_classes: int) -> Sequence[str]:
-        if n_classes == 2 and "curve" in self._candidates():
-            return ["curve"]
-        names = [name for name in self._candidates() if name != "curve"]
-        if not names:
-            raise UnsuitableError(f'the member "curve" takes two classes, not {n_classes}')
-        return [name for name in names if n_classes <= MOST_CLASSES.get(name, n_classes)] or names
+    def _members_for(self, n_classes: int) -> list[Member]:
+        """The candidates that suit so many classes. If all are too slow for that, all are tried."""
+        candidates = [MEMBERS[name] for name in self._candidates()]
+        curves = [member for member in candidates if member.is_binary_curve]
+        if n_classes == 2 and curves:
+            return curves[:1]
+        others = [member for member in candidates if not member.is_binary_curve]
+        if not others:
+            raise UnsuitableError(f'the member "{self._candidates()[0]}" takes two classes, not {n_classes}')
+        return [member for member in others if n_classes <= member.most_classes] or others
 
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
-        rng, d = np.random.default_rng(self.random_state), scores.shape[1]
+        rng = np.random.default_rng(self.random_state)
+        n_classes = scores.shape[1]
         shuffled = rng.permutation(len(labels))[: 2 * SELECTION_ROWS].copy()  # a view would keep them all
-        rows = np.sort(shuffled[:SELECTION_ROWS])
-        names, seed = self._names(d), int(rng.integers(2**31))
-        if names == ["curve"] and self.floor == "auto":
+        seed = int(rng.integers(2**31))
+        members = self._members_for(n_classes)
+        if members[0].is_binary_curve and self.floor == "auto":
             self.floor_ = SMALLEST_FLOAT  # a higher one would tie scores
         else:  # one floor for all members keeps their mean a gradient in the same variables
-            self._fit_floor(scores[rows], labels[rows], weights[rows])
+            sample = np.sort(shuffled[:SELECTION_ROWS])
+            self._fit_floor(scores[sample], labels[sample], weights[sample])
         shared = dict(zip(SHARED_OPTIONS, (self.floor_, self.input_kind, seed), strict=True))
 
-        def fitted(name: str, own: Array | slice) -> Calibrator:
-            member = with_options(clone(MEMBERS[name]), **shared)
-            groups = None if self._groups is None else self._groups[own]
-            return member.fit(scores[own], labels[own], weights[own], classes=np.arange(d), groups=groups)
+        def fitted(member: Member, rows: Array | slice) -> Calibrator:
+            calibrator = with_options(clone(member.calibrator), **shared)
+            groups = None if self._groups is None else self._groups[rows]
+            return calibrator.fit(
+                scores[rows], labels[rows], weights[rows], classes=np.arange(n_classes), groups=groups
+            )
 
-        def hits(name: str, train: Array, test: Array) -> Array:
-            return fitted(name, train).predict_proba(scores[test])[np.arange(len(test)), labels[test]]
+        def held_out_likelihoods(member: Member, splits: list[tuple[Array, Array]]) -> Array:
+            parts = []
+            for training, held_out in splits:
+                probabilities = fitted(member, training).predict_proba(scores[held_out])
+                parts.append(probabilities[np.arange(len(held_out)), labels[held_out]])
+            return np.concatenate(parts)
 
-        blend = np.eye(len(names))[0]
-        if len(names) > 1 and (splits := _splits(shuffled, self._groups, rng)):
-            held_out = np.concatenate([test for _, test in splits])
-            found = np.array([np.concatenate([hits(name, *split) for split in splits]) for name in names])
-            # The rows of a group together are one piece of evidence.
-            pieces = held_out if self._groups is None else np.unique(self._groups[held_out])
-            blend = _member_weights(names, found, len(pieces) / len(held_out) * weights[held_out])
-        # The first member stays in any case: it keeps every output above 0. "none" costs next to nothing.
-        least = np.where(np.equal(names, "none"), NEGLIGIBLE / 100, NEGLIGIBLE)
-        kept = np.union1d([0], np.flatnonzero(blend >= least))
+        blend = np.eye(len(members))[0]
+        if len(members) > 1 and (splits := _splits(shuffled, self._groups, rng)):
+            held_out = np.concatenate([rows for _, rows in splits])
+            likelihoods = np.array([held_out_likelihoods(member, splits) for member in members])
+            # The rows of a group together count as one.
+            n_units = len(held_out if self._groups is None else np.unique(self._groups[held_out]))
+            blend = member_weights(members, likelihoods, n_units / len(held_out) * weights[held_out])
+        # The first member stays in any case: it keeps every output above 0.
+        kept = [
+            0,
+            *(place for place in range(1, len(members)) if blend[place] >= members[place].least_weight),
+        ]
         self.weights_ = blend[kept] / blend[kept].sum()
-        self.members_ = [fitted(names[index], slice(None)) for index in kept]
+        self.members_ = [fitted(members[place], slice(None)) for place in kept]
 
     def _predict(self, scores: Array) -> Array:
         return np.tensordot(self.weights_, [member._predict(scores) for member in self.members_], 1)
@@ -200,8 +259,11 @@ class Blend(LogitCalibrator):
         Returns
         -------
         str
-            The members and their weights, such as "80% bir-link + 20% soft-cells".
+            The members and their weights, such as "80% bir-link + 20% soft-cells", or "one increasing curve".
         """
+        first = MEMBERS.get(_name_of(self.members_[0]))
+        if first and first.is_binary_curve:
+            return "one increasing curve"
         return " + ".join(
             f"{weight:.0%} {name}" for name, weight in self.choice_.items() if weight >= NEGLIGIBLE
         )
@@ -281,7 +343,7 @@ class AutoCalibrator(Blend):
     >>> calibrator.predict_proba([0.9]).round(1)
     array([[0.3, 0.7]])
     >>> calibrator.describe()
-    '100% curve'
+    'one increasing curve'
     """
 
     def __init__(

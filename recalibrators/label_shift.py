@@ -20,7 +20,7 @@ from recalibrators.checks.headers import class_name
 from recalibrators.compute import Array
 from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
-from recalibrators.graphs.tensor import Tensor
+from recalibrators.graphs.tensor import Tensor, op
 from recalibrators.registry import KEEP_TOP_CLASS, id_of
 from recalibrators.simplex import normalise
 
@@ -59,7 +59,8 @@ class ShiftedCalibrator(Calibrator):
         return normalise((self.members_[0]._predict(scores) + TRACE) * self.factors_)
 
     def _graph(self, scores: Tensor) -> Tensor:
-        return maps.normalise((self.members_[0]._graph(scores) + TRACE) * self.factors_)
+        # onnxruntime's optimiser drops the addition of a constant that is 0 in float32, but not a maximum.
+        return maps.normalise(op("Max", self.members_[0]._graph(scores), TRACE) * self.factors_)
 
     def _check_state(self) -> None:
         members = [(len(member.classes_), member.input_kind) for member in self.members_]

@@ -28,7 +28,7 @@ MAX_BYTES = 200_000_000
 MAX_DEPTH = 4
 INDEX_ARRAYS = ("ends_", "leaf_", "class_counts")
 CLASSES = {method.estimator.__name__: method.estimator for method in (CALIBRATORS | EXTRAS).values()}
-CLASSES |= {type(member).__name__: type(member) for member in MEMBERS.values()}
+CLASSES |= {type(member.calibrator).__name__: type(member.calibrator) for member in MEMBERS.values()}
 CLASSES[ShiftedCalibrator.__name__] = ShiftedCalibrator
 
 Location = str | os.PathLike[str]

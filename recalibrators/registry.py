@@ -86,7 +86,7 @@ CALIBRATORS = {
         BrenierLinkCalibrator, "Brenier link", remark="a fitted curve in place of the softmax"
     ),
     "bir-smooth": Method(SmoothBrenierCalibrator, "Smooth Brenier", remark="positive, with nothing to tune"),
-    "auto": Method(AutoCalibrator, "Cross-validated blend", remark="the one to use when in doubt"),
+    "auto": Method(AutoCalibrator, "Automatic calibration", remark="the one to use when in doubt"),
 }
 KEEP_TOP_CLASS = tuple(name for name, method in CALIBRATORS.items() if method.keeps_top_class)
 #: Methods that run only when asked for by name.

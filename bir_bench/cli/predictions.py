@@ -22,10 +22,14 @@ scores = click.option(
     help="The score columns, or the list or array that holds them, if that is unclear.",
 )
 logits = click.option("--logits", is_flag=True, help="The scores are logits or margins, not probabilities.")
-rescale = click.option(
-    "--rescale",
-    is_flag=True,
-    help="For percentages, or a sigmoid for each class: divide one column by 100, or several by their sum.",
+conversions = options.stack(
+    click.option(
+        "--rescale",
+        is_flag=True,
+        help="For percentages, or a sigmoid for each class: divide one column by 100, or several by "
+        "their sum.",
+    ),
+    click.option("--exp", is_flag=True, help="The scores are natural logarithms of probabilities."),
 )
 seed = click.option(
     "--seed",
@@ -47,7 +51,7 @@ reading = options.stack(
         "--classes", multiple=True, metavar="A,B,...", help="The class of each score column, in order."
     ),
     logits,
-    rescale,
+    conversions,
     click.option(
         "--weight", metavar="COLUMN", help="The column of weights: how many rows each row stands for."
     ),
@@ -184,7 +188,7 @@ def evaluate(
     type=click.IntRange(10),
     default=100_000,
     show_default=True,
-    help="Use a random sample of this many rows if the file has more.",
+    help="Use a random sample of this many rows if the file has more. It keeps the cases of rare classes.",
 )
 @seed
 @options.jobs
@@ -290,7 +294,7 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
 )
 @scores
 @logits
-@rescale
+@conversions
 @options.dialect
 @click.option("--output", type=options.FILE, required=True, help="Where to save it; - is standard output.")
 def shift(
@@ -323,7 +327,7 @@ def shift(
 @click.argument("file")
 @scores
 @logits
-@rescale
+@conversions
 @options.dialect
 @click.option(
     "--output",

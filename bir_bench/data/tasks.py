@@ -52,6 +52,7 @@ class Stored:
     given_split: int | None
     fingerprint: str
     read: Callable[[], Predictions]
+    class_names: tuple[str, ...] = ()
 
     def load(self) -> Predictions:
         """Read it again. A result must not be cached under the fingerprint of other content."""
@@ -151,7 +152,15 @@ def _checked(task: Found) -> Stored:
         raise InputError(f"{task.title} has only one {'row' if found.groups is None else 'group'} to split")
     source = "published" if task.kind == "published" else "file"
     return Stored(
-        task.name, task.model, source, n_rows, n_classes, found.given_split, _fingerprint(found), task.read
+        task.name,
+        task.model,
+        source,
+        n_rows,
+        n_classes,
+        found.given_split,
+        _fingerprint(found),
+        task.read,
+        tuple(found.classes),
     )
 
 

@@ -64,7 +64,10 @@ class Gap(NamedTuple):
 
 
 class Reliability(NamedTuple):
-    """The points of a reliability diagram in the first trial, each with its share of the test rows."""
+    """The points of a reliability diagram in the first trial, each with its share of the test rows.
+
+    Of two classes, it is of the class `event`, or of the rarer one in a file that does not say.
+    """
 
     dataset: str
     model: str
@@ -72,6 +75,7 @@ class Reliability(NamedTuple):
     predicted: list[float]
     observed: list[float]
     share: list[float]
+    event: str | None = None
 
 
 @dataclass
@@ -183,7 +187,7 @@ class Results:
         extras = summary or [{}] * len(self.rows)
         lists = {"rows": [_stored(row) | extra for row, extra in zip(self.rows, extras, strict=True)]}
         if self.reliability:
-            lists["reliability"] = [curve._asdict() for curve in self.reliability]
+            lists["reliability"] = [*map(_stored, self.reliability)]
         text = json.dumps(head, indent=1, default=str).removesuffix("\n}")
         for key, records in lists.items():
             text += f',\n "{key}": [\n  ' + ",\n  ".join(map(json.dumps, records)) + "\n ]"
@@ -236,7 +240,7 @@ class Results:
                 raise ValueError(f"the row {row[:4]} does not fit its settings")
         for curve in self.reliability:
             known = curve.model in models.get(curve.dataset, ()) and curve.method in settings["methods"]
-            if not (known and _are_shares(curve[3:])):
+            if not (known and _are_shares(curve[3:6])):
                 raise ValueError(f"the reliability diagram of {curve[:3]} does not fit its settings")
         for key, among in {"rank_by": "metrics", "against": "methods"}.items():
             if not set(settings.get(key, ())) <= set(settings[among]):
@@ -255,7 +259,7 @@ def _are_shares(series: Sequence[list[float]]) -> bool:
     return all(0 < len(each) == len(series[0]) and all(0 <= value <= 1 for value in each) for each in series)
 
 
-def _stored(record: Row | Gap) -> dict[str, Any]:
+def _stored(record: Row | Gap | Reliability) -> dict[str, Any]:
     return {key: value for key, value in record._asdict().items() if value is not None}
 
 

@@ -25,7 +25,8 @@ class Scores:
 
     Calibrator m is fitted on the `calibration` rows whose `member` is m, and applied to `test[m]`.
     `platt` holds libsvm's own test probabilities where the protocol asks for them, and is else empty.
-    The calibration rows may have `groups`. Stored predictions may also have `weights` and `test_weights`.
+    The calibration rows may have `groups`. Stored predictions may also have `weights` and `test_weights`,
+    and have the names of their `classes`.
     """
 
     kind: str
@@ -38,6 +39,7 @@ class Scores:
     weights: np.ndarray | None = None
     test_weights: np.ndarray | None = None
     groups: np.ndarray | None = None
+    classes: np.ndarray | None = None
 
     def to_bytes(self) -> bytes:
         """For the cache."""

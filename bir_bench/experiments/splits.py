@@ -47,7 +47,7 @@ class TrialSplit:
         seed = None if self.kind == "given" else self.seed
         # This file's imports reach every method. The task's fingerprint and the unit's cover what matters.
         code = file_fingerprint(__file__, __package__)
-        return digest(self.task.fingerprint, self.size, seed, code, versions())
+        return digest(self.task.fingerprint, self.task.class_names, self.size, seed, code, versions())
 
     def scores(self, found: Predictions) -> Scores:
         """The task's loaded predictions, split."""
@@ -64,6 +64,7 @@ class TrialSplit:
             weights=None if weights is None else weights[calibration],
             test_weights=None if weights is None else weights[test],
             groups=None if found.groups is None else found.groups[calibration],
+            classes=np.array(found.classes),
         )
 
     def _rows(self, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

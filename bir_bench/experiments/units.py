@@ -21,8 +21,8 @@ from recalibrators.fitting import (
     readable,
     require_probabilities,
 )
-from recalibrators.metrics import evaluate, top_class
-from recalibrators.metrics.curves import IsotonicCurve
+from recalibrators.metrics import evaluate
+from recalibrators.metrics.curves import main_curve
 from recalibrators.validation import UnsuitableError
 
 Outcome = dict[str, Any]
@@ -66,7 +66,7 @@ def calibration_unit(scores: Scores, method: Recipe, seed: int, scoring: Scoring
             errors = _metrics(scores.test_labels, scores.platt, scoring)
         values = errors | {"accuracy": values["accuracy"]}
     if scoring.has_diagram:
-        values[RELIABILITY] = _reliability(scores.test_labels, probabilities, scores.test_weights)
+        values[RELIABILITY] = _reliability(scores, probabilities)
     return values | timing
 
 
@@ -130,19 +130,9 @@ def _value(
     return value
 
 
-def _reliability(
-    labels: np.ndarray, probabilities: np.ndarray, weights: np.ndarray | None
-) -> list[list[float]]:
-    """The mean prediction, the observed rate and the share of the rows in each step of an isotonic fit.
-
-    The event is the rarer class of two, or else that the top class is right.
-    """
-    if probabilities.shape[1] == 2:
-        rarer = np.bincount(labels, weights, minlength=2).argmin()
-        predicted, happened = probabilities[:, rarer], labels == rarer
-    else:
-        predicted, happened = top_class(labels, probabilities)
-    weights = np.ones(len(labels)) if weights is None else weights
-    has_weight = weights > 0
-    points = IsotonicCurve(predicted[has_weight], weights[has_weight]).steps(happened[has_weight])
-    return [[float(f"{value:.4g}") for value in series] for series in points]
+def _reliability(scores: Scores, probabilities: np.ndarray) -> list[Any]:
+    """The steps of the curve that `rc.reliability` would give first, and the name of its class."""
+    classes = np.arange(probabilities.shape[1]) if scores.classes is None else scores.classes
+    weights = np.ones(len(probabilities)) if scores.test_weights is None else scores.test_weights
+    steps, label = main_curve(scores.test_labels, probabilities, classes, weights)
+    return [*([float(f"{value:.4g}") for value in series] for series in steps), label]

@@ -86,5 +86,5 @@ def _proven_layout(start: Sample, fitted: Fitted) -> tuple[Sample, Layout]:
     scores = scores_for_fit(sample, fitted)
     layout = layout_for_fit(sample, scores, fitted)
     layout.announce()
-    prove(sample, scores.grounds, layout, validation.Reading(matrix(layout.columns), sample.request.kind))
+    prove(sample, scores.strength, layout, validation.Reading(matrix(layout.columns), sample.request.kind))
     return sample, layout

@@ -9,9 +9,10 @@ import numpy as np
 from bir_bench.files.cells import as_name
 from bir_bench.files.table import Table
 from bir_bench.messages import InputError, listing
-from bir_bench.predictions.guess import PLAIN_WORDS, Candidate, Grounds, guess_scores, in_numbered_run
+from bir_bench.predictions.guess import guess_scores
 from bir_bench.predictions.layout import Layout, find_top_class, layout_for_classes
-from bir_bench.predictions.request import Request, split_names
+from bir_bench.predictions.request import CONVERSIONS, Request, split_names
+from bir_bench.predictions.rules import GENERIC_WORDS, Candidate, Strength, in_numbered_run
 from bir_bench.predictions.scan import Column, Sample, headers, scores_option
 from recalibrators import validation
 
@@ -22,7 +23,7 @@ class Fitted(NamedTuple):
     classes: list[str]
     kind: str
     label: str
-    was_rescaled: bool
+    conversions: list[str]
     n_columns: int
     headers: list[str]
     places: list[int]
@@ -36,7 +37,7 @@ class Fitted(NamedTuple):
             classes,
             calibrator.input_kind,
             str(metadata.get("label", "")),
-            metadata.get("rescale") is True,
+            [option for option in CONVERSIONS if metadata.get(option) is True],
         )
         names, places = metadata.get("columns", []), metadata.get("places", [])
         if _is_list_of(str, names) and max(len(names), 2) == len(classes):
@@ -54,8 +55,9 @@ class Fitted(NamedTuple):
             raise InputError(
                 "this calibrator was fitted on probabilities; drop --logits, or fit again with it"
             )
-        rescale = request.rescale or (self.was_rescaled and all(map(table.matches, self.headers)))
-        return replace(request, logits=self.kind == "logits", rescale=rescale)
+        remembered = self.conversions if all(map(table.matches, self.headers)) else []
+        changes: dict[str, Any] = dict.fromkeys(remembered, True)
+        return replace(request, logits=self.kind == "logits", **changes)
 
 
 def _is_list_of(kind: type, value: Any) -> bool:
@@ -67,7 +69,7 @@ def scores_for_fit(sample: Sample, fitted: Fitted) -> Candidate:
     found = _columns_of_fit(sample, fitted)
     chosen = sample.listed or sample.chosen_whole
     if found and (not chosen or set(chosen) == set(found)):
-        return Candidate(found, Grounds.GIVEN)
+        return Candidate(found, Strength.GIVEN)
     return guess_scores(sample)
 
 
@@ -126,8 +128,8 @@ def _may_be_renamed(column: Column, fitted: Fitted) -> bool:
         is_other_class and validation.named_classes(fitted.headers, sample.classes)
     ):
         return False
-    others = [other for other in sample.free if other is not column and other.is_numeric]
+    others = [other for other in sample.unused if other is not column and other.is_numeric]
     are_ids = all(
         len(np.unique(other.numbers)) == len(sample.rows) >= validation.MIN_ROWS for other in others
     )
-    return bool(column.words & (PLAIN_WORDS | {"risk"})) or are_ids
+    return bool(column.words & (GENERIC_WORDS | {"risk"})) or are_ids

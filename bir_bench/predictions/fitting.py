@@ -36,7 +36,7 @@ def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool) -> b
         scores, labels = _as_in_the_file(found), classes[found.labels]
         calibrator.fit(scores, labels, found.counts, classes=classes, groups=found.groups)
         metadata = {"columns": found.columns, "places": found.places, "label": request.label or "labels"}
-        return persistence.dumps(calibrator, metadata | ({"rescale": True} if request.rescale else {}))
+        return persistence.dumps(calibrator, metadata | dict.fromkeys(request.conversions, True))
 
     # The rows are valid by now, so the input is at fault only where it is beyond the method's limits.
     with calling_the_library():
@@ -49,8 +49,8 @@ def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool) -> b
     notice(f"Fitted {method} on {len(found.labels):,} rows{chose}.")
     if found.places != sorted(found.places):
         notice(f"In Python, give it arrays with the classes in this order: {listing(found.classes)}.")
-    if request.rescale:
-        notice("apply rescales these columns too. In Python or ONNX, give it rescaled scores.")
+    for option in request.conversions:
+        notice(f"apply uses --{option} on these columns too. In Python or ONNX, give it probabilities.")
     return content
 
 

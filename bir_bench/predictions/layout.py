@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bir_bench.messages import InputError, listing, notice
-from bir_bench.predictions.guess import PREDICTION_WORDS, Candidate, Grounds, families, in_numbered_run
 from bir_bench.predictions.request import as_option
+from bir_bench.predictions.rules import PREDICTION_WORDS, Candidate, Strength, families, in_numbered_run
 from bir_bench.predictions.scan import Column, Sample, headers, quoted, sum_to_one
 from recalibrators import validation
 from recalibrators.validation import NEGATIVE_POSITIVE, SCORE_WORDS, Reading, is_numeral, natural_order
@@ -15,6 +15,8 @@ from recalibrators.validation import NEGATIVE_POSITIVE, SCORE_WORDS, Reading, is
 CONFIDENCE_WORDS = SCORE_WORDS | {"confidence", "conf"}
 TOP_CLASS_WORDS = PREDICTION_WORDS | {"top", "guess"}
 EVERY_SCORE = "needs every class's score. Save a score for each class (in PyCaret, raw_score=True)"
+#: The notice names every column of up to so many.
+MOST_PAIRS = 12
 
 #: Gives all rows of some columns, taken as some classes.
 Reader = Callable[[list[Column], list[str]], Reading]
@@ -37,8 +39,11 @@ class Layout(NamedTuple):
         if len(names) == 1:
             notice(f"Taking column {names[0]!r} as class {self.classes[1]!r}, against {self.classes[0]!r}.")
         else:
-            pairs = (f"{name!r} as {label!r}" for name, label in zip(names, self.classes, strict=True))
-            notice(f"Taking columns as classes: {listing(pairs, 30)}.")
+            pairs = [f"{name!r} as {label!r}" for name, label in zip(names, self.classes, strict=True)]
+            if len(pairs) > MOST_PAIRS:
+                notice(f"Taking {len(pairs):,} columns as classes, from {pairs[0]} to {pairs[-1]}.")
+            else:
+                notice(f"Taking columns as classes: {', '.join(pairs)}.")
         if self.caveat:
             notice(f"Warning: {self.caveat}.")
 
@@ -87,7 +92,9 @@ def _require_a_column_a_label(sample: Sample, scores: Candidate) -> None:
             f"different labels. The rarest are {listing(map(repr, reversed(labels)), 5)}"
         )
     # As in `a, b, loss` for two labels: logits have no sum that would show the odd one out.
-    has_spare_logits = sample.logits and len(columns) > len(labels) and scores.grounds < Grounds.NAMED
+    has_spare_logits = (
+        sample.logits and len(columns) > len(labels) and scores.strength < Strength.NAMES_CLASSES
+    )
     if has_spare_logits and len(families(columns)) > 1:
         raise sample.error(f"which of the columns {quoted(columns)} are scores? Name them with --scores")
 
@@ -178,7 +185,7 @@ def find_top_class(sample: Sample, scores: Candidate) -> TopClass | None:
         c for c in others if c.index not in sample.taken and not c.is_nameless and _acts_as_prediction(c)
     ]
     if len(classes) > 2:
-        could_be = (called or acting) if _may_be_confidence(score, scores.grounds, classes) else []
+        could_be = (called or acting) if _may_be_confidence(score, scores.strength, classes) else []
         # A class that is predicted may never be true.
         matches = [column for column in could_be if np.isin(column.names, classes).mean() > 0.5]
     else:
@@ -204,9 +211,9 @@ def find_top_class(sample: Sample, scores: Candidate) -> TopClass | None:
 def _lone_score(sample: Sample, scores: Candidate) -> Column | None:
     """The only score column. Beside features, as PyCaret leaves them, it is the only one called so."""
     columns = scores.columns
-    if len(columns) > 1 and scores.grounds < Grounds.MARKED and not sum_to_one(columns):
+    if len(columns) > 1 and scores.strength < Strength.LIKE_SCORES and not sum_to_one(columns):
         columns = [
-            column for column in sample.free if column.words & CONFIDENCE_WORDS and column.has_fractions
+            column for column in sample.unused if column.words & CONFIDENCE_WORDS and column.has_fractions
         ]
     return columns[0] if len(columns) == 1 and not sample.logits and not columns[0].is_nameless else None
 
@@ -228,10 +235,10 @@ def _acts_as_prediction(column: Column) -> bool:
     return bool(chance + 1.5 / np.sqrt(len(truth)) < (predicted == truth).mean() < 1)
 
 
-def _may_be_confidence(score: Column, grounds: Grounds, classes: list[str]) -> bool:
+def _may_be_confidence(score: Column, strength: Strength, classes: list[str]) -> bool:
     """A top class has at least an even share, though of more classes than may occur. `p_cat` is cat's."""
     has_even_share = (score.numbers >= 1 / len(classes) - 0.005).all() and score.has_fractions
-    is_called_so = grounds == Grounds.GIVEN or score.words & CONFIDENCE_WORDS
+    is_called_so = strength == Strength.GIVEN or score.words & CONFIDENCE_WORDS
     return bool(has_even_share or (is_called_so and not validation.named_classes([score.header], classes)))
 
 

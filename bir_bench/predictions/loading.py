@@ -16,7 +16,7 @@ from bir_bench.files.reading import open_table
 from bir_bench.files.table import Table, block_rows
 from bir_bench.messages import InputError, listing, notice
 from bir_bench.predictions.fitted import Fitted, layout_for_fit, scores_for_fit
-from bir_bench.predictions.guess import Candidate, guess_scores
+from bir_bench.predictions.guess import guess_scores
 from bir_bench.predictions.labels import Labels, label_column, labels_apart, labels_beside
 from bir_bench.predictions.layout import (
     Layout,
@@ -28,6 +28,7 @@ from bir_bench.predictions.layout import (
 )
 from bir_bench.predictions.proof import prove, prove_against_rivals, valid_scores
 from bir_bench.predictions.request import Request, split_names
+from bir_bench.predictions.rules import Candidate
 from bir_bench.predictions.scan import Column, Sample, Scan, are_probabilities, indices
 from recalibrators import validation
 
@@ -188,7 +189,7 @@ def _every_class(
     places = labels.indices(layout.classes, are_stated=bool(request.classes))
     values, scores = _scores(scan, layout.columns)
     reading = validation.Reading(values, request.kind, places)
-    prove(sample, guess.grounds, layout, reading)
+    prove(sample, guess.strength, layout, reading)
     prove_against_rivals(sample, layout, reading, read)
     if len(places) >= validation.MIN_ROWS and (scores.argmax(axis=1) == places).all():
         notice(

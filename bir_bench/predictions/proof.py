@@ -3,6 +3,7 @@
 The checks are the library's. What the user named gets a warning; what was only guessed is refused.
 """
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from bir_bench.messages import InputError, notice, one_line
-from bir_bench.predictions.guess import PREDICTION_WORDS, Candidate, Grounds, candidates
+from bir_bench.predictions.guess import candidates
 from bir_bench.predictions.layout import Layout, Reader, layout_for_labels
 from bir_bench.predictions.request import as_option
+from bir_bench.predictions.rules import PREDICTION_WORDS, Candidate, Strength
 from bir_bench.predictions.scan import (
     Column,
     Sample,
@@ -30,6 +32,7 @@ from recalibrators.validation import CLEAR, DataError, Doubt, Fix, Reading
 ADVICE = {
     Fix.LOGITS: "if these are logits or margins, pass --logits",
     Fix.NOT_LOGITS: "if they are, drop --logits",
+    Fix.EXP: "if these are logarithms of probabilities, exponentiate them with --exp",
     Fix.PERCENT: "the scores look like percentages: pass --rescale",
     Fix.NORMALISE: "if no class is missing, and each has a sigmoid or count of its own, pass --rescale",
     Fix.ONE_COLUMN: "the columns look like several models' scores: name one with --scores",
@@ -43,6 +46,7 @@ ADVICE_AFTER_FIT = ADVICE | {
     Fix.LOGITS: "if these are logits or margins, fit again with --logits",
     Fix.NOT_LOGITS: "this calibrator was fitted with --logits",
 }
+LOG_PROBABILITY = re.compile(r"(log|ln)[\W_]?(prob|lik|p\b|p_)", re.IGNORECASE)
 #: So many other readings are tried on all rows.
 MOST_RIVALS = 3
 
@@ -90,13 +94,15 @@ def valid_scores(columns: list[Column], values: np.ndarray, lines: Any) -> np.nd
 
 def _advice(sample: Sample, columns: list[Column], fix: Fix) -> str:
     """The library judges by the values alone. The labels may show a likelier cause."""
+    if len(columns) == 1 and LOG_PROBABILITY.search(columns[0].header) and not (columns[0].numbers > 0).any():
+        return ADVICE[Fix.EXP]
     if sample.truth is None:
         return ADVICE_AFTER_FIT[fix]
     if sample.request.rescale:
         return f"drop --rescale, and {ADVICE[Fix.LOGITS]}"
-    informative = [column for column in columns[:20] if column.informs]
+    informative = [column for column in columns[:20] if column.predicts_labels]
     if len(columns) > 1 and len(sample.known_classes) <= 2 and fix != Fix.PERCENT:
-        alone = [column for column in informative or columns if column.is_share]
+        alone = [column for column in informative or columns if column.is_within_0_and_1]
         are_opposites = len(columns) == len(informative) == 2 and np.cov(matrix(columns).T)[0, 1] < 0
         if fix == Fix.ONE_COLUMN or (alone and not are_opposites):
             option = scores_option(alone[:1]) if alone else f"{scores_option(columns[:1])} --rescale"
@@ -107,18 +113,18 @@ def _advice(sample: Sample, columns: list[Column], fix: Fix) -> str:
     return ADVICE[Fix.NORMALISE if fix == Fix.ONE_COLUMN else fix]
 
 
-def prove(sample: Sample, grounds: Grounds, layout: Layout, reading: Reading) -> None:
-    """Run the library's checks on a layout whose columns were chosen on these grounds."""
+def prove(sample: Sample, strength: Strength, layout: Layout, reading: Reading) -> None:
+    """Run the library's checks on a layout whose columns were chosen with this strength of evidence."""
     if (
         sample.request.rescale
         and len(layout.columns) == 1
-        and layout.columns[0].is_share
+        and layout.columns[0].is_within_0_and_1
         and len(sample.rows) >= validation.MIN_ROWS
     ):
         notice(f"Warning: --rescale takes {quoted(layout.columns)} for percentages, though none is above 1.")
     for doubt in validation.doubts(reading, layout.classes if layout.by_name else ()):
         advice = (ADVICE_AFTER_FIT if sample.truth is None else ADVICE)[doubt.fix]
-        if not (option := _overruling_option(sample, grounds, layout, doubt)):
+        if not (option := _overruling_option(sample, strength, layout, doubt)):
             notice(f"Warning: {sample.table.name}: {doubt.cause}; {advice}.")
             continue
         if doubt.columns is not None:
@@ -128,14 +134,14 @@ def prove(sample: Sample, grounds: Grounds, layout: Layout, reading: Reading) ->
         )
 
 
-def _overruling_option(sample: Sample, grounds: Grounds, layout: Layout, doubt: Doubt) -> str:
+def _overruling_option(sample: Sample, strength: Strength, layout: Layout, doubt: Doubt) -> str:
     """The option that would overrule a doubt, or nothing if the user or the headers have done so."""
-    if doubt.fix == Fix.NOT_LOGITS or sample.request.scores:
+    if doubt.fix in (Fix.NOT_LOGITS, Fix.EXP) or sample.request.scores:
         return ""
     if doubt.is_of_order and sample.truth is not None:
         is_stated = sample.request.classes or (layout.by_name and doubt.columns is not None)
         return "" if is_stated else _as_options(layout.columns, layout.classes)
-    if grounds == Grounds.GIVEN or (not doubt.is_of_order and _may_be_a_trees(sample, layout.columns)):
+    if strength == Strength.GIVEN or (not doubt.is_of_order and _may_be_a_trees(sample, layout.columns)):
         return ""
     return scores_option(layout.columns)
 
@@ -143,7 +149,7 @@ def _overruling_option(sample: Sample, grounds: Grounds, layout: Layout, doubt: 
 def _may_be_a_trees(sample: Sample, columns: list[Column]) -> bool:
     """Probabilities can be all 0 or 1. They must be called so, and have no finer rival."""
     are_called_so = columns[0].is_called_probability or (columns[0].is_called_score and len(columns) > 1)
-    marked = (each for each in candidates(sample) if each.grounds >= Grounds.MARKED)
+    marked = (each for each in candidates(sample) if each.strength >= Strength.LIKE_SCORES)
     return are_called_so and not any(each.has_fractions for each in marked)
 
 
@@ -158,8 +164,8 @@ def prove_against_rivals(sample: Sample, layout: Layout, reading: Reading, read:
         return
     if (skill := reading.skill()) >= CLEAR:
         rivals = [each for each in rivals if set(each.columns) < set(layout.columns)]
-    for rival in sorted(rivals, key=lambda each: not each.informs)[:MOST_RIVALS]:
-        is_better = _is_percent(rival) and rival.informs and skill < CLEAR - 1
+    for rival in sorted(rivals, key=lambda each: not each.predicts_labels)[:MOST_RIVALS]:
+        is_better = _is_percent(rival) and rival.predicts_labels and skill < CLEAR - 1
         if not (is_better or _skill(sample, rival, read) > max(skill, 1) + CLEAR):
             continue
         option = scores_option(rival.columns) + (" --rescale" if _is_percent(rival) else "")
@@ -176,7 +182,9 @@ def _is_percent(candidate: Candidate) -> bool:
     column, *more = candidate.columns
     is_called_so = bool(column.words & {"pct", "percent", "percentage"})
     return (
-        is_called_so and not (more or column.is_share or column.sample.logits) and column.numbers.max() <= 100
+        is_called_so
+        and not (more or column.is_within_0_and_1 or column.sample.logits)
+        and column.numbers.max() <= 100
     )
 
 
@@ -194,7 +202,9 @@ def _rivals(sample: Sample, layout: Layout) -> list[Candidate]:
     with suppress(InputError):
         found = candidates(sample)
     if len(layout.classes) == 2:
-        found += [Candidate([column], Grounds.FRACTIONS) for column in sample.free if not column.is_nameless]
+        found += [
+            Candidate([column], Strength.FRACTIONS) for column in sample.unused if not column.is_nameless
+        ]
     # Without a sum to hold them together, two unnamed logits may be one logit and something else.
     may_split = sample.logits and not layout.by_name
     ours = set(layout.columns)

@@ -13,6 +13,9 @@ from typing import Any
 from bir_bench.files.encoding import Dialect
 from bir_bench.messages import InputError
 
+#: A calibrator remembers these options for the columns that it was fitted on.
+CONVERSIONS = ("exp", "rescale")
+
 
 @dataclass(frozen=True)
 class Request:
@@ -27,26 +30,36 @@ class Request:
     rescale: bool = False
     weight: str | None = None
     group: str | None = None
+    exp: bool = False
     by: str | None = None
     dialect: Dialect = field(default_factory=Dialect)
 
     def __post_init__(self) -> None:
-        for name in ("logits", "rescale"):
+        for name in ("logits", "rescale", "exp"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false; got {getattr(self, name)!r}")
         for name in ("label", "labels", "weight", "group"):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} must be a name; got {getattr(self, name)!r}")
-        if self.logits and self.rescale:
-            raise InputError("--rescale is for probabilities, and --logits for logits; drop one of them")
+        if self.logits and self.conversions:
+            raise InputError(
+                f"--{self.conversions[0]} gives probabilities, which are no logits; drop it or --logits"
+            )
 
     @property
     def kind(self) -> str:
         """The `input_kind` of the scores."""
         return "logits" if self.logits else "probabilities"
 
+    @property
+    def conversions(self) -> list[str]:
+        """The options that turn a file's numbers into probabilities, of those that were given."""
+        return [option for option in CONVERSIONS if getattr(self, option)]
+
     def scaled(self, scores: Any) -> Any:
-        """With --rescale, a lone column is divided by 100, and several by each row's sum."""
+        """After --exp and --rescale. That divides a lone column by 100, and several by each row's sum."""
+        if self.exp:
+            scores = math.e**scores
         if not self.rescale:
             return scores
         if scores.shape[1] == 1:

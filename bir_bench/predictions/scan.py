@@ -135,14 +135,14 @@ class Sample:
         return columns
 
     @cached_property
-    def free(self) -> list["Column"]:
+    def unused(self) -> list["Column"]:
         """The columns that have no other use, and are neither row numbers nor the holders of nests."""
-        unused = set(self.taken)
+        used = set(self.taken)
         for nest in self.flat.nests:
-            unused.update(place[0] for place in (nest.place, nest.names_at) if place)
+            used.update(place[0] for place in (nest.place, nest.names_at) if place)
             if nest.place[0] in self.taken or nest not in self.nests:
-                unused.update(nest.columns)
-        return [c for c in self.columns if c.index not in unused and not self.table.is_index(c.index)]
+                used.update(nest.columns)
+        return [c for c in self.columns if c.index not in used and not self.table.is_index(c.index)]
 
     def error(self, cause: str) -> InputError:
         """A refusal of the whole file."""
@@ -198,12 +198,12 @@ class Column:
         return bool((np.abs(self.numbers) % 1 > 0).any())
 
     @cached_property
-    def is_share(self) -> bool:
+    def is_within_0_and_1(self) -> bool:
         return not ((self.numbers < 0) | (self.numbers > 1)).any()
 
     @cached_property
-    def informs(self) -> bool:
-        """Whether it clearly differs between the labels."""
+    def predicts_labels(self) -> bool:
+        """Whether it clearly differs between the labels, by Kruskal and Wallis's test."""
         truth, values = self.sample.truth, np.nan_to_num(self.numbers)
         if truth is None or len(set(truth)) < 2 or values.min() == values.max():
             return False
@@ -213,7 +213,7 @@ class Column:
     def sign_gives_label(self) -> bool:
         """Whether it is never negative in one of two classes, and never positive in the other."""
         truth = self.sample.truth
-        if truth is None or len(self.sample.labels) != 2 or not self.has_fractions or self.is_share:
+        if truth is None or len(self.sample.labels) != 2 or not self.has_fractions or self.is_within_0_and_1:
             return False
         above, below = set(truth[self.numbers > 0]), set(truth[self.numbers < 0])
         return len(above) == len(below) == 1 and above != below
@@ -252,7 +252,7 @@ def sum_to_one(columns: Sequence[Column]) -> bool:
 
 def are_probabilities(columns: Sequence[Column]) -> bool:
     """Whether they could be: a lone column of two classes, or several that sum to 1."""
-    return all(column.is_share for column in columns) and (len(columns) == 1 or sum_to_one(columns))
+    return all(column.is_within_0_and_1 for column in columns) and (len(columns) == 1 or sum_to_one(columns))
 
 
 def quoted(columns: Sequence[Column]) -> str:

@@ -17,7 +17,7 @@ from matplotlib.ticker import FixedLocator, MaxNLocator
 from bir_bench.experiments.results import Reliability, Results
 from bir_bench.files.output import open_output
 from bir_bench.messages import notice
-from bir_bench.predictions.loading import Predictions
+from bir_bench.predictions.loading import WRONG_RIGHT, Predictions
 from bir_bench.predictions.proof import calling_the_library
 from bir_bench.report.curves import curve_subject
 from bir_bench.report.grids import titled
@@ -220,7 +220,8 @@ def stored_diagrams(curves: Sequence[Reliability], names: Mapping[str, str]) -> 
         panel.minorticks_off()
         for axis in (panel.xaxis, panel.yaxis):
             axis.set_major_formatter("{x:g}")
-        panel.set_title(textwrap.fill(task_name(*task), NAME_WIDTH))
+        event = "" if own[0].event is None else f": class {own[0].event}"
+        panel.set_title(textwrap.fill(task_name(*task) + event, NAME_WIDTH))
     figure.supylabel("observed frequency", fontsize="medium")
     figure.supxlabel("predicted probability", fontsize="medium")
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=across)
@@ -235,6 +236,8 @@ def reliability_figure(parts: Mapping[str, Predictions], plot_class: str | None,
         notice(f"The diagrams show the {len(largest)} largest of the {len(parts):,} subgroups.")
     sets = {name: part.as_arguments() for name, part in parts.items() if name in largest}
     arguments = {key: {name: each[key] for name, each in sets.items()} for key in sets[largest[0]]}
+    if parts[largest[0]].top_class_of:
+        plot_class = plot_class or WRONG_RIGHT[1]
     with calling_the_library():
         figure = plot_reliability(**arguments, ax=Figure(), plot_class=plot_class, random_state=seed)
     if parts[largest[0]].top_class_of:

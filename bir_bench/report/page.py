@@ -75,8 +75,9 @@ def _reliability(summary: Summary) -> dict[str, str | None]:
         return {}
     caption = (
         f"The test rows of the first trial{size_clause(results)}. With two classes the event is the "
-        "rarer one, and with more it is that the top class is right. Each point is a step of an isotonic "
-        "fit, and its area shows its share of the rows. A calibrated model lies on the dotted line."
+        "class in the title, or else the rarer one. With more, it is that the top class is right. "
+        "Each point is a step of an isotonic fit, and its area shows its share of the rows. "
+        "A calibrated model lies on the dotted line."
     )
     if len(tasks) < len(results.tasks):
         caption += f" These are the first {len(tasks)} of {len(results.tasks):,} tasks."

@@ -62,6 +62,32 @@ class Change(Printed):
     threshold: float | None = None
     n_other_decisions: int = 0
 
+    def to_records(self) -> list[dict[str, Any]]:
+        """Convert the table to flat dicts, which ``pd.DataFrame`` takes as they are.
+
+        Returns
+        -------
+        list of dict
+            Each `metric` with its value `before` and `after`, and its `change`. That of a loss has a 95%
+            interval from `low` to `high`.
+        """
+        records = []
+        for name in SHOWN:
+            before, after = (each.figures()[name].value for each in (self.before, self.after))
+            _, low, high = self.losses.get(name, (None, None, None))
+            if math.isfinite(before + after):
+                records.append(
+                    {
+                        "metric": name,
+                        "before": before,
+                        "after": after,
+                        "change": after - before,
+                        "low": low,
+                        "high": high,
+                    }
+                )
+        return records
+
     def to_dict(self) -> dict[str, Any]:
         """Convert the result to plain values.
 
@@ -89,12 +115,11 @@ class Change(Printed):
         """
         start = f"{subject}: " if subject else ""
         lines = []
-        for name in SHOWN:
-            before, after = (each.figures()[name].value for each in (self.before, self.after))
-            interval = "  {1:+z.4f} to {2:+z.4f}".format(*self.losses[name]) if name in self.losses else ""
-            if math.isfinite(before + after):
-                texts = f"{before:.4f}", f"{after:.4f}", f"{after - before:+z.4f}", interval
-                lines.append((name, [*map(Entry, texts)]))
+        for name, before, after, change, low, high in map(dict.values, self.to_records()):
+            interval = "" if low is None else f"  {low:+z.4f} to {high:+z.4f}"
+            lines.append(
+                (name, [*map(Entry, (f"{before:.4f}", f"{after:.4f}", f"{change:+z.4f}", interval))])
+            )
         title = f"{start}{counted(self.before.n_rows, 'row')}, {len(self.before.classes):,} classes"
         grid = Grid(title, ["metric", "before", "after", "change", "95% interval"], [lines])
         verdicts = [f"Before: {self.before.finding()}", f"After: {self.after.finding()}", self._effect()]
@@ -184,7 +209,9 @@ def before_after(
     rows = Rows.read(table[:, order] if order else table, y, **about).cleaned()
     warn_if_fitted_on(calibrator, rows.table, rows.labels)
     before = rows.as_probabilities()
-    after = replace(before, table=require_probabilities(np.asarray(calibrator.predict_proba(rows.table))))
+    after = replace(
+        before, table=require_probabilities(np.asarray(calibrator.predict_proba(rows.table))), logs=None
+    )
     losses = {}
     for name, score in proper_row_scores().items():
         differences = score(rows.labels, after.table) - score(rows.labels, before.table)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recalibrators.assessment.quick_calibrator import Features, Likelihood, sample_to_fit
+from recalibrators.assessment.quick_calibrator import Features, Likelihood, Stretch, sample_to_fit
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
-from recalibrators.metrics import LOG_LOSS_CLIP, residuals
+from recalibrators.metrics import LOG_LOSS_CLIP
 
 #: A cause is notable if it accounts for this share of the gain, and for this much log likelihood. The second
 #: is a deviance of 6, at which a likelihood ratio test of one parameter rejects at about 1.5%.
@@ -30,7 +30,6 @@ class Causes(NamedTuple):
     has_remainder: bool = False
     #: The number of rows that give their true class no chance, if those are a cause.
     n_impossible: int = 0
-    excess: tuple[float, ...] = ()
 
 
 def causes_of(rows: Rows, gains: Array, has_wrong_rate: bool, rng: np.random.Generator) -> Causes:
@@ -48,12 +47,13 @@ def causes_of(rows: Rows, gains: Array, has_wrong_rate: bool, rng: np.random.Gen
 
 
 def _slope_or_biases(rows: Rows, mean_gain: float, has_wrong_rate: bool) -> Causes:
-    likelihood = Likelihood(Features.of(rows.table, 1e-100), rows.labels, rows.weights)
+    features = Features.of(rows.table, 1e-100, Stretch.suited_to(rows.table))
+    likelihood = Likelihood(features, rows.labels, rows.weights)
     slope_fit = likelihood.fit(["slope"])
     biases_fit = likelihood.fit(["bias"])
     joint_fit = likelihood.fit(["slope", "bias"], slope_fit)
     by_slope, by_biases, by_both = (
-        likelihood.loss(rows.table) - likelihood.loss(likelihood.features.probabilities(fit))
+        likelihood.loss(rows.table) - likelihood.loss(features.probabilities(fit))
         for fit in (slope_fit, biases_fit, joint_fit)
     )
     total_gain = mean_gain * rows.weights.sum()
@@ -74,12 +74,9 @@ def _slope_or_biases(rows: Rows, mean_gain: float, has_wrong_rate: bool) -> Caus
         has_biases = has_wrong_rate or (not has_slope and by_biases > notable_for_biases)
 
     fit = joint_fit if has_biases else slope_fit
-    q = likelihood.features.probabilities(fit | {"bias": np.zeros_like(fit["bias"])})
-    excess = residuals(rows.labels, q, rows.weights).sum(axis=0) / np.sqrt(rows.weights @ (q * (1 - q)) + 1)
     return Causes(
         slope=1 + float(fit["slope"][0]) if has_slope else None,
         has_biases=bool(has_biases),
         slope_leads=bool(by_slope > by_biases),
         has_remainder=bool(total_gain > 2 * max(by_both - by_chance, NOTABLE_SAVING)),
-        excess=tuple(excess),
     )

@@ -12,9 +12,10 @@ from recalibrators.assessment.deviance import causes_of
 from recalibrators.assessment.discrimination import auc_and_average_precision
 from recalibrators.assessment.finding import Evidence, MetricEstimate, worst_first
 from recalibrators.assessment.gain import recalibrated_losses, split_of
+from recalibrators.assessment.ranges import ranges_of
 from recalibrators.assessment.rates import class_rates
 from recalibrators.assessment.results import Evaluation, TopClassEvaluation
-from recalibrators.assessment.slope import slope_and_intercept, slope_p_value
+from recalibrators.assessment.slope import has_log_odds, slope_and_intercept, slope_p_value
 from recalibrators.assessment.tables import SPARSE_ROWS
 from recalibrators.assessment.uncertainty import (
     mean_with_interval,
@@ -37,7 +38,7 @@ from recalibrators.metrics.binned import (
     confidence_error,
     joint_error,
 )
-from recalibrators.metrics.curves import positive_column
+from recalibrators.metrics.curves import TOP_CLASS, Event, positive_column
 from recalibrators.metrics.scores import RowScore, hits
 from recalibrators.metrics.table import TABLE, row_scores
 
@@ -61,8 +62,9 @@ def evaluate(
     """Say whether predictions are calibrated, and what recalibrating them would gain.
 
     Use rows that the model was not trained on. The *gain* is the log loss that a quick, flexible calibrator
-    saves in cross-validation. The model is miscalibrated if the gain is clearly above 0, or if a class's rate
-    or the calibration slope is clearly off. The ECE is reported too, but plays no part in the verdict.
+    saves in cross-validation. The model is miscalibrated if the gain is clearly above 0, or if a class's
+    rate, the calibration slope or a range of scores is clearly off. The ECE is reported too, but plays no
+    part in the verdict.
 
     Parameters
     ----------
@@ -98,8 +100,8 @@ def evaluate_rows(rows: Rows, n_bins: int, bins: str, random_state: int | None) 
     classes = rows.classes.tolist()
     by_row = {name: _values_by_row(score, rows) for name, score in row_scores().items()}
     recalibrated = recalibrated_losses(rows, rng)
-    confidence, top = rows.top_class()
-    binned, sparse_share = _binned_errors(rows, confidence, top, Bins(bins, n_bins), rng)
+    top_class = Event.of(rows, None)
+    binned, sparse_share = _binned_errors(rows, top_class, Bins(bins, n_bins), rng)
     rates = class_rates(rows)
     main_column = positive_column(rows) if len(classes) == 2 else classes.index(worst_first(rates)[0])
     slope, intercept = slope_and_intercept(rows, main_column, rng)
@@ -121,7 +123,9 @@ def evaluate_rows(rows: Rows, n_bins: int, bins: str, random_state: int | None) 
         auc=auc,
         average_precision=average_precision,
         main_class=classes[main_column],
-        confidence=float(np.average(confidence, weights=rows.weights)),
+        confidence=float(np.average(top_class.predicted, weights=rows.weights)),
+        ranges=ranges_of(rows, top_class),
+        n_certain=int(np.count_nonzero(~has_log_odds(rows, main_column))),
     )
     if not result.informative:
         best = recalibrated if result.miscalibrated else by_row
@@ -145,7 +149,7 @@ def _beats_class_frequencies(log_losses: Array, rows: Rows) -> bool:
 
 
 def _binned_errors(
-    rows: Rows, confidence: Array, top: Array, bins: Bins, rng: np.random.Generator
+    rows: Rows, top_class: Event, bins: Bins, rng: np.random.Generator
 ) -> tuple[dict[str, MetricEstimate], float]:
     """The three binned errors, and the share of the rows in sparse bins of `l1_ce`."""
     simulated = _simulated_labels(rows, rng)
@@ -155,7 +159,7 @@ def _binned_errors(
     estimates = [_binned_estimate("l1_ce", joint, rows, simulated)]
     del joint  # it holds a number for each class in each of up to n cells
     estimates.append(_binned_estimate("classwise_ce", classwise, rows, simulated))
-    of_top_class = confidence_error(confidence, top, rows.weights, bins)
+    of_top_class = confidence_error(top_class.predicted, np.asarray(top_class.columns), rows.weights, bins)
     estimates.append(_binned_estimate("confidence_ce", of_top_class, rows, simulated))
     return {estimate.metric: estimate for estimate in estimates}, sparse_share
 
@@ -237,4 +241,5 @@ def evaluate_top_class(
         "confidence_ce": _binned_estimate("confidence_ce", error, rows, simulated),
         "accuracy": _estimate("accuracy", rows.labels, rows),
     }
-    return TopClassEvaluation(len(rows.labels), list(classes), metrics)
+    ranges = [line._replace(event=TOP_CLASS) for line in ranges_of(rows)]
+    return TopClassEvaluation(len(rows.labels), list(classes), metrics, ranges)

@@ -6,9 +6,11 @@ from enum import StrEnum
 from typing import Any, NamedTuple
 
 from recalibrators.assessment.gain import Split
+from recalibrators.assessment.ranges import off_ranges
 from recalibrators.assessment.rates import Rate
 from recalibrators.assessment.slope import SLOPE_LEVEL
 from recalibrators.assessment.uncertainty import NO_ESTIMATE, Estimate
+from recalibrators.metrics.curves import Range
 
 #: A gain is slight if it is below this share of the log loss.
 SLIGHT_GAIN = 0.01
@@ -44,13 +46,15 @@ class Tested(StrEnum):
     GAIN = "gain"
     RATE = "rate"
     SLOPE = "slope"
+    RANGE = "range"
 
 
 class Finding(NamedTuple):
     """One test's result: what was `tested`, of which `subject`, and the predicted against the observed value.
 
-    A rate's subject is its class. The gain is tested by its interval, and has NaN for a p-value. A finding
-    `is_clear` if the test rejects, and `is_material` if a fault of that size would be worth correcting.
+    A rate's subject is its class, and a range's is that range. The gain is tested by its interval, and has
+    NaN for a p-value. A finding `is_clear` if the test rejects, and `is_material` if a fault of that size
+    would be worth correcting.
     """
 
     tested: Tested
@@ -83,9 +87,11 @@ class Measurements:
     average_precision: Estimate = NO_ESTIMATE
     main_class: Any = None
     confidence: float = math.nan
+    ranges: list[Range] = field(default_factory=list)
+    n_certain: int = 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"rates": {}} | state)
+        self.__dict__.update({"rates": {}, "ranges": []} | state)
 
     @property
     def gain(self) -> Estimate:
@@ -110,9 +116,14 @@ def rules_out_large_gain(measured: Measurements) -> bool:
 
 
 def findings_of(measured: Measurements) -> list[Finding]:
-    """The result of every test: the rates with the worst first, then the slope and the gain."""
+    """The ranges that are off and all rates, each with the worst first. Then the slope and the gain."""
     loss_matters = gain_share(measured) >= SLIGHT_GAIN or not rules_out_large_gain(measured)
-    findings = []
+    findings = [
+        Finding(
+            Tested.RANGE, line, line.predicted, line.observed, line.p_value, is_clear=True, is_material=True
+        )
+        for line in off_ranges(measured.ranges)
+    ]
     for label in worst_first(measured.rates):
         rate = measured.rates[label]
         is_material = loss_matters or rate.is_far_off

@@ -11,6 +11,7 @@ convex ridge regression, and parameters of 0 leave the scores as they are.
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -28,12 +29,14 @@ from recalibrators.simplex import SMALLEST_FLOAT, floored_log, softmax
 #: In log odds.
 KNOTS = np.array([-35, -18, -12, -9, -7, -5.5, -4, -3, -2, -1.2, -0.4, 0.4, 1.2, 2, 3, 5])
 #: The terms of the model, with the standard deviation of each one's prior.
-PRIOR_SDS = {
+PRIOR_SDS: dict[str, Any] = {
     "slope": 10.0,
     "bias": 5.0,
     "shared_spline": 1 + np.abs(KNOTS) / 2,
     "class_spline": 0.5 + np.abs(KNOTS) / 8,
 }
+#: Those priors suit log odds whose standard deviation is at least this.
+NARROW_SPREAD = 0.1
 #: Up to so many classes, matrix scaling may follow.
 MOST_MATRIX_CLASSES = 30
 #: A fit reads at most about this many scores, or this many rows if that is more.
@@ -43,18 +46,37 @@ FIT_ENTRIES, FIT_ROWS = 250_000, 3000
 Parameters = dict[str, Array]
 
 
+class Stretch(NamedTuple):
+    """The point in ln p about which the slope stretches the scores, and its prior's standard deviation."""
+
+    centre: Array | float = 0.0
+    prior_sd: float = PRIOR_SDS["slope"]
+
+    @classmethod
+    def suited_to(cls, p: Array) -> "Stretch":
+        """Scores that hardly vary may need a huge slope. It must then turn about their mean, to be found."""
+        logs = floored_log(p[:: 1 + len(p) // 1000], SMALLEST_FLOAT)
+        spread = (logs - logs[:, :1]).std(axis=0).max()
+        if 1e-9 < spread < NARROW_SPREAD:
+            return cls(logs.mean(axis=0), PRIOR_SDS["slope"] / spread)
+        return cls()
+
+
 @dataclass(frozen=True)
 class Features:
-    """The n × d inputs of the model: ln p above a floor for the slope, and plain ln p for the splines."""
+    """The n × d inputs of the model: ln p above a floor and less the centre for the slope, and plain ln p."""
 
     logs: Array
     unfloored_logs: Array
+    stretch: Stretch
 
     @classmethod
-    def of(cls, p: Array, floor: float) -> "Features":
+    def of(cls, p: Array, floor: float, stretch: Stretch) -> "Features":
         """From probabilities."""
         logs = floored_log(p, SMALLEST_FLOAT)
-        return cls(np.maximum(logs, np.log(floor)), logs)
+        floored = np.maximum(logs, np.log(floor))
+        floored -= stretch.centre
+        return cls(floored, logs, stretch)
 
     @cached_property
     def _position(self) -> Array:
@@ -74,7 +96,7 @@ class Features:
 
     def probabilities(self, parameters: Parameters) -> Array:
         """The model's output."""
-        logits = (1 + parameters["slope"]) * self.logs + parameters["bias"].T
+        logits = (1 + parameters["slope"]) * self.logs + (self.stretch.centre + parameters["bias"].T)
         at_knots = (parameters["shared_spline"] + parameters["class_spline"]).ravel()
         if at_knots.any():
             logits += at_knots[self.left_knot] + np.diff(at_knots)[self.left_knot] * self.right_weight
@@ -95,6 +117,11 @@ class Likelihood:
     features: Features
     labels: Array
     weights: Array
+
+    @property
+    def prior_sds(self) -> dict[str, Any]:
+        """The standard deviation of each term's prior."""
+        return PRIOR_SDS | {"slope": self.features.stretch.prior_sd}
 
     def loss(self, q: Array) -> float:
         """The negative log likelihood of the probabilities q."""
@@ -137,7 +164,7 @@ class Likelihood:
         origin = start or {term: np.zeros(shape) for term, shape in shapes.items()}
         information = self.information(self.features.probabilities(origin))
         # The search measures each parameter in its posterior standard deviations, which preconditions it.
-        units = {term: (information[term] + PRIOR_SDS[term] ** -2.0) ** -0.5 for term in terms}
+        units = {term: (information[term] + self.prior_sds[term] ** -2.0) ** -0.5 for term in terms}
         ends = np.cumsum([unit.size for unit in units.values()])
 
         def parameters_at(point: Array) -> Parameters:
@@ -150,7 +177,7 @@ class Likelihood:
             parameters = parameters_at(point)
             q = self.features.probabilities(parameters)
             loss_gradient = self.gradient(q, terms)
-            penalty_gradient = {term: parameters[term] / PRIOR_SDS[term] ** 2 for term in terms}
+            penalty_gradient = {term: parameters[term] / self.prior_sds[term] ** 2 for term in terms}
             penalty = sum(np.vdot(penalty_gradient[term], parameters[term]) for term in terms) / 2
             parts = [units[term] * (loss_gradient[term] + penalty_gradient[term]) for term in terms]
             return self.loss(q) + penalty, np.concatenate([part.ravel() for part in parts])
@@ -180,7 +207,8 @@ def fit_quickly(p: Array, labels: Array, weights: Array) -> Callable[[Array], Ar
     """Fit the calibrator, and return its map. The weights sum to the effective number of outcomes."""
     n_classes = p.shape[1]
     floor = choose_floor(p, labels, weights)[0]
-    likelihood = Likelihood(Features.of(p, floor), labels, weights)
+    stretch = Stretch.suited_to(p)
+    likelihood = Likelihood(Features.of(p, floor, stretch), labels, weights)
     parameters = _forward_selection(likelihood)
     q = likelihood.features.probabilities(parameters)
     matrix = None
@@ -190,7 +218,7 @@ def fit_quickly(p: Array, labels: Array, weights: Array) -> Callable[[Array], Ar
     smoothing = 1 / (weights.sum() + 1)
 
     def recalibrate(new: Array) -> Array:
-        output = Features.of(new, floor).probabilities(parameters)
+        output = Features.of(new, floor, stretch).probabilities(parameters)
         if matrix is not None:
             output = matrix.predict_proba(output)
         return (1 - smoothing) * output + smoothing / n_classes
@@ -209,7 +237,7 @@ def _forward_selection(likelihood: Likelihood) -> Parameters:
         gradient, information = likelihood.gradient(q), likelihood.information(q)
         savings = {
             term: expected_saving(gradient[term], information[term], prior_sd)
-            for term, prior_sd in PRIOR_SDS.items()
+            for term, prior_sd in likelihood.prior_sds.items()
             if term not in terms
         }
         if max(savings.values(), default=0) <= 0:

@@ -7,7 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recalibrators.assessment.score_test import NullWeights, sandwich_variance, two_sided_p_values
+from recalibrators.assessment.score_test import (
+    NullWeights,
+    at_expected_count,
+    sandwich_variance,
+    two_sided_p_values,
+)
 from recalibrators.assessment.uncertainty import class_shares, n_effective
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array, row_blocks, sum_blocks
@@ -61,10 +66,8 @@ def class_rates(rows: Rows) -> dict[Any, Rate]:
     scale = np.divide(third_moment, variance, out=largest_weight, where=variance > 0)
     sandwich = np.zeros(n_classes)
     if not null_weights.is_exact:
-        # A rare class's sandwich variance grows with its observed count. The null hypothesis has the
-        # expected.
         sandwich = sandwich_variance(residuals(rows.labels, rows.table), rows)
-        sandwich = sandwich * (expected + scale) / (observed + scale)
+        sandwich = at_expected_count(sandwich, expected, observed, scale)
     p_values = two_sided_p_values(observed - expected, variance, scale, sandwich, n_effective(rows))
     if n_classes == 2:  # both have the same test, and that correction suits the less expected one
         p_values = np.full(2, p_values[expected.argmin()])

@@ -2,14 +2,16 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from recalibrators.assessment import tables, words
-from recalibrators.assessment.finding import Measurements, MetricEstimate
+from recalibrators.assessment.finding import Finding, Measurements, MetricEstimate, findings_of
 from recalibrators.assessment.verdict import has_fault, verdict_of
+from recalibrators.checks.errors import check_choice
 from recalibrators.display import Document, Printed, counted
 from recalibrators.docstrings import with_shared_text
+from recalibrators.metrics.curves import Range
 from recalibrators.metrics.table import default_metrics, row_scores
 
 FORMAT_VERSION = 1
@@ -21,6 +23,7 @@ class Result(Printed):
     n_rows: int
     classes: list[Any]
     metrics: dict[str, MetricEstimate]
+    ranges: list[Range]
 
     @abstractmethod
     def shared_notes(self) -> list[str]:
@@ -41,6 +44,30 @@ class Result(Printed):
             Each figure by name, with its `value`, and its 95% interval from `low` to `high`.
         """
         return dict(self.metrics)
+
+    def to_records(self, table: str = "metrics") -> list[dict[str, Any]]:
+        """Convert one of the tables to flat dicts, which ``pd.DataFrame`` takes as they are.
+
+        Parameters
+        ----------
+        table : {"metrics", "ranges", "rates"}, default="metrics"
+            Which table. The last two have all lines, also those that printing leaves out. A result for the
+            top class alone has no rates.
+
+        Returns
+        -------
+        list of dict
+            One for each line.
+        """
+        records = self._tables()
+        check_choice("table", table, records)
+        return records[table]
+
+    def _tables(self) -> dict[str, list[dict[str, Any]]]:
+        return {
+            "metrics": [metric._asdict() for metric in self.metrics.values()],
+            "ranges": [line._asdict() for line in self.ranges],
+        }
 
     def to_dict(self) -> dict[str, Any]:
         """Convert the result to plain values.
@@ -78,8 +105,16 @@ class Evaluation(Measurements, Result):
     rates : dict
         For each class, its mean `predicted` probability, its `observed` share with `low` and `high`, its
         number of `cases`, and the `p_value` of the difference.
+    ranges : list of named tuples
+        Predicted against observed by range of predicted probability. Each has its `label`, its ends `low` and
+        `high`, its number of `rows`, their mean `predicted` and `observed`, and whether it `is_off`: clearly,
+        and by 1.5 times in odds. Its `event` is the positive class of two. With more classes, the ranges of
+        the event "confidence" come first, and then those of each class.
     slope, intercept : estimate
         The calibration slope and intercept, ideally 1 and 0. A slope below 1 means overconfidence.
+    n_certain : int
+        The number of rows that the intercept leaves out, as their probability is exactly 0 or 1. With two
+        classes, the slope does too.
     slope_p_value : float
         The p-value of the test that the slope is 1.
     auc, average_precision : estimate
@@ -128,6 +163,15 @@ class Evaluation(Measurements, Result):
         return has_fault(self)
 
     @property
+    def findings(self) -> list[Finding]:
+        """The results of the tests, as named tuples, from which the verdict follows.
+
+        Each says what was `tested` and of which `subject`, the `predicted` and the `observed` value, and the
+        `p_value`. One that `is_clear` and `is_material` makes the verdict "miscalibrated".
+        """
+        return findings_of(self)
+
+    @property
     def conclusive(self) -> bool:
         """Whether there are enough rows for a verdict."""
         return self.verdict != "too few rows"
@@ -153,7 +197,7 @@ class Evaluation(Measurements, Result):
         Returns
         -------
         str
-            One sentence, with what was predicted and what happened.
+            The verdict, with the evidence that decided it.
         """
         return words.headline(self)
 
@@ -180,6 +224,13 @@ class Evaluation(Measurements, Result):
             **added,
             "main_class": self.main_class,
             "rates": [{"class": label, **plain(rate)} for label, rate in self.rates.items()],
+            "ranges": self.to_records("ranges"),
+        }
+
+    def _tables(self) -> dict[str, list[dict[str, Any]]]:
+        return super()._tables() | {
+            "metrics": [figure._asdict() for figure in tables.figure_rows(self)],
+            "rates": [{"class": label, **rate._asdict()} for label, rate in self.rates.items()],
         }
 
     @with_shared_text
@@ -193,6 +244,7 @@ class Evaluation(Measurements, Result):
         intercept_of = self.main_class if len(self.classes) > 2 else None
         grids = [
             *tables.rates_grids(self, prefix),
+            *tables.ranges_grids(self.ranges, prefix),
             tables.figures_grid(title, tables.figure_rows(self), intercept_of),
         ]
         notes = [prefix + note for note in tables.own_notes(self)] + ([] if subject else self.shared_notes())
@@ -211,6 +263,8 @@ class TopClassEvaluation(Result):
     metrics : dict
         "confidence_ce" (the ECE) and "accuracy", each as a `value` with a 95% interval from `low` to `high`.
         The first also has `if_calibrated`: the error that a calibrated model would show on this many rows.
+    ranges : list of named tuples
+        Confidence against accuracy by range of confidence, as in `Evaluation`.
     n_rows : int
         The number of rows with a weight above 0.
     classes : list
@@ -227,17 +281,27 @@ class TopClassEvaluation(Result):
     n_rows: int
     classes: list[Any]
     metrics: dict[str, MetricEstimate]
+    ranges: list[Range] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"ranges": []} | state)  # which older pickles lack
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"ranges": self.to_records("ranges")}
 
     @with_shared_text
     def documents(self, compare: str = "", subject: str = "") -> list[Document]:
-        """Lay out the table. There is no verdict, and so no advice.
+        """Lay out the tables. There is no verdict, and so no advice.
 
         $documents
         """
         prefix = f"{subject}: " if subject else ""
         title = f"{prefix}{counted(self.n_rows, 'row')}, top class only"
         grid = tables.figures_grid(title, list(self.metrics.values()))
-        return [Document([grid], [] if subject else self.shared_notes())]
+        notes = [prefix + note for note in tables.range_notes(self.ranges)] + (
+            [] if subject else self.shared_notes()
+        )
+        return [Document([grid, *tables.ranges_grids(self.ranges, prefix)], notes)]
 
     def shared_notes(self) -> list[str]:
         return [*tables.TOP_CLASS_NOTES]

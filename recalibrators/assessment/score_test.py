@@ -4,7 +4,9 @@ The statistic is a weighted sum, over the rows, of a term whose mean is 0 under 
 y − p for a rate, say. The probabilities give its null variance and third moment, and those give its tail.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -15,7 +17,8 @@ from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
 
 
-class NullWeights(NamedTuple):
+@dataclass(frozen=True)
+class NullWeights:
     """The weight that rides on row i's label if that is class c: `of_row[i] * of_class[c]`.
 
     The null variance needs it for every label that a row might have had. There are three designs:
@@ -44,6 +47,16 @@ class NullWeights(NamedTuple):
             return cls(np.ones(len(weights)), of_class, is_exact=rows.groups is None)
         return cls(weights, np.ones(n_classes), is_exact=False)
 
+    @property
+    def are_equal(self) -> bool:
+        """Whether the rows are independent, and all of one weight."""
+        return self.is_exact and np.ptp(self.of_class) == 0
+
+    @cached_property
+    def largest(self) -> float:
+        """The most weight that can ride on one label."""
+        return float(self.of_row.max() * self.of_class.max())
+
 
 def sandwich_variance(terms: Array, rows: Rows) -> Array:
     """Σ over the units of (Σ weight·term)², for terms of shape (n,) or (n, k).
@@ -53,6 +66,15 @@ def sandwich_variance(terms: Array, rows: Rows) -> Array:
     """
     totals = sum_by_unit((terms.T * rows.weights).T, rows)
     return (totals**2).sum(axis=0)
+
+
+def at_expected_count(sandwich: Any, expected: Array, observed: Array, scale: Array) -> Array:
+    """A count's sandwich variance, as it would be under the null hypothesis.
+
+    That of a rare event grows in proportion to its observed count, so it is scaled to the expected one. Both
+    get one case more, which keeps the ratio finite.
+    """
+    return sandwich * (expected + scale) / (observed + scale)
 
 
 def two_sided_p_values(statistic: Any, variance: Any, scale: Any, sandwich: Any, n_effective: float) -> Array:

@@ -20,11 +20,14 @@ from recalibrators.baselines.temperature import fit_temperature
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array, map_blocks, row_blocks, sum_blocks
 from recalibrators.metrics import LOG_LOSS_CLIP
+from recalibrators.metrics.curves import log_odds_of
 from recalibrators.simplex import floored_log, softmax
 
 #: The significance level of the test.
 SLOPE_LEVEL = 0.015
 MOST_NEWTON_STEPS = 25
+#: Log odds with a larger standard deviation are nearly all saturated.
+EXTREME_LOG_ODDS = 20
 
 
 def slope_p_value(rows: Rows) -> float:
@@ -63,19 +66,31 @@ def slope_p_value(rows: Rows) -> float:
 def slope_and_intercept(rows: Rows, column: int, rng: np.random.Generator) -> tuple[Estimate, Estimate]:
     """The slope, and the intercept of that column's class against the rest with the slope held at 1.
 
-    A row with a probability of exactly 0 or 1 has no log odds, and is left out of the logistic regressions.
+    Rows without finite log odds are left out of the logistic regressions.
     """
-    p = rows.table[:, column]
-    weights = np.where((p > 0) & (p < 1), rows.weights, 0)
-    log_odds, is_case = _log_odds(p), rows.labels == column
-    ones = np.ones(len(p))
+    is_case = rows.labels == column
+    weights = np.where(has_log_odds(rows, column), rows.weights, 0)
+    if rows.logs is None:
+        log_odds = _log_odds(rows.table[:, column])
+    else:
+        log_odds = log_odds_of(rows, column, np.arange(len(weights)))
+    ones = np.ones(len(weights))
     intercept = _logistic_coefficient(np.array([ones]), log_odds, is_case, weights, rows)
     if len(rows.classes) > 2:
         return _inverse_temperature(rows, rng), intercept
-    # The fit starts from a slope of 1 and that intercept, so its coefficient is the slope less 1.
-    start = log_odds + np.nan_to_num(intercept.value)
+    # Newton's method starts from the scores with that intercept, unless they are too extreme to give it a
+    # lead.
+    first_slope, start = 1.0, log_odds + np.nan_to_num(intercept.value)
+    if log_odds.std() > EXTREME_LOG_ODDS:
+        first_slope, start = 0.0, np.zeros(len(weights))
     change = _logistic_coefficient(np.array([ones, log_odds]), start, is_case, weights, rows)
-    return Estimate(*(1 + each for each in change)), intercept
+    return Estimate(*(first_slope + each for each in change)), intercept
+
+
+def has_log_odds(rows: Rows, column: int) -> Array:
+    """Which rows have finite log odds of a class. Logits always do, and a probability of 0 or 1 does not."""
+    p = rows.table[:, column]
+    return ((p > 0) & (p < 1)) | (rows.logs is not None)
 
 
 def _logistic_coefficient(
@@ -115,12 +130,14 @@ def _logistic_coefficient(
 
 
 def _inverse_temperature(rows: Rows, rng: np.random.Generator) -> Estimate:
-    """By maximum likelihood on a sample of the rows, without those that give the true class no chance."""
-    is_possible = rows.table[np.arange(len(rows.labels)), rows.labels] > LOG_LOSS_CLIP
+    """By maximum likelihood on a sample of the rows, less probabilities that rule out the true class."""
+    is_possible = (rows.table[np.arange(len(rows.labels)), rows.labels] > LOG_LOSS_CLIP) | (
+        rows.logs is not None
+    )
     if not is_possible.any():
         return NO_ESTIMATE
     rows = sample_to_fit(rows, is_possible, rng)
-    logs = floored_log(rows.table, 1e-100)
+    logs = floored_log(rows.table, 1e-100) if rows.logs is None else rows.logs
     slope = fit_temperature(logs, rows.labels, rows.weights)[0]
     q = softmax(slope * logs)
     deviations = logs - np.einsum("ij,ij->i", q, logs)[:, None]

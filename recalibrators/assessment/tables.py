@@ -4,13 +4,17 @@ import math
 from typing import Any
 
 from recalibrators.assessment.finding import Measurements, MetricEstimate, worst_first
-from recalibrators.assessment.verdict import class_to_name, has_fault
-from recalibrators.assessment.words import percentages
-from recalibrators.display import Entry, Grid, Line
+from recalibrators.assessment.ranges import MATERIAL_ODDS, off_ranges
+from recalibrators.assessment.verdict import classes_to_show, has_fault, labels_seem_shuffled
+from recalibrators.assessment.words import ARE_LABELS_IN_ORDER, called, percentage, percentages
+from recalibrators.display import Entry, Grid, Line, counted
+from recalibrators.metrics.curves import TOP_CLASS, Range
 
 #: A bin of `l1_ce` is sparse with fewer rows than this. It gets a note if such bins hold over that share.
 SPARSE_ROWS, SPARSE_SHARE = 10, 0.25
-MOST_RATES = 4
+#: So many classes' rates are shown, and beside the top class's ranges, so many of single classes that are
+#: off.
+MOST_RATES, MOST_CLASS_RANGES = 4, 3
 #: The figures that an evaluation has beside its metrics, with the value of each for a calibrated model.
 IDEALS = {"gain": 0.0, "slope": 1.0, "intercept": 0.0, "auc": None, "average_precision": None}
 IF_CALIBRATED = '"If calibrated": the value if the labels followed these predictions exactly.'
@@ -42,7 +46,7 @@ def rates_grids(measured: Measurements, prefix: str) -> list[Grid]:
     rates, title = measured.rates, "Each class's share of the rows"
     shown = list(rates)
     if len(shown) > MOST_RATES:
-        shown = [*dict.fromkeys([*class_to_name(rates), *worst_first(rates)])][:MOST_RATES]
+        shown = [*dict.fromkeys([*classes_to_show(rates, measured.ranges), *worst_first(rates)])][:MOST_RATES]
         title += f", the worst {MOST_RATES} first"
     lines = []
     for label in shown:
@@ -53,13 +57,48 @@ def rates_grids(measured: Measurements, prefix: str) -> list[Grid]:
     return [Grid(prefix + title, heads, [lines])] if lines else []
 
 
+def ranges_grids(ranges: list[Range], prefix: str) -> list[Grid]:
+    """The first event's ranges. If those of the top class are right, the worst of single classes follow."""
+    if not ranges:
+        return []
+
+    def line(label: str, of: Range) -> Line:
+        observed = Entry(percentage(of.observed), bold=of.is_off)
+        return label, [Entry(f"{of.rows:,}"), Entry(percentage(of.predicted)), observed]
+
+    event = ranges[0].event
+    own = [line(each.label, each) for each in ranges if each.event == event]
+    off = off_ranges(ranges)
+    worst = [] if any(each.event == event for each in off) else off[:MOST_CLASS_RANGES]
+    others = [line(f"{called(each.event)[:24]}: {each.label}", each) for each in worst]
+    subject = (
+        "the top class's probability" if event == TOP_CLASS else f"the probability of {called(event)[:24]}"
+    )
+    heads = ["range", "rows", "predicted", "observed"]
+    return [Grid(f"{prefix}By {subject}", heads, [own, others] if others else [own])]
+
+
+def range_notes(ranges: list[Range]) -> list[str]:
+    """What the marks mean, if there are any."""
+    return (
+        [f"Marked: the odds are clearly off, and by {MATERIAL_ODDS} times or more."]
+        if off_ranges(ranges)
+        else []
+    )
+
+
 def own_notes(measured: Measurements) -> list[str]:
     """What holds for these rows."""
-    notes = []
+    notes = range_notes(measured.ranges)
     if has_fault(measured) and not measured.informative:
+        question = "" if labels_seem_shuffled(measured) else f" {ARE_LABELS_IN_ORDER}"
         notes.append(
-            "Even recalibrated, the model is not clearly better than the class frequencies. "
-            "Are the labels in the order of the scores' rows?"
+            f"Even recalibrated, the model is not clearly better than the class frequencies.{question}"
+        )
+    if measured.n_certain:
+        subject = "slope and intercept leave" if len(measured.classes) == 2 else "intercept leaves"
+        notes.append(
+            f"The {subject} out the {counted(measured.n_certain, 'row')} with a score of exactly 0 or 1."
         )
     if measured.sparse_share > SPARSE_SHARE:
         notes.append("l1_ce has too few rows in a bin to mean anything here.")

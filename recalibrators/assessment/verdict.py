@@ -3,12 +3,16 @@
 from typing import Any
 
 from recalibrators.assessment.finding import Measurements, findings_of, rules_out_large_gain, worst_first
+from recalibrators.assessment.ranges import off_ranges
 from recalibrators.assessment.rates import Rate
+from recalibrators.metrics.curves import Range
 
 #: With fewer cases, a class's rate could be half as high again as predicted, and the test would miss it.
 ENOUGH_CASES = 25
 #: A class with no case and less predicted probability than this is ruled out, and needs no cases.
 RULED_OUT = 1e-6
+#: Shuffled labels give a slope of 0. Its interval must reach below the first, and end below the second.
+NO_SLOPE, HALF_SLOPE = 0.05, 0.5
 
 
 def verdict_of(measured: Measurements) -> str:
@@ -36,7 +40,21 @@ def with_few_cases(rates: dict[Any, Rate]) -> list[Any]:
     return sorted(few, key=lambda label: rates[label].cases)
 
 
-def class_to_name(rates: dict[Any, Rate]) -> list[Any]:
-    """The class that the verdict names, if any: the worst that is off, or else the rarest of too few."""
-    off = [label for label in worst_first(rates) if rates[label].is_off]
-    return off[:1] if off else with_few_cases(rates)[:1]
+def classes_to_show(rates: dict[Any, Rate], ranges: list[Range]) -> list[Any]:
+    """The classes of the worst range and of the worst rate that are off. Else the rarest of too few cases."""
+    of_ranges = [line.event for line in off_ranges(ranges) if line.event in rates]
+    of_rates = [label for label in worst_first(rates) if rates[label].is_off]
+    return of_ranges[:1] + of_rates[:1] or with_few_cases(rates)[:1]
+
+
+def can_judge_top_class(measured: Measurements) -> bool:
+    """Whether the rows are enough for the model as a whole, though not for each of its many classes."""
+    accuracy = measured.metrics["accuracy"].value
+    n_rarer_outcome = min(accuracy, 1 - accuracy) * measured.evidence.n_effective
+    return len(measured.classes) > 2 and rules_out_large_gain(measured) and n_rarer_outcome >= ENOUGH_CASES
+
+
+def labels_seem_shuffled(measured: Measurements) -> bool:
+    """Whether scores that claim to tell the classes apart clearly do not: their slope is about 0."""
+    is_about_zero = measured.slope.low < NO_SLOPE and measured.slope.high < HALF_SLOPE
+    return has_fault(measured) and not measured.informative and is_about_zero

@@ -15,6 +15,7 @@ class Fix(Enum):
 
     LOGITS = "if these are logits or margins, pass input_kind='logits'"
     NOT_LOGITS = "if they are, drop input_kind='logits'"
+    EXP = "if these are logarithms of probabilities, exponentiate them, as with np.exp(scores)"
     PERCENT = "the scores look like percentages: divide them by 100"
     NORMALISE = "if no class is missing, and each has a sigmoid or count of its own, divide by the sum"
     ONE_COLUMN = "the columns look like several models' scores: pass one of them"

@@ -15,7 +15,7 @@ from scipy.stats import rankdata
 
 from recalibrators.checks.errors import DataError, Fix
 from recalibrators.checks.headers import is_numeral
-from recalibrators.checks.scores import FEW_ROWS, clean_scores, sum_tolerance
+from recalibrators.checks.scores import FEW_ROWS, clean_scores, seem_log_probabilities, sum_tolerance
 from recalibrators.compute import Array, row_blocks
 from recalibrators.simplex import softmax
 
@@ -127,6 +127,13 @@ def _probabilities_as_logits(reading: Reading) -> Doubt | None:
     return Doubt("the scores are read as logits, but every row looks like probabilities", Fix.NOT_LOGITS)
 
 
+def _logarithms_as_logits(reading: Reading) -> Doubt | None:
+    is_lone_logit = reading.input_kind == "logits" and reading.table.shape[1] == 1
+    if not (is_lone_logit and reading.table.dtype.kind == "f" and seem_log_probabilities(reading.table)):
+        return None
+    return Doubt("the scores are read as logits, but stop just short of 0 as ln p does", Fix.EXP)
+
+
 def _sorted_in_each_row(reading: Reading) -> Doubt | None:
     """Sorted scores put one class first in every row, but so does a model of rare events, or a biased one.
 
@@ -188,4 +195,10 @@ def _better_in_another_order(reading: Reading) -> Doubt | None:
     return Doubt(cause, Fix.CLASSES, is_of_order=True, columns=columns)
 
 
-CHECKS = (_only_zeros_and_ones, _probabilities_as_logits, _better_in_another_order, _sorted_in_each_row)
+CHECKS = (
+    _only_zeros_and_ones,
+    _probabilities_as_logits,
+    _logarithms_as_logits,
+    _better_in_another_order,
+    _sorted_in_each_row,
+)

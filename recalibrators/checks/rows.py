@@ -16,10 +16,13 @@ from recalibrators.checks.matching import columns_named
 from recalibrators.checks.misreadings import MIN_ROWS, Reading, doubts
 from recalibrators.checks.scores import class_count, clean_scores, plain_values, score_table
 from recalibrators.compute import Array, row_blocks
-from recalibrators.simplex import softmax
+from recalibrators.simplex import log_softmax, softmax
 
 #: A class with fewer rows than this has only a handful.
 HANDFUL = 10
+HUGE_WEIGHT, LARGEST_COUNT = 1e30, 1e15
+#: Within this of 1, a probability has lost half of its digits.
+SATURATED = 1e-8
 
 _nested: ContextVar[bool] = ContextVar("nested", default=False)
 
@@ -44,6 +47,8 @@ class Rows:
     classes: Array
     weights: Array
     groups: Array | None = None
+    #: Beside probabilities that were made from logits, ln p, if some p is so near 0 or 1 that it lost digits.
+    logs: Array | None = None
 
     @classmethod
     def read(
@@ -66,7 +71,12 @@ class Rows:
         called = [class_name(name) for name in names.tolist()]
         by_name = columns_named(chosen_headers(headers), called)
         for doubt in doubts(Reading(table, input_kind, labels), called if by_name else ()):
-            warn(doubt.cause, doubt.fix)
+            if doubt.columns is not None and table.shape[1] == 1:
+                other, scored = doubt.reordered(names.tolist())
+                remedy = f"if the column is the score of {scored!r}, pass classes={[other, scored]!r}"
+                warn(f"{doubt.cause}; {remedy}, with that class last")
+            else:
+                warn(doubt.cause, doubt.fix)
         return rows if sample_weight is None else replace(rows, weights=as_counts(weights))
 
     def scores(self, block: slice = slice(0, None)) -> Array:
@@ -100,8 +110,14 @@ class Rows:
     def take(self, rows: Array) -> "Rows":
         """Some of the rows, by number or by mask."""
         groups = None if self.groups is None else self.groups[rows]
-        return Rows(
-            self.table[rows], self.input_kind, self.labels[rows], self.classes, self.weights[rows], groups
+        logs = None if self.logs is None else self.logs[rows]
+        return replace(
+            self,
+            table=self.table[rows],
+            labels=self.labels[rows],
+            weights=self.weights[rows],
+            groups=groups,
+            logs=logs,
         )
 
     def cleaned(self) -> "Rows":
@@ -112,8 +128,11 @@ class Rows:
     def as_probabilities(self) -> "Rows":
         """The rows that have weight, with `table` holding probabilities."""
         rows = self.cleaned()
-        table = softmax(rows.table) if self.input_kind == "logits" else rows.table
-        return replace(rows, table=table, input_kind="probabilities")
+        if self.input_kind != "logits":
+            return rows
+        table = softmax(rows.table)
+        logs = log_softmax(rows.table) if table.min() < SATURATED else None
+        return replace(rows, table=table, input_kind="probabilities", logs=logs)
 
 
 def few_cases(labels: Array, classes: Any) -> str:
@@ -143,7 +162,13 @@ def check_weights(sample_weight: ArrayLike | None, n_rows: int, noun: str = "sam
 
 
 def as_counts(weights: Array) -> Array:
-    """A weight counts as that many repeats of its row. Those that average below 1 cannot: scale them up."""
+    """A weight counts as that many repeats of its row. Those that average below 1 cannot: scale them up.
+
+    Weights so large that their powers would overflow are scaled down, to counts that no prior matters
+    against.
+    """
+    if (largest := weights.max()) > HUGE_WEIGHT:
+        return weights / largest * LARGEST_COUNT
     total, n_rows = weights.sum(), np.count_nonzero(weights)
     return weights / (total / n_rows) if total < n_rows else weights
 

@@ -163,6 +163,8 @@ def _likely_fix(scores: Array, n_faults: Any) -> Fix | None:
     (n, d), top, totals = scores.shape, scores.max(), scores.sum(axis=1)
     if n_faults < STRAY_SHARE * n and (d > 1 or n_faults <= 2):
         return None
+    if seem_log_probabilities(scores):
+        return Fix.EXP
     if scores.min() < 0 or top == np.inf:
         return Fix.LOGITS
     if d > 1 and np.abs(totals / 100 - 1).max() <= sum_tolerance(d):
@@ -178,6 +180,15 @@ def _likely_fix(scores: Array, n_faults: Any) -> Fix | None:
         return Fix.LOGITS
     rise_together = ((scores - scores.mean(axis=0)).T @ scores[:, 0] > 0).all()
     return Fix.ONE_COLUMN if rise_together else Fix.NORMALISE
+
+
+def seem_log_probabilities(scores: Array) -> bool:
+    """Whether a lone column comes close to 0 often, and never passes it. Logits would.
+
+    Several columns of logarithms are valid logits, and the logarithm of a small probability nearly is its
+    logit.
+    """
+    return bool(scores.shape[1] == 1 and scores.max() <= 0 and np.count_nonzero(scores > -0.5) >= FEW_ROWS)
 
 
 def _clean_logits(scores: Array, first_row: int) -> Array:

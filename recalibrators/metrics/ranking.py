@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recalibrators.checks.errors import UnsuitableError
-from recalibrators.checks.rows import Rows
+from recalibrators.checks.rows import SATURATED, Rows
 from recalibrators.compute import Array, map_blocks
 from recalibrators.docstrings import with_shared_text
-from recalibrators.metrics.curves import positive_column
+from recalibrators.metrics.curves import log_odds_of, positive_column
+from recalibrators.simplex import SMALLEST_FLOAT
 
 
 @with_shared_text
@@ -23,7 +24,8 @@ def auc(
 ) -> float:
     """Compute the area under the ROC curve (AUC).
 
-    With more than two classes, it is the mean AUC of each class that occurs against the rest.
+    With more than two classes, it is the mean AUC of each class that occurs against the rest. Logits are
+    ranked as they are, also where their probabilities round to 0 or 1.
 
     Parameters
     ----------
@@ -115,10 +117,23 @@ def class_areas(rows: Rows) -> dict[int, Areas]:
 
     def areas(place: slice) -> Areas:
         (column,) = columns[place]
-        return areas_of(rows.table[:, column], rows.labels == column, rows.weights)
+        return areas_of(ranking_keys(rows, column), rows.labels == column, rows.weights)
 
     one_by_one = [slice(place, place + 1) for place in range(len(columns))]
     return dict(zip(columns, map_blocks(areas, one_by_one), strict=True))
+
+
+def ranking_keys(rows: Rows, column: int) -> Array:
+    """Numbers that put the rows in the order of a class's score.
+
+    They are its probabilities, but where those have rounded to ties, the log odds: from the logits, or from
+    the other column of two. Those lie beyond 0 to 1 on the same side, which keeps the order.
+    """
+    keys = rows.table[:, column].copy()
+    if rows.logs is not None or len(rows.classes) == 2:
+        rounded = np.flatnonzero((keys > 1 - SATURATED) | (keys < SMALLEST_FLOAT))
+        keys[rounded] = log_odds_of(rows, column, rounded)
+    return keys
 
 
 def areas_of(scores: Array, is_case: Array, weights: Array) -> Areas:
@@ -148,7 +163,7 @@ class SortedScores:
             order = np.argsort(scores)
             self.scores, self.weights = scores[order], weights[order]
             self._sums = np.concatenate([[0], np.cumsum(self.weights)])
-        self.total = self._weight_of_first(len(scores))
+        self.total = self.weight_of_first(len(scores))
 
     def weight_around(self, some: Array) -> tuple[Array, Array]:
         """For some of these scores, the weight below each, and that up to and including it."""
@@ -156,7 +171,8 @@ class SortedScores:
         end = first + 1
         is_tied = self.scores.take(end, mode="clip") == some
         end[is_tied] = np.searchsorted(self.scores, some[is_tied], "right")
-        return self._weight_of_first(first), self._weight_of_first(end)
+        return self.weight_of_first(first), self.weight_of_first(end)
 
-    def _weight_of_first(self, count: Any) -> Any:
+    def weight_of_first(self, count: Any) -> Any:
+        """The weight of so many of the lowest scores."""
         return count * self.weights[0] if self._sums is None else self._sums[count]

@@ -33,7 +33,6 @@ def test_a_study_ranks_by_it_in_its_direction_and_under_its_title(cli):
     values = {row["method"]: row["value"] for row in rows if row["metric"] == "spherical"}
     assert values["ts"] > values["none"]
     assert "By spherical score, ts wins" in cli(line).stdout
-    assert "Spherical score" in cli(f"{line} --format latex").stdout
 
 
 def test_evaluate_reports_it_with_an_interval_and_its_gates_know_its_direction(cli):

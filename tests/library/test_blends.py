@@ -3,8 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize_scalar
-from scipy.special import expit, softmax
+from scipy.special import softmax
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import recalibrators as rc
@@ -55,16 +54,29 @@ def test_soft_cells_take_more_cells_from_more_rows():
     assert few < many
 
 
-@pytest.mark.parametrize("n", [30, 300])
-def test_weights_follow_the_best_blend_as_far_as_its_gain_outweighs_the_doubt(n):
-    hits = np.random.default_rng(0).uniform(0.1, 1, (2, n))
+def test_with_many_rows_the_weights_are_those_of_the_mixture_that_made_the_labels():
+    rng = np.random.default_rng(0)
+    members = rng.dirichlet([0.3] * 4, (3, 20_000))
+    labels = rng.multinomial(1, np.tensordot([0.2, 0.5, 0.3], members, 1)).argmax(axis=1)
+    weights = blends.stacking_weights(members[:, np.arange(20_000), labels], np.ones(20_000))
+    assert weights == pytest.approx([0.2, 0.5, 0.3], abs=0.02)
 
-    def likelihood(w):
-        return np.log([w, 1 - w] @ hits).sum()
 
-    best = minimize_scalar(lambda w: -likelihood(w) - blends.PRIOR_ROWS * np.log(w), bounds=(0, 1)).x
-    trust = expit(likelihood(best) - likelihood(1) - blends.DOUBT)
-    assert blends.blend_weights(hits, np.ones(n))[0] == pytest.approx(1 - trust * (1 - best), abs=1e-3)
+def test_the_more_rows_favour_a_member_the_more_it_gets():
+    seconds = [blends.stacking_weights(np.tile([[0.4], [0.5]], n), np.ones(n))[1] for n in (5, 50, 500)]
+    assert seconds[0] < 0.01 < seconds[1] < 0.9 < seconds[2]
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_no_rule_depends_on_a_members_name(monkeypatch, d):
+    scores, _ = calibrated(300, d)
+    labels, usual = scores.argmax(axis=1), rc.make("auto")
+    expected = usual.fit(scores**9 / (scores**9).sum(axis=1, keepdims=True), labels).predict_proba(scores)
+    monkeypatch.setattr(blends, "MEMBERS", {name.upper(): member for name, member in blends.MEMBERS.items()})
+    renamed = rc.make("auto", members=[name.upper() for name in usual.members])
+    renamed.fit(scores**9 / (scores**9).sum(axis=1, keepdims=True), labels)
+    assert (renamed.predict_proba(scores) == expected).all()
+    assert (renamed.describe() == "one increasing curve") == (d == 2)
 
 
 def stepped(n, seed, d=3):
@@ -77,7 +89,7 @@ def stepped(n, seed, d=3):
 
 
 def test_rows_that_favour_no_member_leave_the_weights_at_their_prior():
-    assert blends.blend_weights(np.full((3, 10), 0.4), np.ones(10)) == pytest.approx([1, 0, 0])
+    assert blends.stacking_weights(np.full((3, 10), 0.4), np.ones(10)) == pytest.approx([1, 0, 0])
 
 
 def test_auto_follows_steps_that_a_matrix_cannot_and_keeps_to_the_link_on_few_rows():
@@ -127,7 +139,7 @@ def test_rows_without_an_error_do_not_make_the_first_error_ruinous():
 
 
 def test_the_curve_is_for_two_classes_and_only_if_listed():
-    assert rc.make("auto").fit(*overconfident(50, 2)).describe() == "100% curve"
+    assert rc.make("auto").fit(*overconfident(50, 2)).describe() == "one increasing curve"
     assert rc.make("auto", members=["sms"]).fit(*overconfident(50, 2)).describe() == "100% sms"
     with pytest.raises(rc.UnsuitableError, match="two classes, not 3"):
         rc.make("auto", members=["curve"]).fit(*overconfident(50))

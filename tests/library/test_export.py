@@ -196,3 +196,13 @@ def test_a_service_written_for_version_1_reads_old_and_new_exports_alike():
         assert json.loads(about["metadata"]) == stored
         output = session.run(["probabilities"], {"scores": np.float32(stored["queries"])})[0]
         assert_allclose(output, stored["outputs"], atol=1e-5)
+
+
+def test_a_shift_to_a_share_of_zero_survives_the_optimiser():
+    scores, labels = overconfident(300)
+    shifted, new = (
+        rc.shift(rc.make("ir").fit(scores, labels), [0.6, 0.4, 0]),
+        np.vstack([overconfident(500, seed=1)[0], np.eye(3)]),
+    )
+    assert (shifted.members_[0].predict_proba(new)[:, 2] == 1).any()
+    assert_agrees(shifted, new)

@@ -26,7 +26,7 @@ def test_files_of_version_1_still_load(method):
 
 def test_a_stored_curve_of_two_classes_still_loads():
     calibrator, stored = persistence.load_with_metadata(SAMPLES / "calibrators-v1" / "auto-two-classes.json")
-    assert (calibrator.describe(), calibrator.class_shares_) == ("100% curve", stored["shares"])
+    assert (calibrator.describe(), calibrator.class_shares_) == ("one increasing curve", stored["shares"])
     assert_allclose(calibrator.predict_proba(stored["queries"]), stored["outputs"], atol=1e-12)
 
 

@@ -202,3 +202,40 @@ def test_mistakes_are_refused(refused, monkeypatch, options, words):
     monkeypatch.setattr("bir_bench.predictions.evaluating.MAX_SUBGROUPS", 500)
     write(gap=["", *SITES[1:]], id=np.arange(900))
     assert words in refused(f"{EVALUATE} {options}")
+
+
+def test_a_range_that_is_off_fails_the_gate(cli):
+    p = sim.usual_scores(rng := default_rng(0), 30_000)
+    pd.DataFrame({"p": p, "y": 1 * (rng.random(len(p)) < np.where(p > 0.9, 0.7, p))}).to_csv(
+        "in.csv", index=False
+    )
+    assert "0.9 and above" in cli(f"{EVALUATE} --fail-if-miscalibrated", status=1).stdout.splitlines()[0]
+
+
+@pytest.mark.parametrize(("header", "mean"), [("score", 0), ("logprob", 0), ("logprob", -4)])
+def test_logarithms_of_one_class_get_an_option_that_works_and_is_remembered(cli, refused, header, mean):
+    y, p, _ = sim.rare_positives(default_rng(0), 2000, mean=mean).values()
+    pd.DataFrame({header: np.log(p), "y": y}).to_csv("in.csv", index=False)
+    assert refused(EVALUATE).endswith("exponentiate them with --exp")
+    assert ("--exp" in cli(f"{EVALUATE} --logits").stderr) == (mean == 0)
+    assert "drop it or --logits" in refused(f"{EVALUATE} --exp --logits")
+    found = json.loads(cli(f"{EVALUATE} --exp --format json").stdout)
+    assert found["rates"][1]["predicted"] == pytest.approx(p.mean()) and not found["miscalibrated"]
+    cli("fit in.csv --label y --exp --method none --output m.json")
+    assert [float(row[header]) for row in csv_rows(cli("apply m.json in.csv").stdout)] == pytest.approx(p)
+
+
+def test_many_columns_get_one_short_notice(cli):
+    y, p = sim.stretched(default_rng(0), 2000, 50).values()
+    np.savez("in.npz", scores=p, labels=y)
+    (notice,) = cli("evaluate in.npz").stderr.splitlines()
+    assert "50 columns" in notice and len(notice) < 100
+
+
+def test_the_plot_of_a_top_class_is_of_its_confidence(cli, monkeypatch):
+    drawn = []
+    monkeypatch.setattr("bir_bench.report.figures.save_figure", lambda figure, _: drawn.append(figure))
+    pd.DataFrame({"y": LABELS, "pred": SCORES.argmax(axis=1), "conf": SCORES.max(axis=1)}).to_csv("in.csv")
+    cli(f"{EVALUATE} --plot out.png")
+    (curve,) = (line for line in drawn[0].axes[0].lines if line.get_gid() == "reliability")
+    assert curve.get_xdata().min() == pytest.approx(SCORES.max(axis=1).min(), abs=0.01)

@@ -377,3 +377,15 @@ def test_the_default_methods_suit_the_classes(cli, d, added):
     np.savez("own.npz", scores=scores, labels=labels)
     found = json.loads(cli("calibrate --predictions own.npz --trials 1 --format json").stdout)
     assert {row["method"] for row in found["rows"]} & {"platt", "beta", "spline", "vs"} == added
+
+
+@pytest.mark.parametrize(("names", "positive"), [(("0", "1"), "1"), (("ok", "sold"), "ok")])
+def test_a_studys_diagram_is_of_the_class_that_the_library_draws(cli, names, positive):
+    p = (rng := np.random.default_rng(0)).beta(8, 1, 2000)
+    frame = pd.DataFrame({f"p_{names[0]}": 1 - p, f"p_{names[1]}": p})
+    labels = np.array(names)[1 * (rng.random(2000) < p)]
+    frame.assign(y=labels).to_csv("two.csv", index=False)
+    line = "calibrate --predictions two.csv --label y --method none --trials 1 --format json"
+    (curve,) = json.loads(cli(line).stdout)["reliability"]
+    assert [curve["event"]] == list(rc.reliability(labels, frame)) == [positive]
+    assert np.dot(curve["observed"], curve["share"]) == pytest.approx(np.mean(labels == positive), abs=0.03)

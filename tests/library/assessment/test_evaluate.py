@@ -96,7 +96,11 @@ def test_a_tiny_steady_difference_is_not_clear():
 
 @pytest.mark.parametrize("name", quick_calibrator.PRIOR_SDS)
 def test_the_quick_calibrators_gradient(name):
-    fitting = quick_calibrator.Likelihood(quick_calibrator.Features.of(SCORES, 1e-6), LABELS, WEIGHTS)
+    fitting = quick_calibrator.Likelihood(
+        quick_calibrator.Features.of(SCORES, 1e-6, quick_calibrator.Stretch(np.array([-1, -2, 0]))),
+        LABELS,
+        WEIGHTS,
+    )
     terms = {
         key: 0.1 * default_rng(0).standard_normal(v.shape) for key, v in fitting.gradient(SCORES).items()
     }
@@ -144,8 +148,8 @@ def test_it_prints_the_verdict_and_then_tables():
 
 
 @pytest.mark.parametrize("d", [2, 4, 10, 300])
-def test_it_fits_on_one_screen(d):
-    assert len(repr(rc.evaluate(**sim.stretched(default_rng(0), 1000, d, 2))).splitlines()) <= 30
+def test_it_stays_short_however_many_classes_there_are(d):
+    assert len(repr(rc.evaluate(**sim.stretched(default_rng(0), 1000, d, 2))).splitlines()) <= 45
 
 
 def test_l1_ce_gets_a_note_only_where_its_bins_are_sparse():

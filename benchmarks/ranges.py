@@ -1,0 +1,196 @@
+"""How often `rc.evaluate` finds a fault in one range of scores or errs, and whether its advice helps.
+
+Rewrites four tables of docs/measurements.md. Real scores are read from the folder in BIR_BENCH_DATA. Their
+labels are drawn anew, so that the truth is known.
+"""
+
+import os
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import simulations as sim
+from joblib import Parallel, delayed
+from measure import DOCS, markdown, publish, source_of
+from scipy.special import expit, logit
+
+import recalibrators as rc
+
+RUNS = 200
+#: A fault in real scores counts if it changes so many labels on average. No fault moves odds of 0.
+LEAST_CHANGED = 25
+#: The last release without the test of ranges.
+BEFORE = "7b856e4"
+METHODS = ["auto", "ts", "platt", "beta", "spline", "ir", "bir-link"]
+Simulation = Callable[[np.random.Generator], sim.Arguments]
+
+
+class Fault(NamedTuple):
+    """Between two quantiles of so many scores, the true odds are `times` the predicted ones."""
+
+    n: int
+    start: float
+    end: float
+    times: float
+
+    def simulated(self, rng: np.random.Generator) -> sim.Arguments:
+        return sim.off_in_a_range(rng, sim.usual_scores(rng, self.n), *self[1:])
+
+    def in_real(self, scores: np.ndarray, rng: np.random.Generator) -> sim.Arguments:
+        return sim.off_in_a_range(rng, rng.choice(scores, self.n), *self[1:])
+
+    def changes(self, scores: np.ndarray) -> float:
+        return self.n * np.abs(sim.truth_with_fault(scores, *self[1:]) - scores).mean()
+
+
+FAULTS = {
+    "Highest 0.7% of 20,000: odds 4.5 times lower": Fault(20_000, 0.993, 1, 1 / 4.5),
+    "Highest 2% of 20,000: 2.5 times lower": Fault(20_000, 0.98, 1, 1 / 2.5),
+    "Lowest 2% of 100,000: 4 times higher": Fault(100_000, 0, 0.02, 4),
+    "85th to 95th percentile of 20,000: 1.9 times lower": Fault(20_000, 0.85, 0.95, 1 / 1.9),
+}
+
+
+@cache
+def real_scores() -> list[np.ndarray]:
+    """Each set in field/: one column for two classes, or else rows that sum to 1."""
+    paths = sorted(Path(os.environ.get("BIR_BENCH_DATA", ""), "field").glob("*.npz"))
+    tables = (np.load(path)["scores"].astype(float) for path in paths)
+    return [p if p.ndim == 1 else p / p.sum(axis=1, keepdims=True) for p in tables]
+
+
+def in_runs(work: Callable[[np.random.Generator], Any], runs: int) -> list[Any]:
+    """The work's result for each seed, on every core."""
+
+    def run(seed: int) -> Any:
+        with warnings.catch_warnings(action="ignore"):
+            return work(np.random.default_rng([28, seed]))
+
+    return Parallel(-1)(map(delayed(run), range(runs)))
+
+
+def share(simulation: Simulation, runs: int = RUNS, verdicts: tuple[str, ...] = ("miscalibrated",)) -> str:
+    """How many runs get one of these verdicts."""
+    said = in_runs(lambda rng: rc.evaluate(**simulation(rng)).verdict, runs)
+    return f"{sum(verdict in verdicts for verdict in said)} of {runs}"
+
+
+def faults_found(name: str, fault: Fault) -> list[str]:
+    """One line of the first table."""
+    real = [p for p in real_scores() if p.ndim == 1 and fault.changes(p) >= LEAST_CHANGED]
+    simulations: list[Simulation] = [
+        fault.simulated,
+        lambda rng: sim.with_negatives_thinned(rng, fault.simulated(rng)),
+        lambda rng: sim.in_copies(fault.simulated(rng)),
+        lambda rng: sim.off_for_one_of_many(rng, fault.n, 2, *fault[1:]),
+    ]
+    of_real = (
+        f"{share(lambda rng: fault.in_real(real[rng.integers(len(real))], rng))} ({len(real)} sets)"
+        if real
+        else "–"
+    )
+    first, *others = map(share, simulations)
+    return [name, first, of_real, *others]
+
+
+def relabelled(rng: np.random.Generator, n: int) -> sim.Arguments:
+    """Real scores, with labels that follow them."""
+    p = rng.choice(real_scores()[rng.integers(len(real_scores()))], n)
+    p = np.column_stack([1 - p, p]) if p.ndim == 1 else p
+    return {"y": sim.labels_from(p, rng), "p": p, "classes": range(p.shape[1])}
+
+
+def slightly_off(rng: np.random.Generator, n: int) -> sim.Arguments:
+    """The true odds are 3% above the predicted ones."""
+    p = sim.usual_scores(rng, n)
+    return {"y": 1 * (rng.random(n) < expit(logit(p) + np.log(1.03))), "p": p}
+
+
+def false_alarms() -> Iterator[list[str]]:
+    """From all tests together, on calibrated predictions."""
+    cases: dict[str, Callable[..., sim.Arguments]] = {
+        "Two classes": partial(sim.stretched, d=2),
+        "Ten classes": partial(sim.stretched, d=10),
+        "1% positives": sim.rare_positives,
+        "1% positives, negatives thinned and weighted": sim.thinned_negatives,
+        "Seven classes, one of them rare": sim.one_rare_class,
+        "Three classes, log-normal weights": partial(sim.weighted, d=3),
+        "2% positives, 5 rows a subject": sim.rare_subjects,
+        "Three classes, 20 groups whose labels differ": partial(sim.sites, d=3),
+        "Ten classes, exact zeros": partial(sim.exact_zeros, d=10),
+    }
+    if real_scores():
+        cases["Real scores"] = relabelled
+    runs = {200: 1000, 5000: 1000, 100_000: 200, 1_000_000: 100}
+    for name, simulation in cases.items():
+        alarms = ("miscalibrated", "slightly off")
+        yield [name, *(share(partial(simulation, n=n), times, alarms) for n, times in runs.items())]
+
+
+def advice_followed(fault: Fault, rng: np.random.Generator) -> tuple[bool, bool]:
+    """Whether `compare` says that its winner mends the fault, and whether that holds on as many new rows."""
+    old, new = fault.simulated(rng), fault.simulated(rng)
+    comparison = rc.compare(**old, methods=METHODS)
+    if not (comparison.ranges and comparison.winner and not comparison.unmended[comparison.winner]):
+        return False, False
+    fitted = rc.make(comparison.winner).fit(old["p"], old["y"])
+    return True, rc.before_after(fitted, new["y"], new["p"]).after.verdict != "miscalibrated"
+
+
+def slowdown() -> Iterator[list[str]]:
+    """On a million rows, in processor time on one thread. The releases take turns, and the least counts."""
+    code = (
+        "import sys, time, timeit, numpy as np, simulations as sim, recalibrators as rc;"
+        "rows = sim.stretched(np.random.default_rng(0), 10**6, int(sys.argv[1]), 1.5);"
+        "print(min(timeit.repeat(lambda: rc.evaluate(**rows), timer=time.process_time, repeat=4, number=1)))"
+    )
+
+    def seconds(source: Any, d: int) -> float:
+        environment = os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
+        return float(
+            subprocess.check_output(
+                [sys.executable, "-c", code, str(d)], cwd=Path(__file__).parent, env=environment
+            )
+        )
+
+    with source_of(BEFORE) as old:
+        for d in (2, 10):
+            before, now = np.min(
+                [[seconds(source, d) for source in (old, DOCS.parent)] for _ in range(4)], axis=0
+            )
+            yield [str(d), f"{now:.1f} s", f"{now / before:.2f}×"]
+
+
+def show(name: str, heads: list[str], lines: Any, note: str = "") -> None:
+    """Print a table, and put it into the docs."""
+    text = f"{markdown(heads, lines)}\n\n{note}".strip()
+    print(text, end="\n\n", flush=True)
+    publish(name, text)
+
+
+if __name__ == "__main__":
+    heads = ["Fault", "Simulated", "Real scores", "Thinned and weighted", "In groups of 3", "One class of 5"]
+    show("ranges found", heads, [faults_found(*item) for item in FAULTS.items()])
+    lines = []
+    for name, fault in FAULTS.items():
+        said, held = np.sum(in_runs(partial(advice_followed, fault), 20), axis=0)
+        lines.append([name, f"{said} of 20", f"{held} of {said}"])
+    show(
+        "ranges mended",
+        ["Fault", "`compare` names a method that mends it", "It then passes on new rows"],
+        lines,
+    )
+    condemned = share(partial(slightly_off, n=10**6), 100)
+    note = f'Odds that are 3% off on a million rows are called "miscalibrated" in {condemned} runs.'
+    show(
+        "all false alarms",
+        ["Calibrated predictions", "200 rows", "5,000", "100,000", "1,000,000"],
+        false_alarms(),
+        note,
+    )
+    show("ranges speed", ["Classes", "`rc.evaluate`", f"Against {BEFORE}"], slowdown())

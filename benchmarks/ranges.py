@@ -85,9 +85,9 @@ def faults_found(name: str, fault: Fault) -> list[str]:
     real = [p for p in real_scores() if p.ndim == 1 and fault.changes(p) >= LEAST_CHANGED]
     simulations: list[Simulation] = [
         fault.simulated,
-        lambda rng: sim.with_negatives_thinned(rng, fault.simulated(rng)),
+        lambda rng: sim.with_negatives_thinned(rng, fault._replace(n=4 * fault.n).simulated(rng)),
         lambda rng: sim.in_copies(fault.simulated(rng)),
-        lambda rng: sim.off_for_one_of_many(rng, fault.n, 2, *fault[1:]),
+        lambda rng: sim.with_negatives_split(rng, fault.simulated(rng)),
     ]
     of_real = (
         f"{share(lambda rng: fault.in_real(real[rng.integers(len(real))], rng))} ({len(real)} sets)"
@@ -116,6 +116,9 @@ def false_alarms() -> Iterator[list[str]]:
     cases: dict[str, Callable[..., sim.Arguments]] = {
         "Two classes": partial(sim.stretched, d=2),
         "Ten classes": partial(sim.stretched, d=10),
+        "100 classes": partial(sim.stretched, d=100),
+        "Two classes, 10 rows a subject": partial(sim.repeated_subjects, d=2),
+        "Ten classes, 10 rows a subject": partial(sim.repeated_subjects, d=10),
         "1% positives": sim.rare_positives,
         "1% positives, negatives thinned and weighted": sim.thinned_negatives,
         "Seven classes, one of them rare": sim.one_rare_class,
@@ -129,7 +132,9 @@ def false_alarms() -> Iterator[list[str]]:
     runs = {200: 1000, 5000: 1000, 100_000: 200, 1_000_000: 100}
     for name, simulation in cases.items():
         alarms = ("miscalibrated", "slightly off")
-        yield [name, *(share(partial(simulation, n=n), times, alarms) for n, times in runs.items())]
+        most_rows = 5000 if name == "100 classes" else np.inf  # more would take hours
+        cells = (share(partial(simulation, n=n), runs[n], alarms) if n <= most_rows else "–" for n in runs)
+        yield [name, *cells]
 
 
 def advice_followed(fault: Fault, rng: np.random.Generator) -> tuple[bool, bool]:

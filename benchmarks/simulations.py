@@ -122,6 +122,16 @@ def in_copies(arguments: Arguments, times: int = 3) -> Arguments:
     return {"y": arguments["y"][groups], "p": arguments["p"][groups], "groups": groups}
 
 
+def with_negatives_split(rng: Generator, arguments: Arguments) -> Arguments:
+    """Five classes. The first is the positive one, and the others share the rest at random, calibrated."""
+    y, p = arguments["y"], arguments["p"]
+    among_negatives = stretched(rng, len(y), 4)
+    return {
+        "y": np.where(y == 1, 0, 1 + among_negatives["y"]),
+        "p": np.column_stack([p, (1 - p)[:, None] * among_negatives["p"]]),
+    }
+
+
 def off_for_one_of_many(
     rng: Generator, n: int, column: int | None, start: float, end: float, times: float
 ) -> Arguments:

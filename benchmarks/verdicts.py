@@ -1,4 +1,4 @@
-"""How often `rc.evaluate` is right, and how long it takes. Rewrites the table of docs/measurements.md.
+"""How often `rc.evaluate` finds a fault, and how long it takes. Rewrites a table of docs/measurements.md.
 
 Real predictions are read from the folder in BIR_BENCH_DATA, if there is one.
 """
@@ -24,38 +24,13 @@ Simulation = Callable[[np.random.Generator], sim.Arguments]
 Line = list[str]
 
 
-def alarms(simulation: Simulation, runs: int = RUNS) -> str:
-    """How many seeded runs say "miscalibrated" or "slightly off"."""
-    return f"{sum(found.miscalibrated for found in evaluations(simulation, runs))} of {runs}"
-
-
 def evaluations(simulation: Simulation, runs: int = RUNS) -> list[rc.Evaluation]:
     """One for each seed."""
     return [rc.evaluate(**simulation(np.random.default_rng(seed))) for seed in range(runs)]
 
 
-def false_alarms() -> Iterator[Line]:
-    """On calibrated predictions, at 200 and 5,000 rows."""
-    cases: dict[str, Callable[..., sim.Arguments]] = {}
-    for kind, simulation in (("", sim.stretched), (", 10 rows a subject", sim.repeated_subjects)):
-        cases |= {f"{d} classes{kind}": partial(simulation, d=d) for d in (2, 10, 100)}
-    cases |= {
-        "3 classes, 20 groups whose labels differ": partial(sim.sites, d=3),
-        "10 classes, 20 groups whose labels differ": partial(sim.sites, d=10),
-        "3 classes, log-normal weights": partial(sim.weighted, d=3),
-        "1% positives": sim.rare_positives,
-        "1% positives, negatives thinned and weighted": sim.thinned_negatives,
-        "2% positives, 5 rows a subject": sim.rare_subjects,
-        "7 classes, one of them rare": sim.one_rare_class,
-        "10 classes, exact zeros": partial(sim.exact_zeros, d=10),
-    }
-    for name, simulation in cases.items():
-        few, many = (alarms(partial(simulation, n=n)) for n in (200, 5000))
-        yield [f"Calibrated: {name}", f"{few} at 200 rows, {many} at 5,000", "at most 5%"]
-
-
 def true_alarms() -> Iterator[Line]:
-    """On miscalibrated ones, with the other verdicts that were given."""
+    """On miscalibrated predictions, with the other verdicts that were given."""
     sharp, odds = partial(sim.stretched, n=2000, d=10, by=1.5), partial(sim.wrong_odds, n=5000)
     cases: dict[str, dict[str, Simulation]] = {
         "at least 95%": {"Logits stretched by 1.5, 10 classes, 2,000 rows": sharp},
@@ -152,7 +127,7 @@ def speed() -> Iterator[Line]:
 if __name__ == "__main__":
     lines = []
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        for part in (false_alarms, true_alarms, real_alarms, coverage, rare_coverage, speed):
+        for part in (true_alarms, real_alarms, coverage, rare_coverage, speed):
             for line in part():
                 print(*line, sep=" | ", flush=True)
                 lines.append(line)

@@ -2,7 +2,8 @@
 
 The *members* are fitted on folds. Their weights maximise the held-out likelihood, and are shrunk toward the
 first member, which is the safe one. `auto` then averages that blend with the scores as they are, by their
-posterior probabilities. With two classes it is one increasing curve, and needs no folds.
+posterior probabilities, in which the held-out likelihood stands for the marginal one (pseudo-BMA; Yao et al.,
+2018). With two classes it is one increasing curve, and needs no folds.
 """
 
 from abc import abstractmethod
@@ -39,8 +40,13 @@ PRIOR_ROWS = 4
 #: The prior log odds of the first member alone, against the fitted blend.
 PRIOR_LOG_ODDS = 1.0
 EM_STEPS = 200
-#: A model is nearly perfect if its held-out log loss is below both of these: in all, and for a row.
-LEAST_LOSS, LEAST_LOSS_A_ROW = 30.0, 0.1
+#: A model is nearly perfect if its held-out log loss sums to less than this,
+LEAST_LOSS = 30.0
+#: and its mean is less than this.
+LEAST_MEAN_LOSS = 0.1
+MOST_POWER = 1000
+#: With each so much log likelihood that the blend gains on the raw scores, their last share falls by 1/e.
+FADING = 30.0
 #: A member with less weight than this is not worth fitting, storing and running.
 NEGLIGIBLE = 0.005
 SHARED_OPTIONS = ("floor", "input_kind", "random_state")
@@ -78,12 +84,12 @@ MEMBERS = {
 }
 
 
-def stacking_weights(likelihoods: Array, weights: Array) -> Array:
+def stacking_weights(likelihoods: Array, row_weights: Array) -> Array:
     """The members' weights w, from the probability L that each gave each held-out row's label.
 
     `likelihoods` is members × rows. EM finds the posterior mode on the simplex, which maximises
 
-        Σ_i weights_i·ln(w·L_i) + PRIOR_ROWS·ln w₀.
+        Σ_i row_weights_i·ln(w·L_i) + PRIOR_ROWS·ln w₀.
 
     The result is the mean of that mode and of the first member alone, by their posterior probabilities.
     """
@@ -91,55 +97,58 @@ def stacking_weights(likelihoods: Array, weights: Array) -> Array:
     likelihoods = likelihoods + 1e-300
     mode = np.full(len(likelihoods), 1 / len(likelihoods))
     for _ in range(EM_STEPS):
-        mode = mode * (likelihoods @ (weights / (mode @ likelihoods))) + PRIOR_ROWS * first_alone
+        mode = mode * (likelihoods @ (row_weights / (mode @ likelihoods))) + PRIOR_ROWS * first_alone
         mode /= mode.sum()
-    log_likelihood_ratio = weights @ np.log(mode @ likelihoods / (first_alone @ likelihoods))
+    log_likelihood_ratio = row_weights @ np.log(mode @ likelihoods / (first_alone @ likelihoods))
     posterior = expit(log_likelihood_ratio - PRIOR_LOG_ODDS)
     return posterior * mode + (1 - posterior) * first_alone
 
 
-def likelihood_power(likelihoods: Array, weights: Array) -> float:
-    """The power to which the held-out likelihood is raised: 1, or up to 1,000 if errors are few.
+def likelihood_power(likelihoods: Array, row_weights: Array) -> float:
+    """The power to which the held-out likelihood is raised (tempering): 1, or more if errors are few.
 
     A nearly perfect model loses so little log likelihood that no member could gain enough to outweigh the
-    priors. The power scales the loss of these `likelihoods`, the first member's, up to the least that counts.
+    priors. With the log loss L of the first member's `likelihoods` on n rows, the power is
+
+        min(LEAST_LOSS, LEAST_MEAN_LOSS·n) / L,  kept between 1 and MOST_POWER.
     """
-    least_loss = min(LEAST_LOSS, LEAST_LOSS_A_ROW * weights.sum())
-    loss = -weights @ np.log(likelihoods)
-    return least_loss / np.clip(loss, least_loss / 1000, least_loss)
+    least_loss = min(LEAST_LOSS, LEAST_MEAN_LOSS * row_weights.sum())
+    loss = -row_weights @ np.log(likelihoods)
+    return least_loss / np.clip(loss, least_loss / MOST_POWER, least_loss)
 
 
 def weight_of_null_hypothesis(log_likelihood_ratio: float, power: float, n_rows: float) -> float:
     """The weight of the scores as they are, beside a blend that has this log likelihood ratio against them.
 
-    It is their posterior probability, from the prior `ALREADY_RIGHT`. They also keep a share of the rest, as
-    if `PRIOR_ROWS` rows had favoured them, which fades as the ratio grows. Without that, rows that have no
-    error would sharpen the blend until the first new error ruined it.
+    It is their posterior probability, from the prior `ALREADY_RIGHT`. Of the rest they keep the share
+
+        PRIOR_ROWS / (n + PRIOR_ROWS) · exp(−max(ratio, 0) / FADING).
+
+    Without that, rows that have no error would sharpen the blend until the first new error ruined it.
     """
     posterior = expit(logit(ALREADY_RIGHT) - power * log_likelihood_ratio)
-    share_of_rest = PRIOR_ROWS / (n_rows + PRIOR_ROWS) * np.exp(-max(log_likelihood_ratio, 0) / LEAST_LOSS)
+    share_of_rest = PRIOR_ROWS / (n_rows + PRIOR_ROWS) * np.exp(-max(log_likelihood_ratio, 0) / FADING)
     return float(posterior + (1 - posterior) * share_of_rest)
 
 
-def member_weights(members: Sequence[Member], likelihoods: Array, weights: Array) -> Array:
+def member_weights(members: Sequence[Member], likelihoods: Array, row_weights: Array) -> Array:
     """Every member's weight, from held-out `likelihoods` of shape members × rows.
 
     The fitted members are stacked first. Then those that suit few errors get their extra weight, and last the
     null hypothesis gets its own. The first member is stacked whatever it is, and gets neither.
     """
     likelihoods = likelihoods + 1e-300
-    power = likelihood_power(likelihoods[0], weights)
+    power = likelihood_power(likelihoods[0], row_weights)
     others = range(1, len(members))
     stacked = [0, *(place for place in others if not members[place].is_null_hypothesis)]
     blend = np.zeros(len(members))
-    blend[stacked] = stacking_weights(likelihoods[stacked], power * weights)
+    blend[stacked] = stacking_weights(likelihoods[stacked], power * row_weights)
     for place in (place for place in others if members[place].suits_few_errors):
         blend = _mixed_with(blend, place, (1 - 1 / power) / 2)  # from 0 up to a half, as errors get few
     for place in (place for place in others if members[place].is_null_hypothesis):
-        log_likelihood_ratio = weights @ np.log(blend @ likelihoods / likelihoods[place])
-        blend = _mixed_with(
-            blend, place, weight_of_null_hypothesis(log_likelihood_ratio, power, weights.sum())
-        )
+        log_likelihood_ratio = row_weights @ np.log(blend @ likelihoods / likelihoods[place])
+        share = weight_of_null_hypothesis(log_likelihood_ratio, power, row_weights.sum())
+        blend = _mixed_with(blend, place, share)
     return blend
 
 
@@ -229,10 +238,9 @@ class Blend(LogitCalibrator):
             # The rows of a group together count as one.
             n_units = len(held_out if self._groups is None else np.unique(self._groups[held_out]))
             blend = member_weights(members, likelihoods, n_units / len(held_out) * weights[held_out])
-        # The first member stays in any case: it keeps every output above 0.
+        # The first member stays in any case. If it is the Brenier link, that keeps every output above 0.
         kept = [
-            0,
-            *(place for place in range(1, len(members)) if blend[place] >= members[place].least_weight),
+            place for place, each in enumerate(members) if place == 0 or blend[place] >= each.least_weight
         ]
         self.weights_ = blend[kept] / blend[kept].sum()
         self.members_ = [fitted(members[place], slice(None)) for place in kept]

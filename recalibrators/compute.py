@@ -1,7 +1,8 @@
 """How work is run: compiled kernels, blocks of rows, and threads over those blocks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, partial
 from threading import Lock
 from typing import Any, TypeVar, cast
@@ -60,12 +61,23 @@ def row_blocks(n_rows: int, width: int) -> list[slice]:
 def map_blocks(function: Callable[[slice], Result], blocks: list[slice]) -> list[Result]:
     """Apply a kernel to each block, in order, on as many threads as BLAS is allowed."""
     threads = _thread_count() if len(blocks) >= 4 else 1
-    if threads == 1 or not _CORES.acquire(blocking=False):
-        return [function(block) for block in blocks]
+    if threads > 1:
+        with one_blas_thread() as cores_are_free:  # its threads within ours would take three times as long
+            if cores_are_free:
+                with ThreadPoolExecutor(threads) as pool:
+                    return list(pool.map(function, blocks))
+    return [function(block) for block in blocks]
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[bool]:
+    """Keep BLAS to one thread. Gives False if another caller already does, and so may be using the cores."""
+    if not _CORES.acquire(blocking=False):
+        yield False
+        return
     try:
-        # Threads of BLAS within ours would take three times as long.
-        with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(function, blocks))
+        with _blas().limit(limits=1):
+            yield True
     finally:
         _CORES.release()
 

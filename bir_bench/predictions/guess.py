@@ -82,13 +82,12 @@ def candidates(sample: Sample) -> list[Candidate]:
         ]
 
     # Features and one-hot labels are named after the classes too. They give way to valid scores.
-    def only_names_classes(each: Candidate) -> bool:
-        return each.strength == Strength.NAMES_CLASSES and not (
-            each.is_called_score or _is_valid(sample, each)
-        )
+    def may_be_features(each: Candidate) -> bool:
+        looks_like_scores = each.is_called_score or _is_valid(sample, each)
+        return each.strength == Strength.NAMES_CLASSES and not looks_like_scores
 
     if any(each.strength == Strength.LIKE_SCORES and _is_valid(sample, each) for each in proposed):
-        proposed = [each for each in proposed if not only_names_classes(each)]
+        proposed = [each for each in proposed if not may_be_features(each)]
 
     def rank(each: Candidate) -> tuple[int, bool]:
         return -each.strength, each.strength == Strength.LIKE_SCORES and len(each.columns) == 1
@@ -128,8 +127,9 @@ def _tied_for_best(sample: Sample, ranked: list[Candidate]) -> list[Candidate]:
     best, *others = ranked
     rivals = [each for each in others if each.strength == best.strength]
     nest = best.columns[0].nest
-    if best.strength == Strength.LIKE_SCORES and nest and not words_in(nest.name) <= GENERIC_WORDS:
-        # A list such as `old_scores` may be another model's, so any probabilities are its equals.
+    may_be_another_models = nest is not None and bool(words_in(nest.name) - GENERIC_WORDS)  # as `old_scores`
+    if best.strength == Strength.LIKE_SCORES and may_be_another_models:
+        # Any other columns of probabilities then tie with it.
         rivals += [
             each for each in others if each.strength == Strength.FRACTIONS and are_probabilities(each.columns)
         ]
@@ -147,10 +147,10 @@ def _tied_for_best(sample: Sample, ranked: list[Candidate]) -> list[Candidate]:
 
 
 def _tie_broken_by_labels(tied: list[Candidate]) -> list[Candidate]:
-    """Columns that say nothing about the labels give way to ones that do.
+    """Keep the tied candidates that predict the labels, if any does.
 
-    A stronger sign than bare fractions is not given up for that alone, and headers that name the classes
-    never are.
+    That needs the first to be among them, or to be mere FRACTIONS. Otherwise the tie stands, and the user is
+    asked: a poor model's scores are still scores. A tie of headers that name the classes always stands.
     """
     first = tied[0]
     if len(tied) == 1 or first.strength >= Strength.NAMES_CLASSES:
@@ -174,7 +174,7 @@ def _is_copy(columns: list[Column], source: list[Column]) -> bool:
 
 
 def _refuse_unreadable_scores(sample: Sample, best: Candidate | None) -> None:
-    """A column that is named like scores and holds no numbers may be the one meant, and stops the guess.
+    """A column that is named like scores and is mostly not numbers may be the one meant, and stops the guess.
 
     That takes two of three signs: its text has numbers in it, its header is generic, and `best` is doubtful.
     """
@@ -202,7 +202,7 @@ def _is_convincing(candidate: Candidate) -> bool:
 
 def _unreadable(sample: Sample, column: Column, cells: list[str], best: Candidate | None) -> InputError:
     if not np.isnan(column.numbers).all():
-        what = "most of its cells are missing or no numbers"
+        what = "most of its cells are missing or not numbers"
     else:
         what = f"has cells such as {cells[0][:40]!r}" if cells else "is empty"
     advice = "save a number for each class in every row"

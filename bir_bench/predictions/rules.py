@@ -1,6 +1,7 @@
 """The rules that propose columns as a file's scores, by header and by value. `guess` chooses among them.
 
-Each rule's docstring starts with the header of a file that it is for.
+A rule's docstring starts with the header of a file that it is for. A column *has fractions* if any of its
+numbers is not whole, as 0.2 and 37.5 are not.
 """
 
 import re
@@ -61,7 +62,7 @@ class Candidate(NamedTuple):
 
     @property
     def predicts_labels(self) -> bool:
-        """Whether they clearly differ between the labels. Three columns are enough to tell."""
+        """Whether they differ between the labels, by the Kruskal–Wallis test of the first three."""
         return any(column.predicts_labels for column in self.columns[:3])
 
     @property
@@ -100,12 +101,13 @@ def _named_after_the_classes(sample: Sample, numeric: list[Column]) -> Proposals
             continue
 
         # Other headers that fit the pattern may be those of classes that no row has.
-        fitting = []
+        same_pattern = []
         for column in numeric:
             name = None if column in named or column.is_nameless else pattern.class_in(column.header)
             if name and (is_numeral(name) or not are_numerals):
-                fitting.append(column)
-        columns = _with_absent_classes(sample, named, fitting, are_likely=any(pattern))
+                same_pattern.append(column)
+        has_affix = bool(pattern.prefix or pattern.suffix)
+        columns = _with_absent_classes(sample, named, same_pattern, are_likely=has_affix)
         if len(columns) == 1:
             continue
         yield columns
@@ -131,12 +133,12 @@ def _named_after_one_of_two(sample: Sample, numeric: list[Column]) -> Proposals:
 
 
 def _summing_to_one(sample: Sample, numeric: list[Column]) -> Proposals:
-    """`age, s1, s2, s3` or `age, a, b, c`: a numbered run that sums to 1, or else all within 0 and 1."""
+    """`age, s1, s2, s3` or `age, a, b, c`: a numbered run, or else all within 0 and 1, if they sum to 1."""
     within = [column for column in numeric if column.is_within_0_and_1]
     fractions = [column for column in within if column.has_fractions]
     if sample.logits or len(fractions) < 2:
         return
-    # A column of zeros may be a class that is never likely, or a flag. It is a class if one is lacking.
+    # A column of zeros may be a class that is never likely, or a flag. Such columns join if one is lacking.
     zeros_and_ones = [column for column in within if not column.has_fractions]
     lacks_a_class = len(fractions) < len(sample.known_classes)
     columns = _with_absent_classes(sample, fractions, zeros_and_ones, are_likely=lacks_a_class)
@@ -178,7 +180,10 @@ def _beside_its_residual(sample: Sample, numeric: list[Column]) -> Proposals:
 
 
 def _fractions(sample: Sample, numeric: list[Column]) -> Proposals:
-    """`id, a, b, c`: all columns of fractions, or the numbered run that has some (of logits, all)."""
+    """`id, a, b, c`: all columns that have fractions.
+
+    A numbered run such as s1, s2, s3 takes their place if it holds one of them. For logits, it must hold all.
+    """
     fractions = [column for column in numeric if column.has_fractions]
     if fractions:
         run = in_numbered_run(numeric)
@@ -188,7 +193,7 @@ def _fractions(sample: Sample, numeric: list[Column]) -> Proposals:
 
 
 def _any_numbers(sample: Sample, numeric: list[Column]) -> Proposals:
-    """The last resort. Whole numbers may be a tree's probabilities, or logits that were rounded."""
+    """`s1, s2`, as a last resort. Whole numbers may be a tree's probabilities, or rounded logits."""
     yield in_numbered_run(numeric) or [column for column in numeric if column.is_called_score] or numeric
 
 

@@ -4,7 +4,7 @@ An evaluation takes four steps, and each imports only from those before it.
 
 1. The tests measure: `gain`, `rates`, `slope`, `ranges`, `deviance` and `discrimination`. They rest on
    `uncertainty`, `score_test` and `quick_calibrator`.
-2. `finding` gives their results one form.
+2. `finding` gives the first four's results one form.
 3. `verdict` is a rule over the findings.
 4. `words` says what decided it, and `tables` lays out the figures.
 

@@ -25,8 +25,8 @@ from recalibrators.assessment.ranked_methods import (
 )
 from recalibrators.assessment.rates import class_rates
 from recalibrators.assessment.uncertainty import (
+    ALPHA,
     LEAST_UNITS,
-    LEVEL,
     Estimate,
     difference_with_interval,
     n_units,
@@ -58,8 +58,10 @@ MAX_ROWS = 100_000
 ENOUGH_OF_A_CLASS = 1000
 #: Each method is checked on so many of the ranges that are off.
 MOST_RANGES = 4
-#: Ties damage a ranking if average precision loses this share of itself, or AUC that amount.
-PRECISION_LOST, AUC_LOST = 0.05, 0.02
+#: Ties damage a ranking if average precision loses this share of itself,
+PRECISION_LOST = 0.05
+#: or if AUC loses this amount.
+AUC_LOST = 0.02
 #: Repeats are looked for among so many rows, with matrix scaling up to so many classes.
 REPEAT_ROWS, REPEAT_MATRIX_CLASSES = 2000, 100
 
@@ -155,10 +157,13 @@ def compare(
 
 
 class Subsample(NamedTuple):
-    """Rows in which rare classes may be oversampled. `is_plain` then marks a simple random sample."""
+    """Rows in which rare classes may be oversampled.
+
+    `in_simple_sample` then marks a simple random sample among them, for methods that take no weights.
+    """
 
     rows: Rows
-    is_plain: Array | None = None
+    in_simple_sample: Array | None = None
 
 
 def _sample(rows: Rows, max_rows: int, rng: np.random.Generator) -> Subsample:
@@ -167,22 +172,25 @@ def _sample(rows: Rows, max_rows: int, rng: np.random.Generator) -> Subsample:
     if n_rows <= max_rows:
         return Subsample(rows)
     counts = np.bincount(rows.labels)
-    least = np.minimum(counts, min(ENOUGH_OF_A_CLASS, max_rows // (2 * len(counts))))
-    if (counts * max_rows / n_rows >= least).all():
+    least_quotas = np.minimum(counts, min(ENOUGH_OF_A_CLASS, max_rows // (2 * len(counts))))
+    if (counts * max_rows / n_rows >= least_quotas).all():
         return Subsample(rows.take(rng.choice(n_rows, max_rows, replace=False)))
-    # Each class gets its least, and what is left goes by the rows that each still has.
-    spare_rows = np.cumsum(counts - least)
-    quotas = least + np.diff(spare_rows * (max_rows - least.sum()) // spare_rows[-1], prepend=0)
+    # Each class gets its least quota. The rest is shared in proportion to the rows that each has to spare.
+    running_spare = np.cumsum(counts - least_quotas)
+    quotas = least_quotas + np.diff(
+        running_spare * (max_rows - least_quotas.sum()) // running_spare[-1], prepend=0
+    )
     chosen = [
         rng.choice(np.flatnonzero(rows.labels == c), quota, replace=False) for c, quota in enumerate(quotas)
     ]
     sample = rows.take(rng.permutation(np.concatenate(chosen)))
     rows_stood_for = counts[sample.labels] / quotas[sample.labels]
     # Thinning each class to the lowest chance of being chosen undoes the oversampling.
-    is_plain = rng.random(max_rows) < rows_stood_for / rows_stood_for.max()
+    in_simple_sample = rng.random(max_rows) < rows_stood_for / rows_stood_for.max()
     has_own_weights = (rows.weights != 1).any()
     return Subsample(
-        replace(sample, weights=sample.weights * rows_stood_for), None if has_own_weights else is_plain
+        replace(sample, weights=sample.weights * rows_stood_for),
+        None if has_own_weights else in_simple_sample,
     )
 
 
@@ -217,8 +225,8 @@ class HeldOut(NamedTuple):
 def _held_out_scores(calibrator: Any, sample: Subsample, is_held_out: Array, ranges: list[Range]) -> HeldOut:
     rows, is_trained_on = sample.rows, ~is_held_out
     weights: Array | None = rows.weights[is_trained_on]
-    if sample.is_plain is not None and not has_fit_parameter(calibrator, "sample_weight"):
-        is_trained_on, weights = is_trained_on & sample.is_plain, None
+    if sample.in_simple_sample is not None and not has_fit_parameter(calibrator, "sample_weight"):
+        is_trained_on, weights = is_trained_on & sample.in_simple_sample, None
     inputs = readable(rows.table, rows.input_kind, inspect.signature(type(calibrator)).parameters)
     training = rows.take(is_trained_on)
     with warnings.catch_warnings(action="ignore"):
@@ -235,19 +243,23 @@ def _held_out_scores(calibrator: Any, sample: Subsample, is_held_out: Array, ran
         if is_case.any() and not is_case.all():
             ranking.append((*areas_of(keys, is_case, after.weights), len(np.unique(keys))))
     scores = np.array([row_scores()[name](after.labels, p) for name in SCORES])
-    return HeldOut(scores, seconds, ranking, [_output_in(line, before, p) for line in ranges])
+    return HeldOut(scores, seconds, ranking, [_summed_output(line, before, p) for line in ranges])
 
 
-def _output_in(line: Range, before: Rows, output: Array) -> tuple[float, float]:
-    """As `HeldOut.in_ranges`. The range's rows and its event are those of the scores `before`."""
-    classes = before.classes.tolist()
-    event = Event.of(before, classes.index(line.event) if line.event in classes else None)
+def _summed_output(line: Range, before: Rows, output: Array) -> tuple[float, float]:
+    """Σ w·output and Σ w over a range's rows. Those rows and the top class go by the scores `before`."""
+    column = None if line.of_top_class else before.classes.tolist().index(line.event)
+    event = Event.of(before, column)
     weights = before.weights * line.holds(event.predicted)
     return float(weights @ output[np.arange(len(output)), event.columns]), float(weights.sum())
 
 
 def _unmended(ranges: list[Range], folds: list[HeldOut]) -> list[Range]:
-    """The ranges on whose rows a method's held-out output is still off, materially and beyond chance."""
+    """The ranges on whose rows a method's held-out output is still off, materially and beyond chance.
+
+    Wilson's interval counts plain rows here. With weights or groups it is too narrow, which errs toward
+    saying that a range stays off.
+    """
     unmended = []
     for line, (total, weight) in zip(ranges, np.sum([fold.in_ranges for fold in folds], axis=0), strict=True):
         output = total / weight if weight else line.predicted  # a sample may have none of its rows
@@ -263,7 +275,7 @@ def _ranked(
     """The methods' scores, the best first, and those that a paired test cannot tell from the best."""
     scores = {name: np.hstack([fold.scores for fold in folds]) for name, folds in results.items()}
     # Many methods are tried, so the intervals are widened to hold for all at once (Bonferroni).
-    level = LEVEL / max(1, len(results.keys() - CONTROLS))
+    level = ALPHA / max(1, len(results.keys() - CONTROLS))
 
     def difference(name: str, other: str) -> Estimate:
         if name == other:

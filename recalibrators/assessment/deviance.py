@@ -8,14 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recalibrators.assessment.quick_calibrator import Features, Likelihood, Stretch, sample_to_fit
+from recalibrators.assessment.quick_calibrator import Centring, Features, Likelihood, sample_to_fit
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
 from recalibrators.metrics import LOG_LOSS_CLIP
 
-#: A cause is notable if it accounts for this share of the gain, and for this much log likelihood. The second
-#: is a deviance of 6, at which a likelihood ratio test of one parameter rejects at about 1.5%.
-NOTABLE_SHARE, NOTABLE_SAVING = 0.1, 3
+#: A cause is notable only if it accounts for this share of the gain.
+NOTABLE_SHARE = 0.1
+#: It must also save this much. That is a deviance of 6, at which a test of one parameter rejects at 1.5%.
+NOTABLE_SAVING = 3
+#: The biases must also save so many standard deviations more than they would by chance.
+BEYOND_CHANCE = 3
 
 
 class Causes(NamedTuple):
@@ -33,7 +36,7 @@ class Causes(NamedTuple):
 
 
 def causes_of(rows: Rows, gains: Array, has_wrong_rate: bool, rng: np.random.Generator) -> Causes:
-    """`rows` hold probabilities, and `gains` are each row's cross-validated gain in log loss."""
+    """The causes of the `gains`, each row's cross-validated gain in log loss. `rows` hold probabilities."""
     # These rows are set apart, as they would make even a timid model look too confident.
     is_impossible = rows.table[np.arange(len(gains)), rows.labels] <= LOG_LOSS_CLIP
     weighted = rows.weights * gains
@@ -47,36 +50,37 @@ def causes_of(rows: Rows, gains: Array, has_wrong_rate: bool, rng: np.random.Gen
 
 
 def _slope_or_biases(rows: Rows, mean_gain: float, has_wrong_rate: bool) -> Causes:
-    features = Features.of(rows.table, 1e-100, Stretch.suited_to(rows.table))
+    features = Features.of(rows.table, 1e-100, Centring.suited_to(rows.table))
     likelihood = Likelihood(features, rows.labels, rows.weights)
     slope_fit = likelihood.fit(["slope"])
     biases_fit = likelihood.fit(["bias"])
     joint_fit = likelihood.fit(["slope", "bias"], slope_fit)
-    by_slope, by_biases, by_both = (
+    slope_saving, biases_saving, joint_saving = (
         likelihood.loss(rows.table) - likelihood.loss(features.probabilities(fit))
         for fit in (slope_fit, biases_fit, joint_fit)
     )
     total_gain = mean_gain * rows.weights.sum()
-    notable = max(NOTABLE_SHARE * total_gain, NOTABLE_SAVING)
+    threshold = max(NOTABLE_SHARE * total_gain, NOTABLE_SAVING)
     # By Wilks's theorem, chance gives the d − 1 free biases a saving with mean and variance (d − 1)/2.
-    by_chance = (len(rows.classes) - 1) / 2
-    notable_for_biases = by_chance + max(notable, 3 * np.sqrt(by_chance))
+    null_mean = (len(rows.classes) - 1) / 2
+    threshold_for_biases = null_mean + max(threshold, BEYOND_CHANCE * np.sqrt(null_mean))
 
-    slope_adds = by_both - by_biases > notable
-    biases_add = by_both - by_slope > notable_for_biases
-    if slope_adds or biases_add:
-        has_slope = slope_adds
-        has_biases = biases_add or (has_wrong_rate and by_both - by_slope > notable)
+    slope_is_needed = joint_saving - biases_saving > threshold
+    biases_are_needed = joint_saving - slope_saving > threshold_for_biases
+    if slope_is_needed or biases_are_needed:
+        has_slope = slope_is_needed
+        has_biases = biases_are_needed or (has_wrong_rate and joint_saving - slope_saving > threshold)
     else:
         # Either can stand in for the other, as with a rare class. A wrong rate decides, or else the larger
         # saving.
-        has_slope = not has_wrong_rate and by_slope > max(notable, by_biases - by_chance)
-        has_biases = has_wrong_rate or (not has_slope and by_biases > notable_for_biases)
+        has_slope = not has_wrong_rate and slope_saving > max(threshold, biases_saving - null_mean)
+        has_biases = has_wrong_rate or (not has_slope and biases_saving > threshold_for_biases)
 
+    explained = max(joint_saving - null_mean, NOTABLE_SAVING)
     fit = joint_fit if has_biases else slope_fit
     return Causes(
         slope=1 + float(fit["slope"][0]) if has_slope else None,
         has_biases=bool(has_biases),
-        slope_leads=bool(by_slope > by_biases),
-        has_remainder=bool(total_gain > 2 * max(by_both - by_chance, NOTABLE_SAVING)),
+        slope_leads=bool(slope_saving > biases_saving),
+        has_remainder=bool(explained < total_gain / 2),
     )

@@ -31,9 +31,10 @@ OffRange = tuple[float, float, float, float]
 
 
 def _is_extreme(event: Event) -> bool:
-    """Whether the event is rare, or most predictions are near 0 or 1."""
+    """Whether the event is rare or nearly certain, or most predictions are near 0 or 1."""
     is_near_an_end = np.minimum(event.predicted, 1 - event.predicted) < EXTREME
-    return bool(is_near_an_end.mean() > 0.5 or 0 < event.happened.mean() < EXTREME)
+    rate = np.average(event.happened, weights=event.weights)
+    return bool(is_near_an_end.mean() > 0.5 or 0 < min(rate, 1 - rate) < EXTREME)
 
 
 def log_odds_ends(events: list[Event]) -> tuple[float, float] | None:

@@ -8,6 +8,7 @@ from recalibrators.assessment.uncertainty import (
     NO_ESTIMATE,
     Estimate,
     class_shares,
+    n_units,
     sum_by_unit,
     t_quantile,
     wilson_estimate,
@@ -18,7 +19,7 @@ from recalibrators.metrics.ranking import SortedScores, class_areas, ranking_key
 
 
 def auc_and_average_precision(rows: Rows) -> tuple[Estimate, Estimate]:
-    """Those of the positive class, or the means of each class against the rest. `rows` hold probabilities.
+    """The AUC and average precision of the positive class, or their means over each class against the rest.
 
     Both get Wilson's interval, with as many trials as give a binomial share the same variance. For the AUC
     that variance is Newcombe's (2006). For average precision, each case is a trial (Boyd, Eng and Page,
@@ -45,7 +46,8 @@ def _effective_counts(rows: Rows, columns: list[int]) -> tuple[Array, Array]:
     """Kish's effective number of units with each of these classes, and with any other."""
     of_each_class = np.array([each.cases for each in class_shares(rows)])
     cases = of_each_class[columns]
-    return cases, np.maximum(of_each_class.sum() - cases, 1)
+    controls = of_each_class.sum() - cases  # a group of several classes is in this sum several times
+    return cases, controls.clip(1, n_units(rows))
 
 
 def _design_effect(rows: Rows, column: int, auc: float) -> float:
@@ -73,6 +75,9 @@ def _newcombes_trials(auc: Array, cases: Array, controls: Array) -> Array:
 
 
 def _mean_over_classes(shares: Array, trials: Array, rows: Rows) -> Estimate:
-    """A row that is misplaced for one class is so for another. So d classes count as d/2 independent ones."""
+    """The mean of d shares, with Wilson's interval for (d/2) / mean(1/trials) trials.
+
+    The d/2 is a rule of thumb: a row that is misplaced for one class is misplaced for a second too.
+    """
     n_independent = max(len(shares) / 2, 1)
     return wilson_estimate(float(shares.mean()), n_independent / float(np.mean(1 / trials)), t_quantile(rows))

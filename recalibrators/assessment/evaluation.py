@@ -25,7 +25,7 @@ from recalibrators.assessment.uncertainty import (
     share_with_interval,
     uniform_draws,
 )
-from recalibrators.checks.errors import check_choice
+from recalibrators.checks.errors import DataError, check_choice
 from recalibrators.checks.rows import Rows, as_counts, check_groups, check_weights
 from recalibrators.checks.scores import score_table
 from recalibrators.compute import Array, map_blocks, row_blocks
@@ -105,6 +105,7 @@ def evaluate_rows(rows: Rows, n_bins: int, bins: str, random_state: int | None) 
     rates = class_rates(rows)
     main_column = positive_column(rows) if len(classes) == 2 else classes.index(worst_first(rates)[0])
     slope, intercept = slope_and_intercept(rows, main_column, rng)
+    second_intercept = np.nan_to_num(intercept.value) * (1 if main_column == 1 else -1)
     auc, average_precision = auc_and_average_precision(rows)
     unit = "row" if rows.groups is None else "group"
     result = Evaluation(
@@ -117,7 +118,7 @@ def evaluate_rows(rows: Rows, n_bins: int, bins: str, random_state: int | None) 
         sparse_share=sparse_share,
         evidence=Evidence(unit, n_units(rows), n_effective(rows), n_outcomes(rows)),
         rates=rates,
-        slope_p_value=slope_p_value(rows),
+        slope_p_value=slope_p_value(rows, second_intercept),
         slope=slope,
         intercept=intercept,
         auc=auc,
@@ -165,7 +166,11 @@ def _binned_errors(
 
 
 def _binned_estimate(name: str, error: BinnedError, rows: Rows, simulated: list[Array]) -> MetricEstimate:
-    """A binned error, beside its mean under the simulated labels, which is a parametric bootstrap."""
+    """A binned error, beside its mean under the simulated labels, which is a parametric bootstrap.
+
+    With the sign of each bin's gap held fixed, the error is a mean of signed residuals. The interval is that
+    mean's. So it surrounds the error's expected value on this many rows, with its upward bias.
+    """
     if_calibrated = float(np.mean([error.value(labels) for labels in simulated]))
     return _estimate(name, error.by_row(rows.labels), rows, if_calibrated)
 
@@ -231,15 +236,26 @@ def evaluate_top_class(
     >>> round(result.metrics["confidence_ce"].value, 2)
     0.35
     """
-    labels = np.asarray(is_right, dtype=bool).astype(np.intp)  # of two classes: wrong and right
+    table = score_table(confidence)
+    labels = _wrong_or_right(is_right, len(table))
     weights = as_counts(check_weights(sample_weight, len(labels)))
     groups = check_groups(groups, len(labels))
-    rows = Rows(score_table(confidence), "probabilities", labels, np.arange(2), weights, groups).cleaned()
+    rows = Rows(table, "probabilities", labels, np.arange(2), weights, groups).cleaned()
     error = confidence_error(rows.table[:, 1], np.ones_like(rows.labels), rows.weights, Bins(bins, n_bins))
     simulated = _simulated_labels(rows, np.random.default_rng(random_state))
     metrics = {
         "confidence_ce": _binned_estimate("confidence_ce", error, rows, simulated),
         "accuracy": _estimate("accuracy", rows.labels, rows),
     }
-    ranges = [line._replace(event=TOP_CLASS) for line in ranges_of(rows)]
+    ranges = [line._replace(event=TOP_CLASS, of_top_class=True) for line in ranges_of(rows)]
     return TopClassEvaluation(len(rows.labels), list(classes), metrics, ranges)
+
+
+def _wrong_or_right(is_right: ArrayLike, n_rows: int) -> Array:
+    """Labels of two classes: 0 for wrong, and 1 for right."""
+    values = np.asarray(is_right)
+    if values.shape != (n_rows,):
+        raise DataError(f"is_right must have shape ({n_rows},), as confidence has; got {values.shape}")
+    if others := [value for value in dict.fromkeys(values.tolist()) if value not in {False, True}]:
+        raise DataError(f"is_right must hold True and False, or 1 and 0; got {others[0]!r}")
+    return values.astype(np.intp)

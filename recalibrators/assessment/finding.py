@@ -14,10 +14,11 @@ from recalibrators.metrics.curves import Range
 
 #: A gain is slight if it is below this share of the log loss.
 SLIGHT_GAIN = 0.01
-#: The rows rule out a large gain if the possible one is below this share of the log loss, or below this
-#: amount.
-LARGE_SHARE, LARGE_AMOUNT = 0.05, 0.002
-#: A gain is detected only once it sums to about this much log likelihood over all outcomes.
+#: A gain is large if it is above this share of the log loss, and above `LARGE_AMOUNT`.
+LARGE_SHARE = 0.05
+LARGE_AMOUNT = 0.002
+#: The log likelihood, over all outcomes, that a gain needs before it is detected. A saving S has a standard
+#: error of about √(2·S), so it lies two of those above 0 from S = 8.
 DETECTABLE_TOTAL = 8
 
 
@@ -53,8 +54,8 @@ class Finding(NamedTuple):
     """One test's result: what was `tested`, of which `subject`, and the predicted against the observed value.
 
     A rate's subject is its class, and a range's is that range. The gain is tested by its interval, and has
-    NaN for a p-value. A finding `is_clear` if the test rejects, and `is_material` if a fault of that size
-    would be worth correcting.
+    NaN for a p-value. A finding `is_clear` if the test rejects, and `is_material` unless the rows
+    show that the fault is too small to be worth correcting.
     """
 
     tested: Tested
@@ -106,18 +107,20 @@ def gain_share(measured: Measurements) -> float:
 
 def possible_gain(measured: Measurements) -> float:
     """The largest gain that could have gone undetected in these rows."""
-    value, low, high = measured.gain
-    return max(high, value - low, DETECTABLE_TOTAL / measured.evidence.n_outcomes)
+    value, lower_limit, upper_limit = measured.gain
+    smallest_significant = value - lower_limit
+    smallest_detectable = DETECTABLE_TOTAL / measured.evidence.n_outcomes
+    return max(upper_limit, smallest_significant, smallest_detectable)
 
 
 def rules_out_large_gain(measured: Measurements) -> bool:
-    """Whether the rows are enough to show that."""
+    """Whether the rows are enough to show that the gain is not large."""
     return possible_gain(measured) <= max(LARGE_SHARE * measured.metrics["log_loss"].value, LARGE_AMOUNT)
 
 
 def findings_of(measured: Measurements) -> list[Finding]:
     """The ranges that are off and all rates, each with the worst first. Then the slope and the gain."""
-    loss_matters = gain_share(measured) >= SLIGHT_GAIN or not rules_out_large_gain(measured)
+    gain_may_matter = gain_share(measured) >= SLIGHT_GAIN or not rules_out_large_gain(measured)
     findings = [
         Finding(
             Tested.RANGE, line, line.predicted, line.observed, line.p_value, is_clear=True, is_material=True
@@ -126,16 +129,18 @@ def findings_of(measured: Measurements) -> list[Finding]:
     ]
     for label in worst_first(measured.rates):
         rate = measured.rates[label]
-        is_material = loss_matters or rate.is_far_off
+        is_material = gain_may_matter or rate.is_far_off
         findings.append(
             Finding(Tested.RATE, label, rate.predicted, rate.observed, rate.p_value, rate.is_off, is_material)
         )
     p_value = measured.slope_p_value
     findings.append(
-        Finding(Tested.SLOPE, None, 1.0, measured.slope.value, p_value, p_value < SLOPE_LEVEL, loss_matters)
+        Finding(
+            Tested.SLOPE, None, 1.0, measured.slope.value, p_value, p_value < SLOPE_LEVEL, gain_may_matter
+        )
     )
     findings.append(
-        Finding(Tested.GAIN, None, 0.0, measured.gain.value, math.nan, measured.gain.low > 0, loss_matters)
+        Finding(Tested.GAIN, None, 0.0, measured.gain.value, math.nan, measured.gain.low > 0, gain_may_matter)
     )
     return findings
 

@@ -38,7 +38,7 @@ def proper_row_scores() -> dict[str, RowScore]:
 
 
 def split_of(before: Array, after: Array, rows: Rows) -> Split:
-    """From each row's loss before and after recalibrating. The test rejects if the interval is above 0."""
+    """The gain and the rest, from each row's two losses. The test rejects if the interval is above 0."""
     saved = difference_with_interval(before - after, rows)
     if n_effective(rows) < LEAST_UNITS:
         saved = Estimate(saved.value, -np.inf, np.inf)

@@ -4,8 +4,9 @@ The new logit of class c is
 
     (1 + slope)·ln p_c + bias_c + shared_spline(p_c) + class_spline_c(p_c).
 
-The splines are linear between fixed knots. Every parameter has a normal prior with mean 0, so the fit is a
-convex ridge regression, and parameters of 0 leave the scores as they are.
+In the first term, p is raised to a fitted floor. The splines are linear in ln p between fixed knots. Every
+parameter has a normal prior with mean 0, so the fit is a convex ridge regression. Matrix scaling follows if a
+score test favours it, and last comes Laplace smoothing.
 """
 
 from collections.abc import Callable, Collection
@@ -21,12 +22,12 @@ from recalibrators.assessment.uncertainty import n_outcomes
 from recalibrators.baselines.scaling import StructuredMatrixScaling
 from recalibrators.baselines.temperature import choose_floor
 from recalibrators.checks.rows import Rows
-from recalibrators.compute import Array
+from recalibrators.compute import Array, one_blas_thread
 from recalibrators.fitting import fit_calibrator
 from recalibrators.metrics import residuals
 from recalibrators.simplex import SMALLEST_FLOAT, floored_log, softmax
 
-#: In log odds.
+#: The log odds of the probabilities at which the splines have their knots.
 KNOTS = np.array([-35, -18, -12, -9, -7, -5.5, -4, -3, -2, -1.2, -0.4, 0.4, 1.2, 2, 3, 5])
 #: The terms of the model, with the standard deviation of each one's prior.
 PRIOR_SDS: dict[str, Any] = {
@@ -37,6 +38,10 @@ PRIOR_SDS: dict[str, Any] = {
 }
 #: Those priors suit log odds whose standard deviation is at least this.
 NARROW_SPREAD = 0.1
+#: Log odds that vary by less than this are constant but for rounding.
+NO_SPREAD = 1e-9
+#: The spread is estimated from about so many rows.
+SPREAD_ROWS = 1000
 #: Up to so many classes, matrix scaling may follow.
 MOST_MATRIX_CLASSES = 30
 #: A fit reads at most about this many scores, or this many rows if that is more.
@@ -46,37 +51,42 @@ FIT_ENTRIES, FIT_ROWS = 250_000, 3000
 Parameters = dict[str, Array]
 
 
-class Stretch(NamedTuple):
-    """The point in ln p about which the slope stretches the scores, and its prior's standard deviation."""
+class Centring(NamedTuple):
+    """The `centre` that is taken from ln p before the slope multiplies it, and the slope's prior."""
 
     centre: Array | float = 0.0
     prior_sd: float = PRIOR_SDS["slope"]
 
     @classmethod
-    def suited_to(cls, p: Array) -> "Stretch":
-        """Scores that hardly vary may need a huge slope. It must then turn about their mean, to be found."""
-        logs = floored_log(p[:: 1 + len(p) // 1000], SMALLEST_FLOAT)
+    def suited_to(cls, p: Array) -> "Centring":
+        """None, unless the scores hardly vary, which makes the slope and the biases nearly collinear.
+
+        Then ln p is centred on its mean, and the prior is widened to allow for a huge slope.
+        """
+        logs = floored_log(p[:: 1 + len(p) // SPREAD_ROWS], SMALLEST_FLOAT)
         spread = (logs - logs[:, :1]).std(axis=0).max()
-        if 1e-9 < spread < NARROW_SPREAD:
+        if NO_SPREAD < spread < NARROW_SPREAD:
             return cls(logs.mean(axis=0), PRIOR_SDS["slope"] / spread)
         return cls()
 
 
 @dataclass(frozen=True)
 class Features:
-    """The n × d inputs of the model: ln p above a floor and less the centre for the slope, and plain ln p."""
+    """The n × d inputs of the model."""
 
+    #: ln max(p, floor) − centre, for the slope.
     logs: Array
+    #: ln p, for the splines.
     unfloored_logs: Array
-    stretch: Stretch
+    centring: Centring
 
     @classmethod
-    def of(cls, p: Array, floor: float, stretch: Stretch) -> "Features":
+    def of(cls, p: Array, floor: float, centring: Centring) -> "Features":
         """From probabilities."""
         logs = floored_log(p, SMALLEST_FLOAT)
         floored = np.maximum(logs, np.log(floor))
-        floored -= stretch.centre
-        return cls(floored, logs, stretch)
+        floored -= centring.centre
+        return cls(floored, logs, centring)
 
     @cached_property
     def _position(self) -> Array:
@@ -96,7 +106,7 @@ class Features:
 
     def probabilities(self, parameters: Parameters) -> Array:
         """The model's output."""
-        logits = (1 + parameters["slope"]) * self.logs + (self.stretch.centre + parameters["bias"].T)
+        logits = (1 + parameters["slope"]) * self.logs + (self.centring.centre + parameters["bias"].T)
         at_knots = (parameters["shared_spline"] + parameters["class_spline"]).ravel()
         if at_knots.any():
             logits += at_knots[self.left_knot] + np.diff(at_knots)[self.left_knot] * self.right_weight
@@ -121,7 +131,7 @@ class Likelihood:
     @property
     def prior_sds(self) -> dict[str, Any]:
         """The standard deviation of each term's prior."""
-        return PRIOR_SDS | {"slope": self.features.stretch.prior_sd}
+        return PRIOR_SDS | {"slope": self.features.centring.prior_sd}
 
     def loss(self, q: Array) -> float:
         """The negative log likelihood of the probabilities q."""
@@ -164,14 +174,12 @@ class Likelihood:
         origin = start or {term: np.zeros(shape) for term, shape in shapes.items()}
         information = self.information(self.features.probabilities(origin))
         # The search measures each parameter in its posterior standard deviations, which preconditions it.
-        units = {term: (information[term] + self.prior_sds[term] ** -2.0) ** -0.5 for term in terms}
-        ends = np.cumsum([unit.size for unit in units.values()])
+        posterior_sds = {term: (information[term] + self.prior_sds[term] ** -2.0) ** -0.5 for term in terms}
+        ends = np.cumsum([sd.size for sd in posterior_sds.values()])
 
         def parameters_at(point: Array) -> Parameters:
-            steps = zip(units.items(), np.split(point, ends[:-1]), strict=True)
-            return origin | {
-                term: origin[term] + unit * step.reshape(unit.shape) for (term, unit), step in steps
-            }
+            steps = zip(posterior_sds.items(), np.split(point, ends[:-1]), strict=True)
+            return origin | {term: origin[term] + sd * step.reshape(sd.shape) for (term, sd), step in steps}
 
         def objective_and_gradient(point: Array) -> tuple[float, Array]:
             parameters = parameters_at(point)
@@ -179,13 +187,13 @@ class Likelihood:
             loss_gradient = self.gradient(q, terms)
             penalty_gradient = {term: parameters[term] / self.prior_sds[term] ** 2 for term in terms}
             penalty = sum(np.vdot(penalty_gradient[term], parameters[term]) for term in terms) / 2
-            parts = [units[term] * (loss_gradient[term] + penalty_gradient[term]) for term in terms]
+            parts = [posterior_sds[term] * (loss_gradient[term] + penalty_gradient[term]) for term in terms]
             return self.loss(q) + penalty, np.concatenate([part.ravel() for part in parts])
 
         options = {"maxiter": 30, "gtol": 0.02, "ftol": 1e-6}
-        mode = minimize(
-            objective_and_gradient, np.zeros(ends[-1]), jac=True, method="L-BFGS-B", options=options
-        )
+        first = np.zeros(ends[-1])
+        with one_blas_thread():  # NumPy's threads and SciPy's would wait for each other at every step
+            mode = minimize(objective_and_gradient, first, jac=True, method="L-BFGS-B", options=options)
         return parameters_at(mode.x)
 
 
@@ -197,8 +205,8 @@ def _column_sums(table: Array) -> Array:
 def expected_saving(gradient: Array, information: Array, prior_sd: Array | float) -> float:
     """The log likelihood that adding some parameters would gain on new rows, by Akaike's criterion.
 
-    For each parameter that is half its score statistic, g² / (I + 1/σ²), less its degrees of freedom,
-    I / (I + 1/σ²). Here g is the gradient, I the information and σ the prior's standard deviation.
+    That is Σ (g²/2 − I) / (I + 1/σ²): half of each parameter's score statistic, less its degrees of freedom.
+    Here g is the gradient, I the information and σ the prior's standard deviation.
     """
     return float(np.sum((gradient**2 / 2 - information) / (information + prior_sd**-2.0)))
 
@@ -207,8 +215,8 @@ def fit_quickly(p: Array, labels: Array, weights: Array) -> Callable[[Array], Ar
     """Fit the calibrator, and return its map. The weights sum to the effective number of outcomes."""
     n_classes = p.shape[1]
     floor = choose_floor(p, labels, weights)[0]
-    stretch = Stretch.suited_to(p)
-    likelihood = Likelihood(Features.of(p, floor, stretch), labels, weights)
+    centring = Centring.suited_to(p)
+    likelihood = Likelihood(Features.of(p, floor, centring), labels, weights)
     parameters = _forward_selection(likelihood)
     q = likelihood.features.probabilities(parameters)
     matrix = None
@@ -218,7 +226,7 @@ def fit_quickly(p: Array, labels: Array, weights: Array) -> Callable[[Array], Ar
     smoothing = 1 / (weights.sum() + 1)
 
     def recalibrate(new: Array) -> Array:
-        output = Features.of(new, floor, stretch).probabilities(parameters)
+        output = Features.of(new, floor, centring).probabilities(parameters)
         if matrix is not None:
             output = matrix.predict_proba(output)
         return (1 - smoothing) * output + smoothing / n_classes

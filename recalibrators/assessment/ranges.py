@@ -1,39 +1,42 @@
 """A scan for a range of scores in which the predictions are off.
 
 People act on the highest and the lowest scores, whose rows hold too little of the log loss for the other
-tests. So the scores are cut into pieces that grow finer toward both ends. Each tail, each piece and each pair
-of neighbours gets the score test of observed against expected cases, as in `rates`, with Bonferroni's
-correction. The cuts depend on the scores alone. Of ranges that overlap, the likeliest is reported, as
-in Kulldorff's (1997) scan statistic.
+tests. So the sorted scores are cut into *pieces*, which grow finer toward both ends. The cuts depend on the
+scores alone. A *span* is a run of neighbouring pieces, and a `Range` is a span that is reported.
+
+Each tail, each piece and each pair of pieces gets the score test of observed against expected cases, as in
+`rates`, with Bonferroni's correction. Among rejected spans that overlap, the likelihood ratio chooses, as in
+Kulldorff's (1997) scan statistic.
 """
 
-from itertools import pairwise
+from itertools import chain, combinations, compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.special import logit, rel_entr
 
-from recalibrators.assessment.score_test import NullWeights, at_expected_count, two_sided_p_values
+from recalibrators.assessment.score_test import NullWeights, rescaled_to_null, two_sided_p_values
 from recalibrators.assessment.uncertainty import n_effective
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array, map_blocks
 from recalibrators.metrics import LOG_LOSS_CLIP
-from recalibrators.metrics.curves import TOP_CLASS, Event, Range, positive_column, range_label, tail_edges
+from recalibrators.metrics.curves import Event, Range, event_name, positive_column, range_label, tail_edges
 
 #: The significance level, for all ranges together. Beyond two classes, the top class takes half of it.
-RANGES_LEVEL = 0.005
-#: A range is off if its odds are clearly wrong by more than the first factor, and estimated so by the second.
-TOLERATED_ODDS, MATERIAL_ODDS = 1.1, 1.5
-#: The null variance is at least that of so many expected cases. Else one wrong label would condemn a score of
-#: 0.
+RANGES_LEVEL = 0.02
+#: The null hypothesis is that the odds are right to within this factor.
+TOLERATED_ODDS = 1.1
+#: A range is off if that is rejected, and its observed odds are wrong by this factor.
+MATERIAL_ODDS = 1.5
+#: The null variance is at least that of so many cases, or one wrong label would condemn a score of 0.
 LEAST_EXPECTED_CASES = 0.5
-#: The table is cut at the shares 2⁻ᵏ of the rows, from either end, for these k.
-SHOWN_DEPTHS = (1, 2, 4, 6, 9)
+#: By default, the table is cut at the shares 2⁻ᵏ of the rows, from either end, for these k.
+DEFAULT_DEPTHS = (1, 2, 4, 6, 9)
 #: A range that is off is shown in parts if it holds more than this share of the rows.
 WIDE = 1 / 8
 
-#: The pieces from the first index up to the second.
+#: The start and the stop of a slice of the pieces. Edge k lies before piece k.
 Span = tuple[int, int]
 
 
@@ -53,29 +56,30 @@ def ranges_of(rows: Rows, top_class: Event | None = None) -> list[Range]:
 
     `rows` hold probabilities. A caller that has the `top_class` at hand may give it.
     """
-    classes, null_weights, n = rows.classes.tolist(), NullWeights.of(rows), n_effective(rows)
+    n_classes = len(rows.classes)
+    null_weights = NullWeights.of(rows)
+    n = n_effective(rows)
 
-    def table(event: Event, name: Any, n_tables: int) -> list[Range]:
-        return _Scan(event, rows, null_weights, n, n_tables).table(name)
+    def table(column: int | None, n_tables: int) -> list[Range]:
+        event = top_class if top_class and column is None else Event.of(rows, column)
+        scan = _Scan(event, rows, null_weights, n, n_tables)
+        return scan.table(event_name(rows, column), of_top_class=column is None)
 
-    def class_table(place: slice) -> list[Range]:
-        return table(Event.of(rows, place.start), classes[place.start], 2 * len(classes))
-
-    if len(classes) == 2:
-        column = positive_column(rows)
-        return table(Event.of(rows, column), classes[column], 1)
-    tables = [table(top_class or Event.of(rows, None), TOP_CLASS, 2)]
-    tables += map_blocks(class_table, [slice(column, column + 1) for column in range(len(classes))])
-    return [line for lines in tables for line in lines]
+    if n_classes == 2:
+        return table(positive_column(rows), n_tables=1)
+    # The level is divided by `n_tables`.
+    columns = [slice(column, column + 1) for column in range(n_classes)]
+    of_classes = map_blocks(lambda block: table(block.start, n_tables=2 * n_classes), columns)
+    return [*table(None, n_tables=2), *chain.from_iterable(of_classes)]
 
 
 def off_ranges(ranges: list[Range]) -> list[Range]:
-    """Those that are off: the top class's and then the others, each by falling likelihood ratio."""
+    """The ranges that are off: the top class's and then the others, each by falling likelihood ratio."""
 
-    def badness(line: Range) -> tuple[bool, float]:
-        return line.event == TOP_CLASS, float(line.share * _divergence(line.observed, line.predicted))
+    def badness(each: Range) -> tuple[bool, float]:
+        return each.of_top_class, float(each.share * _divergence(each.observed, each.predicted))
 
-    return sorted((line for line in ranges if line.is_off), key=badness, reverse=True)
+    return sorted((each for each in ranges if each.is_off), key=badness, reverse=True)
 
 
 def differ_materially(predicted: Any, observed: Any) -> Any:
@@ -85,57 +89,59 @@ def differ_materially(predicted: Any, observed: Any) -> Any:
 
 
 def _divergence(observed: Any, predicted: Any) -> Any:
-    """Kullback and Leibler's, between two coins. It is the log likelihood ratio for one row."""
+    """The Kullback–Leibler divergence of two coins. It is the log likelihood ratio for one row."""
     predicted = np.clip(predicted, LOG_LOSS_CLIP, 1 - LOG_LOSS_CLIP)
     return rel_entr(observed, predicted) + rel_entr(1 - observed, 1 - predicted)
 
 
 class _Scan:
-    """The tests of one event's ranges. Its arrays have an entry for each span, at that span's `place`."""
+    """The tests of one event's spans. Its arrays have an entry for every span, at that span's `place`."""
 
     def __init__(self, event: Event, rows: Rows, null_weights: NullWeights, n: float, n_tables: int) -> None:
         in_order = np.sort(event.predicted)
-        depths = tail_edges(in_order)
-        self.edges = [-np.inf, *depths, np.inf]
-        self.n_pieces = len(depths) + 1
-        self.shown = [place for place, depth in enumerate(depths.values(), 1) if depth in SHOWN_DEPTHS]
+        depth_by_cut = tail_edges(in_order)
+        cuts = list(depth_by_cut)
+        self.scores_at_edges = [-np.inf, *cuts, np.inf]
+        self.n_pieces = len(cuts) + 1
+        self.default_edges = [k for k, cut in enumerate(cuts, 1) if depth_by_cut[cut] in DEFAULT_DEPTHS]
+        spans = list(combinations(range(self.n_pieces + 1), 2))
+        self.place = {span: index for index, span in enumerate(spans)}
+
         if null_weights.are_equal:
-            pieces, covariance = _totals_of_plain_rows(event, in_order, list(depths)), None
+            pieces, covariance = _totals_of_plain_rows(event, in_order, cuts), None
         else:
-            pieces, covariance = _totals(event, rows, null_weights, list(depths))
-        first, last = np.triu_indices(self.n_pieces + 1, 1)
-        self.place = {
-            span: index for index, span in enumerate(zip(first.tolist(), last.tolist(), strict=True))
-        }
-        # Which pieces each span holds. Differences of running sums would lose a small tail to rounding.
-        members = (first[:, None] <= np.arange(self.n_pieces)) & (np.arange(self.n_pieces) < last[:, None])
-        self.totals = Totals(*np.array(pieces) @ members.T)
-        sandwich = 0.0 if covariance is None else np.einsum("si,si->s", members @ covariance, members)
+            pieces, covariance = _totals(event, rows, null_weights, cuts)
+        self.totals, sandwich = _summed_over_spans(pieces, covariance, spans)
         self.predicted = (self.totals.expected / self.totals.weight).clip(0, 1)
         self.observed = (self.totals.observed / self.totals.weight).clip(0, 1)
 
-        is_tested = (first == 0) | (last == self.n_pieces) | (last - first <= 2)
-        is_tested[[self.place[span] for span in pairwise([0, *self.shown, self.n_pieces])]] = True
+        self.tested = self._spans_to_test()
         p_values = _p_values(self.totals, sandwich, null_weights.largest, n)
-        self.p_values = np.minimum(p_values * is_tested.sum() * n_tables, 1)
+        self.p_values = np.minimum(p_values * len(self.tested) * n_tables, 1)
         is_off = (self.p_values < RANGES_LEVEL) & differ_materially(self.predicted, self.observed)
-        self.off = {span for span, index in self.place.items() if is_off[index]}
-        self.rejected = {span for span in self.off if is_tested[self.place[span]]}
+        # Only a tested span can raise an alarm. The others serve to show a wide one in parts.
+        self.off = set(compress(spans, is_off))
 
-    def table(self, event: Any) -> list[Range]:
-        """All rows, in the usual ranges, but with those that are off kept whole."""
-        off = [part for span in self._worst_apart() for part in self._in_parts(span)]
-        outside = [edge for edge in self.shown if not any(first < edge < last for first, last in off)]
-        edges = sorted({0, self.n_pieces, *outside, *(edge for span in off for edge in span)})
-        return [self._range(event, span, span in off) for span in pairwise(edges)]
+    def _spans_to_test(self) -> set[Span]:
+        """The tails, the runs of one or two pieces, and the lines of the default table."""
+        tails = {(start, stop) for start, stop in self.place if start == 0 or stop == self.n_pieces}
+        short = {(start, stop) for start, stop in self.place if stop - start <= 2}
+        return tails | short | set(pairwise([0, *self.default_edges, self.n_pieces]))
 
-    def _worst_apart(self) -> list[Span]:
-        """The rejected spans that overlap no other one with a better AIC."""
-        chosen: list[Span] = []
-        for first, last in sorted(self.rejected, key=lambda span: (self._aic(span), span)):
-            if all(last <= other_first or other_last <= first for other_first, other_last in chosen):
-                chosen.append((first, last))
-        return chosen
+    def table(self, event: Any, of_top_class: bool) -> list[Range]:
+        """All rows, cut at the default edges, but with the spans that are off kept whole."""
+        off = [part for span in self._disjoint_by_aic() for part in self._in_parts(span)]
+        outside = [edge for edge in self.default_edges if not any(start < edge < stop for start, stop in off)]
+        edges = sorted({0, self.n_pieces, *outside, *chain.from_iterable(off)})
+        return [self._range(span, event, span in off, of_top_class) for span in pairwise(edges)]
+
+    def _disjoint_by_aic(self) -> list[Span]:
+        """Go through the rejected spans from the best AIC on, and keep each that overlaps none so far."""
+        kept: list[Span] = []
+        for start, stop in sorted(self.off & self.tested, key=lambda span: (self._aic(span), span)):
+            if all(stop <= other_start or other_stop <= start for other_start, other_stop in kept):
+                kept.append((start, stop))
+        return kept
 
     def _aic(self, span: Span) -> float:
         """Akaike's criterion, up to a constant. Each cut is a parameter, so a whole tail is preferred."""
@@ -145,19 +151,19 @@ class _Scan:
         return float(2 * n_cuts - 2 * log_ratio)
 
     def _in_parts(self, span: Span) -> list[Span]:
-        """A wide span, cut at the usual edges for as long as both sides are off."""
-        first, last = span
+        """A wide span, cut at the default edges for as long as both sides are off."""
+        start, stop = span
         if self._share(span) > WIDE:
-            for edge in self.shown:
-                if {(first, edge), (edge, last)} <= self.off:
-                    return [(first, edge), *self._in_parts((edge, last))]
+            for edge in self.default_edges:
+                if {(start, edge), (edge, stop)} <= self.off:
+                    return [(start, edge), *self._in_parts((edge, stop))]
         return [span]
 
     def _share(self, span: Span) -> float:
         return float(self.totals.weight[self.place[span]] / self.totals.weight[self.place[0, self.n_pieces]])
 
-    def _range(self, event: Any, span: Span, is_off: bool) -> Range:
-        low, high = (self.edges[edge] for edge in span)
+    def _range(self, span: Span, event: Any, is_off: bool, of_top_class: bool) -> Range:
+        low, high = (self.scores_at_edges[edge] for edge in span)
         index = self.place[span]
         return Range(
             event,
@@ -170,23 +176,36 @@ class _Scan:
             float(self.observed[index]),
             float(self.p_values[index]),
             is_off,
+            of_top_class,
         )
 
 
+def _summed_over_spans(pieces: Totals, covariance: Array | None, spans: list[Span]) -> tuple[Totals, Any]:
+    """Each span's totals and sandwich variance. Differences of running sums would round a small tail away."""
+    starts, stops = np.transpose(spans)
+    piece = np.arange(len(pieces.rows))
+    holds = (starts[:, None] <= piece) & (piece < stops[:, None])
+    sandwich = 0.0 if covariance is None else np.einsum("si,si->s", holds @ covariance, holds)
+    return Totals(*np.array(pieces) @ holds.T), sandwich
+
+
 def _p_values(totals: Totals, sandwich: Any, largest_weight: float, n: float) -> Array:
-    """Of the null hypothesis that the odds are right to within `TOLERATED_ODDS`."""
+    """The p-values of the interval null hypothesis that the odds are right to within `TOLERATED_ODDS`.
+
+    To first order, a factor of 1 + ε in the odds moves the count by ε·E·(1 − E/W), where W is all weight. The
+    statistic is the part of |O − E| beyond that.
+    """
     _, weight, expected, observed, variance, third_moment = totals
     # Near 1, the rare outcome is that the event does not happen.
-    is_likely = expected > weight / 2
-    expected = np.where(is_likely, weight - expected, expected).clip(0)
-    observed = np.where(is_likely, weight - observed, observed).clip(0)
+    use_complement = expected > weight / 2
+    expected = np.where(use_complement, weight - expected, expected).clip(0)
+    observed = np.where(use_complement, weight - observed, observed).clip(0)
     tolerated = (TOLERATED_ODDS - 1) * expected * (1 - expected / weight)
     excess = np.maximum(np.abs(observed - expected) - tolerated, 0)
     scale = np.divide(third_moment, variance, out=np.full(len(weight), largest_weight), where=variance > 0)
     variance = np.maximum(variance, LEAST_EXPECTED_CASES * scale**2)
-    return two_sided_p_values(
-        excess, variance, scale, at_expected_count(sandwich, expected, observed, scale), n
-    )
+    sandwich = rescaled_to_null(sandwich, expected, observed, scale)
+    return two_sided_p_values(excess, variance, scale, sandwich, n)
 
 
 def _totals_of_plain_rows(event: Event, in_order: Array, edges: list[float]) -> Totals:
@@ -214,23 +233,26 @@ def _totals(
     """Each piece's totals. Unless the null variance is exact, also the sandwich covariance of their O − E."""
     p, weights = event.predicted, event.weights
     piece = np.searchsorted(edges, p, side="right")
-    # The null weight of a row's class if the event happens, and its mean over the other classes.
-    as_case = null_weights.of_class[event.columns]
-    as_other = as_case
+    # The null weight of the event's class, and the mean of the other classes', as a and b are in `rates`.
+    a = b = null_weights.of_class[event.columns]
     if np.ptp(null_weights.of_class) > 0:
-        as_other = (rows.table @ null_weights.of_class - p * as_case) / np.maximum(1 - p, 1e-9)
-        as_other = as_other.clip(null_weights.of_class.min(), null_weights.of_class.max())
+        b = (rows.table @ null_weights.of_class - p * a) / np.maximum(1 - p, 1e-9)
+        b = b.clip(null_weights.of_class.min(), null_weights.of_class.max())
 
     def total(values: Array) -> Array:
         return np.bincount(piece, weights * values, len(edges) + 1)
 
-    def moment(power: int) -> Array:
-        return total(
-            null_weights.of_row**power * p * (1 - p) * ((1 - p) * as_case**power + p * as_other**power)
-        )
+    def moment(order: int) -> Array:
+        k = order - 1
+        return total(null_weights.of_row**k * p * (1 - p) * (a**k * (1 - p) + b**k * p))
 
     totals = Totals(
-        np.bincount(piece), total(np.ones(len(p))), total(p), total(event.happened), moment(1), moment(2)
+        rows=np.bincount(piece),
+        weight=total(np.ones(len(p))),
+        expected=total(p),
+        observed=total(event.happened),
+        variance=moment(2),
+        third_moment=moment(3),
     )
     if null_weights.is_exact:
         return totals, None

@@ -94,20 +94,27 @@ class Comparison(Printed):
 
     @property
     def winner(self) -> str | None:
-        """The name of the method to use, or None if none clearly helps. A tie goes to ``auto``.
+        """The name of the method to use, or None to keep the scores as they are.
 
-        Where a range of scores is off, a method that mends it is preferred, if its loss is not clearly worse.
+        1. A method helps if its loss is clearly below that of ``none``. Where a class's rate is far off, any
+           lower loss will do.
+        2. If one helps, ``auto`` wins a tie for the lead. Else the best wins whose ties do no damage.
+        3. If that leaves a range of scores off, a method that mends it wins instead, unless its loss is
+           clearly worse.
         """
-        contestants = [each for each in self.verdicts if each.method not in CONTROLS]
-        by_loss = self._winner_by_loss(contestants)
+        by_loss = self._winner_by_loss()
         if not self.ranges or (by_loss and not self.unmended[by_loss]):
             return by_loss
-        no_worse_than_none = [each.method for each in contestants if each.low <= 0]
+        no_worse_than_none = [each.method for each in self._contestants() if each.low <= 0]
         acceptable = self.tied if by_loss else no_worse_than_none
         return self._safest([name for name in acceptable if not self.unmended[name]]) or by_loss
 
-    def _winner_by_loss(self, contestants: list[MethodScores]) -> str | None:
-        better = [each for each in contestants if each.difference < 0]
+    def _contestants(self) -> list[MethodScores]:
+        return [each for each in self.verdicts if each.method not in CONTROLS]
+
+    def _winner_by_loss(self) -> str | None:
+        """Steps 1 and 2 of `winner`."""
+        better = [each for each in self._contestants() if each.difference < 0]
         helping = [each.method for each in better if each.high < 0 or self.has_wrong_rate]
         if not helping:
             return None
@@ -152,7 +159,7 @@ class Comparison(Printed):
             "Marked: clearly better than none, the scores as they are. The 95% intervals hold for all "
             "methods at once; ± is the distance to their end nearer 0. prior ignores the scores."
         ]
-        if self.winner and len(self.tied) > 1:
+        if self.winner in self.tied and len(self.tied) > 1:
             choice = f" Of those, {SAFE_CHOICE} is the safest." if self.winner == SAFE_CHOICE else ""
             notes.append(f"Tied for the lead, as far as these rows show: {', '.join(self.tied)}.{choice}")
         if self.winner and self.has_wrong_rate and not any(each.high < 0 for each in self.verdicts):
@@ -169,8 +176,7 @@ class Comparison(Printed):
 
     def _mending(self, line: Range) -> list[str]:
         """The methods whose held-out output is no longer off in this range, the best first."""
-        methods = [each.method for each in self.verdicts if each.method not in CONTROLS]
-        return [name for name in methods if line not in self.unmended[name]]
+        return [each.method for each in self._contestants() if line not in self.unmended[each.method]]
 
     def _still_off(self) -> list[Range]:
         """The ranges that are off for one who follows the advice."""
@@ -189,7 +195,8 @@ class Comparison(Printed):
     def advice(self) -> str:
         """What to do next, in a sentence."""
         if self.winner:
-            lead = "helps most" if self.tied in ((), (self.winner,)) else "is the one to choose"
+            leads_alone = self.winner == self._winner_by_loss() and self.tied in ((), (self.winner,))
+            lead = "helps most" if leads_alone else "is the one to choose"
             step = f"{self.winner} {lead}: fit it on all these rows"
         else:
             step = "No method clearly helps on these rows: keep the scores as they are"

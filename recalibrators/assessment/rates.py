@@ -9,7 +9,7 @@ import numpy as np
 
 from recalibrators.assessment.score_test import (
     NullWeights,
-    at_expected_count,
+    rescaled_to_null,
     sandwich_variance,
     two_sided_p_values,
 )
@@ -29,7 +29,7 @@ class Rate(NamedTuple):
     """A class's mean `predicted` probability, and its `observed` share of the rows with a 95% interval.
 
     `cases` is the effective number of its rows, or of its groups. `error` is the standard error of the
-    difference between the two shares. The `p_value` has Bonferroni's correction for the number of classes.
+    difference between the two shares. Beyond two classes, the `p_value` has Bonferroni's correction.
     """
 
     predicted: float
@@ -67,9 +67,9 @@ def class_rates(rows: Rows) -> dict[Any, Rate]:
     sandwich = np.zeros(n_classes)
     if not null_weights.is_exact:
         sandwich = sandwich_variance(residuals(rows.labels, rows.table), rows)
-        sandwich = at_expected_count(sandwich, expected, observed, scale)
+        sandwich = rescaled_to_null(sandwich, expected, observed, scale)
     p_values = two_sided_p_values(observed - expected, variance, scale, sandwich, n_effective(rows))
-    if n_classes == 2:  # both have the same test, and that correction suits the less expected one
+    if n_classes == 2:  # both have the same test, and `rescaled_to_null` is right for the rarer
         p_values = np.full(2, p_values[expected.argmin()])
         sandwich = np.full(2, sandwich[expected.argmin()])
     else:
@@ -85,22 +85,26 @@ def class_rates(rows: Rows) -> dict[Any, Rate]:
 def _null_moments(rows: Rows, null_weights: NullWeights) -> tuple[Array, Array, Array]:
     """For each class: E, the null variance of O − E, and a bound on its third absolute moment.
 
-    A row's variance p(1 − p) has two parts. It has p(1 − p)² from being of the class, and p²(1 − p) from
-    being of another. The first counts with the class's null weight, and the second with the mean of the
-    others'.
+    A row's residual is 1 − p if it is a case of the class, and −p if not. Let a be the class's null weight, b
+    the mean null weight of the other classes, and r the row's own factor. The variance is then
+
+        Σ w·r·[a·p(1 − p)² + b·p²(1 − p)],
+
+    and the bound is the same with r², a² and b².
     """
 
     def sums(block: slice) -> tuple[Array, Array, Array]:
-        p, of_row = rows.table[block], null_weights.of_row[block]
-        weights = rows.weights[block] * np.array([of_row, of_row**2])  # for the second and third moments
+        p, weights = rows.table[block], rows.weights[block]
+        r = null_weights.of_row[block]
+        by_order = np.array([weights * r, weights * r**2])  # for the second moment, and for the third
         variances = p * (1 - p)
-        return rows.weights[block] @ p, weights @ variances, weights @ (variances * p)
+        return weights @ p, by_order @ variances, by_order @ (variances * p)
 
-    expected, whole, as_other = sum_blocks(sums, row_blocks(*rows.table.shape))
-    as_case = whole - as_other
-    own_weight, total = null_weights.of_class, rows.weights.sum()
-    weighted = own_weight * expected
-    other_weight = (weighted.sum() - weighted) / np.maximum(total - expected, 1e-9 * total)
-    variance = own_weight * as_case[0] + other_weight * as_other[0]
-    third_moment = own_weight**2 * as_case[1] + other_weight**2 * as_other[1]
+    expected, from_both, from_others = sum_blocks(sums, row_blocks(*rows.table.shape))
+    second_from_cases, third_from_cases = from_both - from_others
+    second_from_others, third_from_others = from_others
+    a, total = null_weights.of_class, rows.weights.sum()
+    b = (np.sum(a * expected) - a * expected) / np.maximum(total - expected, 1e-9 * total)
+    variance = a * second_from_cases + b * second_from_others
+    third_moment = a**2 * third_from_cases + b**2 * third_from_others
     return expected, variance, third_moment

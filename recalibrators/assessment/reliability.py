@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from recalibrators.assessment import diagrams
 from recalibrators.assessment.ranges import off_ranges, ranges_of
 from recalibrators.assessment.rates import class_rates
-from recalibrators.assessment.uncertainty import LEVEL, uniform_draws
+from recalibrators.assessment.uncertainty import ALPHA, uniform_draws
 from recalibrators.assessment.verdict import classes_to_show
 from recalibrators.checks.errors import DataError, listed
 from recalibrators.checks.headers import class_name
@@ -19,7 +19,7 @@ from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
 from recalibrators.docstrings import with_shared_text
 from recalibrators.metrics.binned import Bins, classwise_error
-from recalibrators.metrics.curves import TOP_CLASS, Event, IsotonicCurve, Range, positive_column
+from recalibrators.metrics.curves import Event, IsotonicCurve, Range, event_name, positive_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,7 +66,7 @@ def _curve(event: Event, rows: Rows, grid: Array, rng: np.random.Generator) -> R
 
     times = int(np.clip(SIMULATED_OUTCOMES / len(event.predicted), 40, 200))
     simulated = [frequencies(uniform_draws(rows, rng) < event.predicted) for _ in range(times)]
-    low, high = np.quantile(simulated, [LEVEL / 2, 1 - LEVEL / 2], axis=0, method="weibull")
+    low, high = np.quantile(simulated, [ALPHA / 2, 1 - ALPHA / 2], axis=0, method="weibull")
     return ReliabilityCurve(at, frequencies(event.happened), low, high)
 
 
@@ -116,7 +116,7 @@ def reliability(
     for column in _columns_to_show([rows], [ranges_of(rows)], plot_class):
         event = Event.of(rows, column)
         grid = diagrams.evenly(diagrams.log_odds_ends([event]), diagrams.GRID_POINTS)
-        curves[_event_name(rows, column)] = _curve(event, rows, grid, rng)
+        curves[event_name(rows, column)] = _curve(event, rows, grid, rng)
     return curves
 
 
@@ -182,23 +182,18 @@ def plot_reliability(
     rng = np.random.default_rng(random_state)
     for panel, column in zip(axes, columns, strict=False):
         events = {name: Event.of(rows, column) for name, rows in sets.items()}
-        event_name = _event_name(next(iter(sets.values())), column)
+        shown = event_name(next(iter(sets.values())), column)
         if not diagrams.curves_on(panel):
-            title = "Confidence (top class)" if column is None else f"Class {str(event_name)[:24]}"
+            title = "Confidence (top class)" if column is None else f"Class {str(shown)[:24]}"
             diagrams.draw_frame(panel, title, list(events.values()))
         for name, event in events.items():
             curve = _curve(event, sets[name], diagrams.grid_of(panel), rng)
-            diagrams.draw_curve(
-                panel, name or "observed", event, curve, _off_points(ranges[name], event_name, sets[name])
-            )
+            off = _off_points(ranges[name], shown, sets[name])
+            diagrams.draw_curve(panel, name or "observed", event, curve, off)
         diagrams.explain_marks(panel)
     diagrams.add_legend(axes[0])
     figure: Any = axes[0].figure
     return figure.figure  # the whole one, if that is a subfigure
-
-
-def _event_name(rows: Rows, column: int | None) -> Any:
-    return TOP_CLASS if column is None else rows.classes.tolist()[column]
 
 
 def _off_points(ranges: list[Range], event: Any, rows: Rows) -> list[diagrams.OffRange]:

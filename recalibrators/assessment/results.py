@@ -109,9 +109,10 @@ class Evaluation(Measurements, Result):
         Predicted against observed by range of predicted probability. Each has its `label`, its ends `low` and
         `high`, its number of `rows`, their mean `predicted` and `observed`, and whether it `is_off`: clearly,
         and by 1.5 times in odds. Its `event` is the positive class of two. With more classes, the ranges of
-        the event "confidence" come first, and then those of each class.
+        the event "confidence" come first, which are `of_top_class`, and then those of each class.
     slope, intercept : estimate
-        The calibration slope and intercept, ideally 1 and 0. A slope below 1 means overconfidence.
+        The calibration slope and intercept, ideally 1 and 0. A slope below 1 means overconfidence. The
+        intercept is fitted with the slope held at 1.
     n_certain : int
         The number of rows that the intercept leaves out, as their probability is exactly 0 or 1. With two
         classes, the slope does too.

@@ -19,13 +19,18 @@ from recalibrators.compute import Array
 
 @dataclass(frozen=True)
 class NullWeights:
-    """The weight that rides on row i's label if that is class c: `of_row[i] * of_class[c]`.
+    """The weight that row i would have if its label were class c, as `of_row[i] * of_class[c]`.
 
-    The null variance needs it for every label that a row might have had. There are three designs:
+    With a row's actual weight w, these weights v and its terms t, the statistic's null variance is
 
-    - Each group has one label. Its whole weight then rides on that label.
+        Σ_i w_i · Σ_c p_ic·v_ic·t_ic².
+
+    There are three designs:
+
+    - All rows of a group have one label. Then v is the group's total weight.
     - The weights depend on the class alone, as when negatives were thinned, or when there are no weights.
-    - Otherwise a row would have had its own weight under any label.
+      Then v is the weight of class c.
+    - Otherwise v is the row's own weight, whatever the label.
 
     The null variance `is_exact` only in the second design, and without groups. In the others the sandwich
     variance is used wherever it is larger.
@@ -54,7 +59,7 @@ class NullWeights:
 
     @cached_property
     def largest(self) -> float:
-        """The most weight that can ride on one label."""
+        """The largest v of any row and class."""
         return float(self.of_row.max() * self.of_class.max())
 
 
@@ -68,11 +73,11 @@ def sandwich_variance(terms: Array, rows: Rows) -> Array:
     return (totals**2).sum(axis=0)
 
 
-def at_expected_count(sandwich: Any, expected: Array, observed: Array, scale: Array) -> Array:
-    """A count's sandwich variance, as it would be under the null hypothesis.
+def rescaled_to_null(sandwich: Any, expected: Array, observed: Array, scale: Array) -> Array:
+    """A count's sandwich variance V as it would be under the null hypothesis: V·(E + s)/(O + s).
 
-    That of a rare event grows in proportion to its observed count, so it is scaled to the expected one. Both
-    get one case more, which keeps the ratio finite.
+    The sandwich variance of a rare event grows in proportion to the observed count O, where the test needs it
+    at the expected count E. The `scale` s is the weight of one case, and keeps the ratio finite.
     """
     return sandwich * (expected + scale) / (observed + scale)
 

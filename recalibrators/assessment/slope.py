@@ -1,7 +1,8 @@
 """The calibration slope and intercept (Cox, 1958), and the score test that the slope is 1.
 
-For two classes they are b and a in the logistic regression  logit P(y = 1) = a + b·logit p.  For more, the
-slope is the b in  P(y) = softmax(b·ln p),  which is the inverse temperature. `rows` hold probabilities.
+For two classes, the slope is the b in the logistic regression  logit P(y = 1) = a + b·logit p.  For more, it
+is the b in  P(y) = softmax(b·ln p),  which is the inverse temperature. The intercept is the a of a second
+regression, in which b is held at 1. `rows` hold probabilities.
 """
 
 import numpy as np
@@ -30,21 +31,24 @@ MOST_NEWTON_STEPS = 25
 EXTREME_LOG_ODDS = 20
 
 
-def slope_p_value(rows: Rows) -> float:
+def slope_p_value(rows: Rows, intercept: float = 0.0) -> float:
     """The score test of b = 1. Its statistic is Σ w·(ln p_y − Σ_c p_c ln p_c).
 
-    With two classes the log odds are centred first, so that a wrong intercept does not count as a wrong
-    slope.
+    With two classes, the second one's fitted `intercept` is a nuisance parameter. It is added to the log
+    odds, which are then centred, so that a wrong intercept does not count as a wrong slope. A probability of
+    0 counts as `LOG_LOSS_CLIP` here, so an outcome that was called impossible is evidence too.
     """
-    null_weights, weights = NullWeights.of(rows), rows.weights
+    null_weights, weights, table = NullWeights.of(rows), rows.weights, rows.table
     centre = 0.0
     if len(rows.classes) == 2:
-        information = weights * rows.table[:, 0] * rows.table[:, 1]
-        centre = information @ _log_odds(rows.table[:, 1]) / max(information.sum(), 1e-300)
+        odds_factors = np.array([1, np.exp(intercept)])
+        table = table * odds_factors / (table @ odds_factors)[:, None]
+        information = weights * table[:, 0] * table[:, 1]
+        centre = information @ _log_odds(table[:, 1]) / max(information.sum(), 1e-300)
 
     def terms_and_moments(block: slice) -> Array:
         """Each row's term, and the term's second and third absolute moments over the labels it might have."""
-        p = rows.table[block]
+        p = table[block]
         logs = floored_log(p, LOG_LOSS_CLIP)
         logs[:, 1] -= centre
         deviations = logs - np.einsum("ij,ij->i", p, logs)[:, None]
@@ -78,13 +82,12 @@ def slope_and_intercept(rows: Rows, column: int, rng: np.random.Generator) -> tu
     intercept = _logistic_coefficient(np.array([ones]), log_odds, is_case, weights, rows)
     if len(rows.classes) > 2:
         return _inverse_temperature(rows, rng), intercept
-    # Newton's method starts from the scores with that intercept, unless they are too extreme to give it a
-    # lead.
-    first_slope, start = 1.0, log_odds + np.nan_to_num(intercept.value)
+    # A warm start at b = 1, or at b = 0 if the scores are saturated. The fit gives b less that start.
+    start_slope, offset = 1.0, log_odds + np.nan_to_num(intercept.value)
     if log_odds.std() > EXTREME_LOG_ODDS:
-        first_slope, start = 0.0, np.zeros(len(weights))
-    change = _logistic_coefficient(np.array([ones, log_odds]), start, is_case, weights, rows)
-    return Estimate(*(first_slope + each for each in change)), intercept
+        start_slope, offset = 0.0, np.zeros(len(weights))
+    from_start = _logistic_coefficient(np.array([ones, log_odds]), offset, is_case, weights, rows)
+    return Estimate(*(start_slope + each for each in from_start)), intercept
 
 
 def has_log_odds(rows: Rows, column: int) -> Array:
@@ -112,15 +115,12 @@ def _logistic_coefficient(
 
     for _ in range(MOST_NEWTON_STEPS):
         gradient, information = sum_blocks(derivatives, row_blocks(len(is_case), 4))
-        is_singular = np.linalg.eigvalsh(information)[0] <= 1e-12 * max(
-            information.trace(), 1e-3 * weights.max()
-        )
-        if is_singular:
+        usual_size = max(information.trace(), 1e-3 * weights.max())
+        if np.linalg.eigvalsh(information)[0] <= 1e-12 * usual_size:  # singular
             break
         inverse = np.linalg.inv(information)
         step = inverse @ gradient
-        # The root mean square of the step's change in the log odds. Newton's step is cut to make it at most
-        # 1.
+        # The step may change the log odds by at most 1, in root mean square.
         step_size = np.sqrt(step @ information @ step / information[0, 0])
         coefficients += step / max(step_size, 1)
         if step_size < 1e-3:
@@ -130,10 +130,9 @@ def _logistic_coefficient(
 
 
 def _inverse_temperature(rows: Rows, rng: np.random.Generator) -> Estimate:
-    """By maximum likelihood on a sample of the rows, less probabilities that rule out the true class."""
-    is_possible = (rows.table[np.arange(len(rows.labels)), rows.labels] > LOG_LOSS_CLIP) | (
-        rows.logs is not None
-    )
+    """The maximum likelihood b on a sample, without the rows whose true class has a probability of 0."""
+    of_true_class = rows.table[np.arange(len(rows.labels)), rows.labels]
+    is_possible = (of_true_class > LOG_LOSS_CLIP) | (rows.logs is not None)
     if not is_possible.any():
         return NO_ESTIMATE
     rows = sample_to_fit(rows, is_possible, rng)

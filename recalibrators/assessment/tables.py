@@ -8,13 +8,16 @@ from recalibrators.assessment.ranges import MATERIAL_ODDS, off_ranges
 from recalibrators.assessment.verdict import classes_to_show, has_fault, labels_seem_shuffled
 from recalibrators.assessment.words import ARE_LABELS_IN_ORDER, called, percentage, percentages
 from recalibrators.display import Entry, Grid, Line, counted
-from recalibrators.metrics.curves import TOP_CLASS, Range
+from recalibrators.metrics.curves import Range
 
-#: A bin of `l1_ce` is sparse with fewer rows than this. It gets a note if such bins hold over that share.
-SPARSE_ROWS, SPARSE_SHARE = 10, 0.25
-#: So many classes' rates are shown, and beside the top class's ranges, so many of single classes that are
-#: off.
-MOST_RATES, MOST_CLASS_RANGES = 4, 3
+#: A bin of `l1_ce` is sparse with fewer rows than this.
+SPARSE_ROWS = 10
+#: A note says so if sparse bins hold over this share of the rows.
+SPARSE_SHARE = 0.25
+#: So many classes' rates are shown.
+MOST_RATES = 4
+#: Below the top class's ranges, so many of single classes are shown.
+MOST_CLASS_RANGES = 3
 #: The figures that an evaluation has beside its metrics, with the value of each for a calibrated model.
 IDEALS = {"gain": 0.0, "slope": 1.0, "intercept": 0.0, "auc": None, "average_precision": None}
 IF_CALIBRATED = '"If calibrated": the value if the labels followed these predictions exactly.'
@@ -71,9 +74,9 @@ def ranges_grids(ranges: list[Range], prefix: str) -> list[Grid]:
     off = off_ranges(ranges)
     worst = [] if any(each.event == event for each in off) else off[:MOST_CLASS_RANGES]
     others = [line(f"{called(each.event)[:24]}: {each.label}", each) for each in worst]
-    subject = (
-        "the top class's probability" if event == TOP_CLASS else f"the probability of {called(event)[:24]}"
-    )
+    subject = f"the probability of {called(event)[:24]}"
+    if ranges[0].of_top_class:
+        subject = "the top class's probability"
     heads = ["range", "rows", "predicted", "observed"]
     return [Grid(f"{prefix}By {subject}", heads, [own, others] if others else [own])]
 

@@ -16,11 +16,11 @@ from recalibrators.compute import Array
 from recalibrators.metrics import wilson_interval
 from recalibrators.selection import stratified_folds
 
-#: Intervals hold at 95%.
-LEVEL = 0.05
+#: Intervals hold at the level 1 − ALPHA.
+ALPHA = 0.05
 #: With fewer units than this, no test rejects.
 LEAST_UNITS = 10
-#: More values than this are rounded into classes before their empirical likelihood is worked out.
+#: More values than this are binned before their empirical likelihood is worked out.
 MOST_EXACT_VALUES = 1 << 16
 
 
@@ -59,7 +59,7 @@ def n_outcomes(rows: Rows) -> float:
     return float(1 / (of_whole_groups @ of_whole_groups + shares**2 @ ~is_repeat))
 
 
-def t_quantile(rows: Rows, level: float = LEVEL) -> float:
+def t_quantile(rows: Rows, level: float = ALPHA) -> float:
     """The two-sided critical value of Student's t, with n_effective − 1 degrees of freedom."""
     return float(stats.t.ppf(1 - level / 2, max(n_effective(rows) - 1, 1)))
 
@@ -181,15 +181,16 @@ def class_shares(rows: Rows) -> list[ClassShare]:
     return estimates
 
 
-def difference_with_interval(differences: Array, rows: Rows, level: float = LEVEL) -> Estimate:
+def difference_with_interval(differences: Array, rows: Rows, level: float = ALPHA) -> Estimate:
     """The weighted mean of each row's difference in a loss, with Owen's (1988) empirical likelihood interval.
 
     Such differences are skewed. A few huge ones stretch this interval on their own side only, where a Wald
     interval would reach past 0. An outcome that was never seen may still have a chance of −ln(level)/n, the
-    "rule of three", so neither side is shorter than that.
+    "rule of three". Such an outcome is taken to cost 1, so neither side is shorter than that chance.
     """
     mean, influence = _mean_and_influence(differences, rows)
-    deviations, counts = _rounded_into_classes(len(influence) * influence)
+    # Times n, an influence value is a unit's deviation from the mean, if all units weigh the same.
+    deviations, counts = _binned(len(influence) * influence)
     quantile = t_quantile(rows, level)
     rule_of_three = -np.log(level) / n_outcomes(rows)
     below = max(_margin_below(deviations, counts, quantile), rule_of_three)
@@ -197,10 +198,11 @@ def difference_with_interval(differences: Array, rows: Rows, level: float = LEVE
     return Estimate(mean, mean - float(below), mean + float(above))
 
 
-def _rounded_into_classes(values: Array) -> tuple[Array, Array]:
+def _binned(values: Array) -> tuple[Array, Array]:
     """Values and their counts. Among very many, those that agree to within 1% are replaced by their mean."""
     if len(values) <= MOST_EXACT_VALUES:
         return values, np.ones(len(values))
+    # The sign, the exponent and seven bits of the mantissa.
     leading_bits = (values.astype(np.float32).view(np.uint32) >> 16).astype(np.intp)
     counts = np.bincount(leading_bits)
     sums = np.bincount(leading_bits, values)
@@ -214,20 +216,20 @@ def _margin_below(deviations: Array, counts: Array, quantile: float) -> float:
     Lagrange's method, v is proportional to 1 / (1 + λ·(deviation − the least deviation)). We search for ln λ.
     """
     n = counts.sum()
-    heights = deviations - deviations.min()
-    if not heights.any():
+    shifted = deviations - deviations.min()
+    if not shifted.any():
         return 0.0
-    heights /= counts @ heights / n
+    shifted /= counts @ shifted / n
 
     def log_ratio_to_critical_value(log_multiplier: float) -> float:
-        inverse_weights = 1 + np.exp(log_multiplier) * heights
+        inverse_weights = 1 + np.exp(log_multiplier) * shifted
         statistic = 2 * (counts @ np.log(inverse_weights) + n * np.log(counts @ (1 / inverse_weights) / n))
         return float(np.log(max(statistic, 1e-12) / quantile**2))
 
-    lowest = np.log(quantile / np.sqrt(counts @ heights**2) / 2)  # half of what a normal sample needs
+    lowest = np.log(quantile / np.sqrt(counts @ shifted**2) / 2)  # half the λ of the normal approximation
     highest = 30.0  # all weight is then on the least deviation
     if log_ratio_to_critical_value(highest) < 0:
         log_multiplier = highest
     else:
         log_multiplier = brentq(log_ratio_to_critical_value, lowest, highest, xtol=1e-4)
-    return -float(np.average(deviations, weights=counts / (1 + np.exp(log_multiplier) * heights)))
+    return -float(np.average(deviations, weights=counts / (1 + np.exp(log_multiplier) * shifted)))

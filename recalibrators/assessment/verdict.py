@@ -1,4 +1,9 @@
-"""The rule that turns the findings into a verdict."""
+"""The rule that turns the findings into a verdict.
+
+The tests of the rates and the slope together spend 4.5% in false alarms. The other two hardly ever reject a
+calibrated model: refitting one costs a little, and the ranges' test has a tolerance. `benchmarks/ranges.py`
+measures the total.
+"""
 
 from typing import Any
 
@@ -11,8 +16,10 @@ from recalibrators.metrics.curves import Range
 ENOUGH_CASES = 25
 #: A class with no case and less predicted probability than this is ruled out, and needs no cases.
 RULED_OUT = 1e-6
-#: Shuffled labels give a slope of 0. Its interval must reach below the first, and end below the second.
-NO_SLOPE, HALF_SLOPE = 0.05, 0.5
+#: Shuffled labels give a slope of 0. They are suspected if its interval starts below this,
+SHUFFLED_LOW = 0.05
+#: and ends below this.
+SHUFFLED_HIGH = 0.5
 
 
 def verdict_of(measured: Measurements) -> str:
@@ -42,7 +49,7 @@ def with_few_cases(rates: dict[Any, Rate]) -> list[Any]:
 
 def classes_to_show(rates: dict[Any, Rate], ranges: list[Range]) -> list[Any]:
     """The classes of the worst range and of the worst rate that are off. Else the rarest of too few cases."""
-    of_ranges = [line.event for line in off_ranges(ranges) if line.event in rates]
+    of_ranges = [line.event for line in off_ranges(ranges) if not line.of_top_class]
     of_rates = [label for label in worst_first(rates) if rates[label].is_off]
     return of_ranges[:1] + of_rates[:1] or with_few_cases(rates)[:1]
 
@@ -56,5 +63,5 @@ def can_judge_top_class(measured: Measurements) -> bool:
 
 def labels_seem_shuffled(measured: Measurements) -> bool:
     """Whether scores that claim to tell the classes apart clearly do not: their slope is about 0."""
-    is_about_zero = measured.slope.low < NO_SLOPE and measured.slope.high < HALF_SLOPE
+    is_about_zero = measured.slope.low < SHUFFLED_LOW and measured.slope.high < SHUFFLED_HIGH
     return has_fault(measured) and not measured.informative and is_about_zero

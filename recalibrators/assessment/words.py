@@ -1,4 +1,4 @@
-"""The verdict in sentences. Every figure in them is that of a finding, and so is every direction."""
+"""The verdict in sentences. Their numbers and directions are copied from the results of the tests."""
 
 import math
 from typing import Any
@@ -23,7 +23,7 @@ from recalibrators.assessment.verdict import (
 )
 from recalibrators.checks.headers import is_numeral
 from recalibrators.display import counted
-from recalibrators.metrics.curves import TOP_CLASS, Range
+from recalibrators.metrics.curves import Range
 
 #: A bias names so many classes at most.
 MOST_NAMED = 3
@@ -67,16 +67,18 @@ def _bias_phrase(measured: Measurements) -> str:
 
 
 def _biased_classes(measured: Measurements) -> tuple[str, list[Any]]:
-    """ "toward" or "against", and the classes whose rates are furthest off that way, in standard errors.
+    """A direction, "toward" or "against", and the classes whose rates are furthest off that way.
 
-    What one class gets too much of, others lack. So a lack is named only if it stands out by a factor of 2.
+    The overpredicted classes are named, unless an underpredicted one has twice their largest |z|. Beside the
+    worst class stand those with at least half of its |z|.
     """
     z = {finding.subject: measured.rates[finding.subject].z for finding in _clear(measured, Tested.RATE)}
     if len(measured.classes) == 2:
         z = {label: value for label, value in z.items() if label == measured.main_class}
     if not z:
         return "", []
-    direction, sign = ("against", 1) if max(z.values()) > -2 * min(z.values()) else ("toward", -1)
+    most_under, most_over = max(z.values()), -min(z.values())
+    direction, sign = ("against", 1) if most_under > 2 * most_over else ("toward", -1)
     worst = sorted(z, key=lambda label: -sign * z[label])
     return direction, [label for label in worst if sign * z[label] >= sign * z[worst[0]] / 2]
 
@@ -128,19 +130,23 @@ def _evidence_of_fault(measured: Measurements) -> str:
 
 def _evidence_of_cause(measured: Measurements) -> str:
     """A bias that is named always gets its rates. Else a slope that is named gets its figures."""
-    if any(fault.startswith(BIASED) for fault in measured.faults) and (
-        labels := _biased_classes(measured)[1]
-    ):
+    labels = _biased_classes(measured)[1]
+    if labels and _is_named(BIASED, measured):
         return _rate_clause(measured, labels[0])
     if {TOO_CONFIDENT, TOO_TIMID} & set(measured.faults) and math.isfinite(measured.slope.value):
         return _slope_clause(measured)
     return ""
 
 
+def _is_named(phrase: str, measured: Measurements) -> bool:
+    return any(fault.startswith(phrase) for fault in measured.faults)
+
+
 def _other_evidence(measured: Measurements) -> str:
     if rates := _clear(measured, Tested.RATE):
         return _rate_clause(measured, measured.main_class if len(measured.classes) == 2 else rates[0].subject)
-    if _clear(measured, Tested.GAIN) or not math.isfinite(measured.slope.value):
+    slope_shows_it = math.isfinite(measured.slope.value) and not _is_named(IMPOSSIBLE, measured)
+    if _clear(measured, Tested.GAIN) or not slope_shows_it:
         before, after = measured.metrics["log_loss"].value, measured.splits["log_loss"].remaining
         return f"its log loss is {before:.4f}, and {after:.4f} once it is recalibrated on other rows"
     return _slope_clause(measured)
@@ -149,18 +155,18 @@ def _other_evidence(measured: Measurements) -> str:
 def _range_clause(line: Range) -> str:
     predicted, observed = percentage(line.predicted), percentage(line.observed)
     where = "" if line.label == "all" else f"in the {counted(line.rows, 'row')} with {range_name(line)}, "
-    if line.event == TOP_CLASS:
+    if line.of_top_class:
         return f"{where}it is {predicted} sure of its top class, and right in {observed}"
     return f"{where}it predicts {predicted} {called(line.event)}, and {observed} occurs"
 
 
 def range_name(line: Range, with_class: bool = False) -> str:
     """Such as "a score of 0.9 and above", "a score below 0.01 for fraud" or "a confidence below 0.4"."""
-    noun = "a confidence" if line.event == TOP_CLASS else "a score"
+    noun = "a confidence" if line.of_top_class else "a score"
     name = f"{noun} {line.label}" if line.label.startswith(("above", "below")) else f"{noun} of {line.label}"
     if line.label == "all":
         name = "any score"
-    return f"{name} for {called(line.event)}" if with_class and line.event != TOP_CLASS else name
+    return f"{name} for {called(line.event)}" if with_class and not line.of_top_class else name
 
 
 def _rate_clause(measured: Measurements, label: Any) -> str:
@@ -205,7 +211,8 @@ def _advice(measured: Measurements, compare: str) -> str:
     way = f"It is {_listed(measured.faults)}"
     if verdict == "slightly off":
         doubt = f" {rare}That is too few to tell." if rare else ""
-        return f"{way}, but recalibrating would lower its log loss by under 1%, so keep the scores.{doubt}"
+        gain = f"recalibrating would lower its log loss by under {SLIGHT_GAIN:.0%}"
+        return f"{way}, but {gain}, so keep the scores.{doubt}"
     if gain_share(measured) >= SLIGHT_GAIN:
         return (
             f"{way}. Recalibrating would lower its log loss by {measured.gain.value:.2g} "

@@ -29,6 +29,14 @@ def positive_column(rows: Rows) -> int:
     return int(np.average(rows.labels == 0, weights=rows.weights) >= RARE)
 
 
+def event_name(rows: Rows, column: int | None) -> Any:
+    """That column's class. For None it is `TOP_CLASS`, or another name if a class has that one."""
+    classes = rows.classes.tolist()
+    if column is None:
+        return f"{TOP_CLASS} of the top class" if TOP_CLASS in classes else TOP_CLASS
+    return classes[column]
+
+
 class Event(NamedTuple):
     """The predicted chance of one event in each row, whether it happened, and the row's weight.
 
@@ -115,9 +123,10 @@ def wilson_interval(share: float, trials: float, quantile: float) -> tuple[float
 class Range(NamedTuple):
     """The rows whose predicted probability of an `event` is at least `low` and below `high`.
 
-    The event is a class's label, or "confidence" for the top class. The last range includes 1. `share` is the
-    range's part of all weight, and `predicted` and `observed` are its weighted means. It `is_off` if those
-    differ clearly and materially. The `p_value` is corrected for all ranges that were tested.
+    The event is a class's label, or "confidence" if the range is `of_top_class`. The last range includes 1.
+    `share` is the range's part of all weight, and `predicted` and `observed` are its weighted means. It
+    `is_off` if those differ clearly and materially. The `p_value` is corrected for all ranges that were
+    tested.
     """
 
     event: Any
@@ -130,6 +139,7 @@ class Range(NamedTuple):
     observed: float
     p_value: float
     is_off: bool
+    of_top_class: bool = False
 
     def holds(self, predicted: Array) -> Array:
         """Which of some predictions lie in it."""

@@ -97,7 +97,7 @@ def test_a_tiny_steady_difference_is_not_clear():
 @pytest.mark.parametrize("name", quick_calibrator.PRIOR_SDS)
 def test_the_quick_calibrators_gradient(name):
     fitting = quick_calibrator.Likelihood(
-        quick_calibrator.Features.of(SCORES, 1e-6, quick_calibrator.Stretch(np.array([-1, -2, 0]))),
+        quick_calibrator.Features.of(SCORES, 1e-6, quick_calibrator.Centring(np.array([-1, -2, 0]))),
         LABELS,
         WEIGHTS,
     )

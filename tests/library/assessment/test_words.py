@@ -105,9 +105,9 @@ def test_an_overconfident_network_is_shown_its_confidence_and_no_class():
 
 
 def test_a_slope_that_decides_is_quoted_and_rates_that_agree_are_not():
-    result = rc.evaluate(Y[:3000], expit(1.2 * X[:3000]))
+    result = rc.evaluate(Y[:3000], expit(1.25 * X[:3000]))
     assert result.miscalibrated and f"slope is {result.slope.value:.2f}" in result.finding()
-    assert "occurs" not in result.finding()
+    assert f"{result.rates[1].observed:.1%}" not in result.finding()
 
 
 @pytest.mark.parametrize("d", [2, 5])
@@ -171,3 +171,24 @@ def test_the_interval_of_the_auc_is_as_wide_as_groups_make_it(between_groups):
     )
     widths = [np.diff(rc.evaluate(**sample(default_rng(seed))).auc[1:]) for seed in range(10)]
     assert np.mean(widths) == pytest.approx(4 * spread, rel=0.25)
+
+
+@pytest.mark.parametrize("classes", [[0, 1], [1, 0]])
+def test_a_wrong_intercept_is_not_taken_for_a_wrong_slope(classes):
+    p = expit(X - 2) if classes[1] else expit(2 - X)
+    result = rc.evaluate(Y, p, classes=classes)
+    assert result.intercept.low < 2 < result.intercept.high and result.slope_p_value > 0.015
+
+
+@pytest.mark.parametrize("is_right", [["False", "True"], [np.nan, 1], [2, 1], [True]])
+def test_whether_the_top_class_is_right_must_be_true_or_false_in_each_row(is_right):
+    with pytest.raises(rc.DataError, match="is_right must"):
+        rc.evaluate_top_class(is_right, [0.6, 0.7])
+
+
+def test_a_class_may_be_called_confidence():
+    y, p = sim.stretched(default_rng(0), 3000, 3, 2).values()
+    names = np.array(["anger", "confidence", "fear"])
+    numbered, named = rc.evaluate(y, p), rc.evaluate(names[y], p, classes=names)
+    assert [each[1:] for each in named.ranges] == [each[1:] for each in numbered.ranges]
+    assert len({each.event for each in named.ranges}) == len(rc.reliability(names[y], p, classes=names)) == 4

@@ -36,6 +36,7 @@ from recalibrators.single_index.brenier import BrenierSingleIndex
 from recalibrators.single_index.least_squares import CalibratedLeastSquares
 from recalibrators.single_index.legendretron import LegendreTron
 from recalibrators.single_index.logistic import MultinomialLogistic
+from recalibrators.tuning import TunedCalibrator
 
 __version__ = "0.1.0"
 
@@ -71,6 +72,7 @@ __all__ = [
     "StructuredVectorScaling",
     "TemperatureScaling",
     "TopClassEvaluation",
+    "TunedCalibrator",
     "Uncalibrated",
     "UnsuitableError",
     "VectorScaling",

@@ -67,6 +67,7 @@ def run_contract(calibrator: Any) -> list[tuple[str, str, str]]:
     -------
     list of tuple
         For each check: its name, then "passed", "failed" or "skipped", then the reason if it did not pass.
+        A calibrator that scikit-learn cannot copy gets only the failure of "can_be_cloned".
 
     Examples
     --------
@@ -75,6 +76,12 @@ def run_contract(calibrator: Any) -> list[tuple[str, str, str]]:
     >>> run_contract(rc.TemperatureScaling())[0]
     ('repeats_exactly', 'passed', '')
     """
+    try:
+        clone(calibrator)
+    except Exception:
+        need = "the checks copy it with scikit-learn's clone"
+        remedy = "subclass recalibrators.Calibrator, and keep each argument of __init__ under its own name"
+        return [("can_be_cloned", "failed", f"{need}; for that, {remedy}")]
     verdicts = []
     for check in CHECKS:
         try:

@@ -3,10 +3,12 @@
 Labels index the score columns here.
 """
 
+import inspect
+import sys
 import sysconfig
 import traceback
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,10 @@ from recalibrators.checks.errors import UnsuitableError
 from recalibrators.checks.rows import already_checked
 from recalibrators.compute import Array
 from recalibrators.simplex import softmax
+
+#: An error's place is never in these.
+OUR_PACKAGES = {"recalibrators", "bir_bench"}
+LIBRARIES = {"numpy", "scipy", "sklearn", "numba", "llvmlite", "ot", "joblib", "cloudpickle", "dirichletcal"}
 
 Task = Callable[[], Any]
 #: Runs tasks anywhere and in any order, and yields each one's key with its result or `Problem`.
@@ -90,6 +96,46 @@ def with_options(calibrator: Any, **options: Any) -> Any:
     return calibrator
 
 
+def is_maker(estimator: Any) -> bool:
+    """Whether it is a class or a function that makes an estimator, and not one that is made."""
+    return isinstance(estimator, type) or (callable(estimator) and not hasattr(estimator, "fit"))
+
+
+def open_options(estimator: Any) -> set[str]:
+    """Which of `input_kind` and `random_state` to set: those that it takes, but no seed that it was given."""
+    if is_maker(estimator):
+        return inspect.signature(estimator).parameters.keys() & {"input_kind", "random_state"}
+    parameters = inspect.signature(type(estimator).__init__).parameters
+    names = parameters.keys() & {"input_kind", "random_state"}
+    if "random_state" in names:
+        usual = parameters["random_state"].default
+        if getattr(estimator, "random_state", usual) != usual:
+            names.remove("random_state")
+    return names
+
+
+def rebuilt(estimator: Any, /, **options: Any) -> Any:
+    """A new estimator with these options, from a class or a function, or like one that exists."""
+    if is_maker(estimator):
+        return estimator(**options)
+    copy = clone(estimator, safe=False)
+    if not options:
+        return copy
+    if hasattr(copy, "set_params"):
+        return copy.set_params(**options)
+    # A plain class may compute with its arguments in __init__, so that has to run again.
+    kept = inspect.signature(type(copy)).parameters.keys() - options.keys()
+    if lost := sorted(name for name in kept if not hasattr(copy, name)):
+        raise TypeError(
+            f"{type(copy).__name__} must keep its argument {lost[0]} as self.{lost[0]}, to be copied with "
+            f"another {' and '.join(options)}; or give the class itself"
+        )
+    new = type(copy)(**{name: getattr(copy, name) for name in kept}, **options)
+    for name in getattr(copy, "__dict__", {}).keys() - getattr(new, "__dict__", {}).keys():
+        setattr(new, name, getattr(copy, name))
+    return new
+
+
 def readable(scores: Array, kind: str, options: Collection[str]) -> Array:
     """The scores as a method with these options reads them: one without `input_kind` gets probabilities."""
     return softmax(scores) if kind == "logits" and "input_kind" not in options else scores
@@ -134,6 +180,8 @@ class Problem:
 
     status: str
     reason: str
+    #: Python's account of a failure.
+    traceback: str = field(default="", compare=False, repr=False)
 
 
 def attempt(task: Task) -> Any:
@@ -141,21 +189,36 @@ def attempt(task: Task) -> Any:
     try:
         return task()
     except (Exception, SystemExit) as error:
-        cause = " ".join(str(error).split())[:400] or type(error).__name__
         if isinstance(error, UnsuitableError):
-            return Problem("skipped", cause)
-        return Problem("failed", f"{type(error).__name__}: {cause}{_place(error)}")
+            return Problem("skipped", _text_of(error))
+        return Problem("failed", describe_error(error), "".join(traceback.format_exception(error)))
+
+
+def describe_error(error: BaseException) -> str:
+    """On one line: its class, its text, and the file and line of the user's own code that raised it."""
+    return f"{type(error).__name__}: {_text_of(error)}{_place(error)}"
+
+
+def _text_of(error: BaseException) -> str:
+    return " ".join(str(error).split())[:400] or type(error).__name__
 
 
 def _place(error: BaseException) -> str:
-    """The last line that ran of the user's own code, which is neither installed nor this project's."""
-    libraries = [sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")]
-    for frame, line in reversed([*traceback.walk_tb(error.__traceback__)]):
-        path, package = Path(frame.f_code.co_filename), frame.f_globals.get("__name__", "").split(".")[0]
-        is_foreign = package in ("recalibrators", "bir_bench") or any(map(path.is_relative_to, libraries))
-        if path.is_file() and not is_foreign:
-            return f" ({path.name}, line {line})"
-    return ""
+    """The last line that ran of code that is not installed, or else of the installed plug-in."""
+    lines = []
+    for frame, number in traceback.walk_tb(error.__traceback__):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in OUR_PACKAGES | LIBRARIES | sys.stdlib_module_names:
+            lines.append((package, Path(frame.f_code.co_filename), number))
+    local = [line for line in lines if not _is_installed(line[1])]
+    own = local or [line for line in lines if line[0] == lines[0][0]]
+    return f" ({own[-1][1].name}, line {own[-1][2]})" if own else ""
+
+
+def _is_installed(path: Path) -> bool:
+    """The frames of compiled libraries have relative paths."""
+    folders = [sysconfig.get_path(kind) for kind in ("purelib", "platlib")]
+    return path.suffix == ".pyx" or any(map(path.is_relative_to, folders))
 
 
 def run_here(tasks: Mapping[Any, Task]) -> Iterator[tuple[Any, Any]]:

@@ -158,6 +158,8 @@ def checksum(body: Mapping[str, Any]) -> str:
 def _describe(calibrator: Calibrator) -> dict[str, Any]:
     name = type(calibrator).__name__
     if CLASSES.get(name) is not type(calibrator):
+        if hasattr(calibrator, "best_estimator_"):
+            raise TypeError(f"a {name} cannot be saved; save its best_estimator_")
         raise TypeError(
             f"only the calibrators of this package can be saved, not {name}; use pickle for others"
         )

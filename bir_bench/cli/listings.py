@@ -100,6 +100,8 @@ def contract(method: str, config: Path | None) -> None:
 
     recipe = find_recipe("calibrate", method, make_settings("calibrate", config).options.get(method))
     verdicts = run_contract(recipe.build(random_state=0))
+    if len(verdicts) == 1:
+        raise RunError(f"{method} cannot be checked: {verdicts[0][2]}. A benchmark runs it as it is")
     for name, status, detail in verdicts:
         click.echo(f"{status:<8}{name}{f': {detail}' if detail else ''}")
     if failed := sum(status == "failed" for _, status, _ in verdicts):

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from bir_bench.cli import listings, paper, predictions, studies
+from bir_bench.cli import listings, paper, predictions, stored, studies
 from bir_bench.messages import InputError, RunError, notice, one_line
 from bir_bench.rounding import avoid_avx512
 
@@ -21,6 +21,7 @@ EXAMPLES = {
         "--dataset glass --method ts --method bir30 --trials 4",
         "--dataset glass --protocol paper",
         "--suite OpenML-CC18 --method mine:Mine --against ts",
+        "--method 'Ours=mine:Mine(w=tune(1, 2))' --primary Ours",
     ],
     "sim": ["--dataset glass --method log --method bir30 --trials 4"],
     "timing": ["--trials 3"],
@@ -40,7 +41,8 @@ EXAMPLES = {
     "tables": ["--jobs 2"],
     "figures": ["--trials 2"],
     "check": ["--dataset glass"],
-    "report": ["results --output report.html"],
+    "report": ["results --output report.html", "a.json b.json --merge --format latex-fragment --spread"],
+    "diff": ["accepted.json new.json --tolerance 0.001"],
     "datasets": ["--source bundled"],
     "methods": [""],
     "cache": ["clear --keep-downloads"],
@@ -134,7 +136,7 @@ def epilog(command: str) -> str:
     return "\n".join(["\b", "Example:" if len(lines) == 1 else "Examples:", *lines])
 
 
-for module in (studies, predictions, paper, listings):
+for module in (studies, predictions, paper, stored, listings):
     for command in module.COMMANDS:
         command.epilog = epilog(str(command.name))
         main.add_command(command)

@@ -11,6 +11,7 @@ import click
 
 from bir_bench.cli import options
 from bir_bench.messages import InputError, RunError, listing, notice, require_known
+from bir_bench.report import format_for
 
 if TYPE_CHECKING:
     from bir_bench.predictions.request import Request
@@ -159,7 +160,7 @@ def evaluate(
     bins = "quantile" if equal_mass else "equal"
     found = evaluations(whole, parts, calibrator, n_bins=n_bins, bins=bins, random_state=seed)
     gates.require_measured(found)
-    write_text(output, render_evaluations(found, request.by, options.format_for(output_format, output)))
+    write_text(output, render_evaluations(found, request.by, format_for(output_format, output)))
     if plot:
         from bir_bench.report.figures import reliability_figure, save_figure
 
@@ -218,7 +219,7 @@ def compare(
     from bir_bench.report.assessments import render_comparison
     from recalibrators import available, compare
 
-    request, output_format = _request(**about), options.format_for(output_format, output)
+    request, output_format = _request(**about), format_for(output_format, output)
     check_output(output, [request.file, request.labels])
     calibrators = {
         name: find_recipe("calibrate", name).build(random_state=seed, input_kind=request.kind)

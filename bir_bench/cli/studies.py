@@ -16,7 +16,8 @@ from bir_bench.experiments.settings import (
     TESTS,
     USUAL_BINS,
 )
-from bir_bench.messages import RunError, notice
+from bir_bench.messages import RunError
+from bir_bench.report import format_for
 
 if TYPE_CHECKING:
     from bir_bench.data.sources import Sources
@@ -39,14 +40,15 @@ models = click.option(
     "--model",
     "models",
     multiple=True,
-    help="A base model: mlp, svm, nb, forest, boosting, logistic or module:Class. Repeatable.  "
+    help="A base model: mlp, svm, nb, forest, boosting, logistic or module:Class; or NAME=ID. Repeatable.  "
     "[default: mlp, svm]",
 )
 methods = click.option(
     "--method",
     "methods",
     multiple=True,
-    help="A method to run: an id or module:Class, perhaps with options: 'ts(floor=0.01)'. Repeatable.  "
+    help="A method to run: an id or module:Class, perhaps with options, tuning and a display name: "
+    "'Ours=mine:Class(l2=1, width=tune(0.1, 1, 10))'. Repeatable.  "
     "[default: the paper's and a few more]",
 )
 trials = click.option("--trials", type=int, help="How many splits to run.  [default: 10]")
@@ -62,6 +64,12 @@ summary = options.stack(
         multiple=True,
         metavar="METHOD",
         help="Count every method's wins, ties and losses against this one. Repeatable.",
+    ),
+    click.option(
+        "--primary",
+        metavar="METHOD",
+        help="Test this method against the one of --against, or none, with no correction for other "
+        "comparisons. Choose it before you see the results.",
     ),
 )
 predictions = options.stack(
@@ -149,7 +157,8 @@ study_options = options.stack(
     options.output_format,
     options.spread,
     options.output,
-    options.data,
+    click.option("--traceback", is_flag=True, help="Print the whole traceback of each failure in your code."),
+    options.data_options,
 )
 
 
@@ -187,33 +196,11 @@ def sim(**arguments: Any) -> None:
     _study("sim", **arguments)
 
 
-def _study(
-    experiment: str,
-    sources: "Sources",
-    config: Path | None,
-    encoding: str | None,
-    decimal: str | None,
-    jobs: int | None,
-    scheduler: str | None,
-    output_format: str | None,
-    spread: bool,
-    output: Path | None,
-    **chosen: Any,
-) -> None:
-    from bir_bench.experiments.runner import Study, run_study
-    from bir_bench.experiments.settings import make_settings
-    from bir_bench.experiments.workers import Workers
-    from bir_bench.files.encoding import Dialect
-    from bir_bench.files.output import check_output
+def _study(experiment: str, output_format: str | None, output: Path | None, **arguments: Any) -> None:
+    from bir_bench.api import run
 
-    settings = make_settings(experiment, config, **chosen)
-    check_output(output, [config, *settings.files, *map(sources.in_folder, settings.datasets)])
-    sources.dialect = Dialect(encoding, decimal)
-    study = Study.prepare(settings, sources)
-    with Workers(jobs, scheduler).start() as pool:
-        results = run_study(study, pool, sources.cache)
-    sources.cache.put("runs", "latest", results.to_json().encode())
-    _emit(results, options.format_for(output_format, output), output, spread)
+    chosen = format_for(output_format, output)
+    require_success(run(experiment=experiment, output=output or "-", format=chosen, **arguments))
 
 
 @click.command()
@@ -242,6 +229,7 @@ def timing(
 
     IRP is iterative recursive partitioning. By default, they are timed on all eight of the paper's data sets.
     """
+    from bir_bench.api import emit
     from bir_bench.experiments.runner import Study
     from bir_bench.experiments.workers import Workers
     from bir_bench.files.output import check_output
@@ -251,22 +239,7 @@ def timing(
     study = Study.prepare(timing_settings(**chosen), sources)
     with Workers(jobs).start() as pool:
         results = run_timing(study, pool, sources.cache)
-    _emit(results, options.format_for(output_format, output), output, spread)
-
-
-def _emit(results: "Results", output_format: str, output: Path | None, spread: bool) -> None:
-    from bir_bench.files.output import is_stdout, write_text
-    from bir_bench.paper.side_by_side import beside_the_paper
-    from bir_bench.report.formats import names_in, render
-    from bir_bench.report.grids import gap_notes
-
-    aside = beside_the_paper(results, names_in(results, output_format))
-    write_text(output, render(results, output_format, spread, aside))
-    if output_format == "csv":  # its columns are fixed, and have no room for these
-        notice(f"Data: {results.sources}.")
-    if output_format != "text" or not is_stdout(output):
-        for line in gap_notes(results):
-            notice(line)
+    emit(results, output or Path("-"), format_for(output_format, output), spread)
     require_success(results)
 
 

@@ -26,3 +26,12 @@ CATALOGUE = {
 }
 CALIBRATION_SETS = ("balance-scale", "car", "cleveland", "dermatology", "glass", "vehicle")
 SINGLE_INDEX_SETS = ("balance-scale", "car", "cleveland", "glass")
+
+SOURCES = ("auto", "openml", "bundled")
+#: The environment variables that stand in for the options that say where data comes from.
+VARIABLES = {
+    "data_dir": "BIR_BENCH_DATA",
+    "source": "BIR_BENCH_SOURCE",
+    "patience": "BIR_BENCH_PATIENCE",
+    "cache_dir": "BIR_BENCH_CACHE",
+}

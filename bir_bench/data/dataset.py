@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.messages import InputError, listing
@@ -13,6 +14,8 @@ from bir_bench.messages import InputError, listing
 #: With fewer rows, or fewer groups, a class could be missing from a fold's training rows.
 MIN_CLASS_ROWS = 4
 MAX_CLASSES = 1000
+#: The sources of a user's own data.
+OWN_SOURCES = ("file", "python")
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,21 @@ class Dataset:
             content.update(np.ascontiguousarray(part).ravel().data)
         return content.hexdigest()
 
+    def has_the_rows_of(self, other: "Dataset") -> bool:
+        """Whether both are the same data, in whatever order of the rows."""
+        if (self.numeric.shape, self.nominal.shape) != (other.numeric.shape, other.nominal.shape):
+            return False
+        return self is other or np.array_equal(self._row_hashes, other._row_hashes)
+
+    @cached_property
+    def _row_hashes(self) -> np.ndarray:
+        rows = pd.DataFrame(np.column_stack([self.numeric, self.nominal, self.labels]))
+        return np.sort(pd.util.hash_pandas_object(rows, index=False))
+
     @property
     def is_the_papers(self) -> bool:
         """Such a data set is taken as the paper took it, with no options for its columns."""
-        return self.source != "file" and self.name in CATALOGUE
+        return self.source not in OWN_SOURCES and self.name in CATALOGUE
 
     @property
     def key(self) -> list[Any]:

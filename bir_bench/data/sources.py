@@ -4,13 +4,14 @@ import gzip
 import json
 import os
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from bir_bench.cache import Cache, digest
-from bir_bench.data.catalogue import CATALOGUE
+from bir_bench.data.catalogue import CATALOGUE, SOURCES, VARIABLES
 from bir_bench.data.dataset import Dataset
 from bir_bench.data.fetch import DownloadError, Fetcher
 from bir_bench.data.openml_api import NAME, download, find_id, suite_ids
@@ -19,7 +20,7 @@ from bir_bench.data.tables import from_file, from_table
 from bir_bench.files.arff import open_arff, parse_arff
 from bir_bench.files.encoding import Dialect
 from bir_bench.files.table import Table
-from bir_bench.messages import InputError, listing, notice, progress
+from bir_bench.messages import InputError, listing, notice, progress, require_known
 
 #: A name with such an ending is meant as a file, and is not looked for on OpenML.
 FILE_ENDINGS = {
@@ -37,6 +38,7 @@ FILE_ENDINGS = {
 }
 #: If more of a suite's downloads fail, and more than one, the fault is the server's.
 MOST_FAILED_DOWNLOADS = 0.2
+MAX_PATIENCE = 86_400
 
 
 @dataclass
@@ -49,6 +51,25 @@ class Sources:
     dialect: Dialect = field(default_factory=Dialect)
     offline: bool = False
     fetcher: Fetcher = field(default_factory=Fetcher)
+    has_told_of_folder: bool = False
+
+    @classmethod
+    def choose(
+        cls,
+        cache_dir: str | Path | None = None,
+        data_dir: str | Path | None = None,
+        source: str | None = None,
+        patience: float | None = None,
+    ) -> "Sources":
+        """What is not given comes from the environment. A folder that is given beats a source from there."""
+        source = source or ("auto" if data_dir else os.environ.get(VARIABLES["source"]) or "auto")
+        require_known("source", source, SOURCES)
+        cache_dir = cache_dir or os.environ.get(VARIABLES["cache_dir"])
+        data_dir = data_dir or os.environ.get(VARIABLES["data_dir"])
+        if data_dir and source == "auto" and not Path(data_dir).is_dir():
+            raise InputError(f"the data folder {data_dir} does not exist")
+        cache = Cache.at(Path(cache_dir) if cache_dir else None)
+        return cls(cache, Path(data_dir) if data_dir else None, source, fetcher=_fetcher(patience))
 
     def check(self, name: str) -> None:
         """Refuse at once what is no file, no data set of ours, and nothing that OpenML could have."""
@@ -72,6 +93,9 @@ class Sources:
     def load(self, name: str, options: TableOptions = NO_OPTIONS) -> Dataset:
         """Load by name, OpenML name or id, or path. `options` are for data sets outside the catalogue."""
         self.check(name)
+        if self.data_dir and self.source != "auto" and not (Path(name).is_file() or self.has_told_of_folder):
+            notice(f"The data folder {self.data_dir} is not used, as the source is {self.source}, not auto.")
+            self.has_told_of_folder = True
         if path := self.in_folder(name):
             table = open_arff(str(path), path, self.dialect)
             return from_table(name, "data-dir", table, NO_OPTIONS if name in CATALOGUE else options)
@@ -181,6 +205,16 @@ class Sources:
         ignored = _ignored(table, found["ignored"]) - {table.columns[table.find(target)]}
         options = replace(options, target=target, ignore=(*options.ignore, *sorted(ignored)))
         return from_table(label, "openml", table, options)
+
+
+def _fetcher(patience: float | None) -> Fetcher:
+    stated = os.environ.get(VARIABLES["patience"]) or None if patience is None else patience
+    if stated is None:
+        return Fetcher()
+    with suppress(ValueError, TypeError):
+        if 0 < float(stated) <= MAX_PATIENCE:
+            return Fetcher(float(stated))
+    raise InputError(f"--patience must be above 0 and at most {MAX_PATIENCE:,} seconds")
 
 
 def distinct_names(paths: Sequence[Path], taken: Collection[str] = ()) -> list[str]:

@@ -1,25 +1,31 @@
 """From a table of any format to a data set, with a notice of how its columns were taken."""
 
+import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+from scipy.sparse import issparse
 
-from bir_bench.data.dataset import Dataset, check_classes
+from bir_bench.data.dataset import OWN_SOURCES, Dataset, check_classes
 from bir_bench.data.leaks import is_row_number, warn_of_leaks
 from bir_bench.data.roles import Column, Role, read_columns
 from bir_bench.data.table_options import TableOptions
 from bir_bench.files.arff import ArffTable, open_arff
+from bir_bench.files.binary import open_parquet
 from bir_bench.files.cells import is_number
 from bir_bench.files.encoding import Dialect
 from bir_bench.files.grid import FRACTION
 from bir_bench.files.header import Header
 from bir_bench.files.reading import open_table
 from bir_bench.files.table import MAX_CELLS, Table
-from bir_bench.messages import InputError, listing, notice
+from bir_bench.messages import InputError, listing, notice, one_line
 from bir_bench.predictions.request import shell_line
-from recalibrators.validation import SCORE_WORDS, words_in
+from recalibrators.validation import SCORE_WORDS, name_key, words_in
 
 POINTER = "If it holds a model's predictions, run `calibrate --predictions` on it instead"
 HEADERS = {None: Header.UNKNOWN, True: Header.PRESENT, False: Header.ABSENT}
@@ -44,6 +50,27 @@ def from_file(path: Path, options: TableOptions, dialect: Dialect) -> Dataset:
         raise
 
 
+def from_pair(name: str, pair: tuple[Any, Any], options: TableOptions) -> Dataset:
+    """A data set from Python. It passes through Parquet, so that its columns are taken as a file's are."""
+    X, y = pair
+    if len(getattr(X, "shape", None) or np.shape(X)) != 2 or np.ndim(y) != 1 or np.shape(X)[0] != len(y):
+        shapes = f"{np.shape(X)} and {np.shape(y)}"
+        raise InputError(f"{name}: X must have a row for each label of y; their shapes are {shapes}")
+    frame = pd.DataFrame(X.toarray() if issparse(X) else X).reset_index(drop=True).rename(columns=str)
+    target = "y"
+    while name_key(target) in map(name_key, frame.columns):
+        target += "y"
+    frame[target] = pd.Series(y).reset_index(drop=True)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        path = Path(scratch, "table")
+        try:
+            frame.to_parquet(path, index=False)
+        except (pa.ArrowException, ValueError) as error:
+            raise InputError(f"{name}: each column needs one name and one type ({one_line(error)})") from None
+        options = replace(options, target=target, header=True)
+        return from_table(name, "python", open_parquet(name, path, Dialect()), options)
+
+
 def from_table(name: str, source: str, table: Table, options: TableOptions) -> Dataset:
     """The data set in a table that is open."""
     columns = read_columns(table, options)
@@ -52,7 +79,7 @@ def from_table(name: str, source: str, table: Table, options: TableOptions) -> D
     (target,) = by_role[Role.TARGET]
     if options.header is None and not table.nameless:
         _check_header(table, target)
-    if source == "file":
+    if source in OWN_SOURCES:
         notice(_summary(table.name, by_role))
     for column in columns:
         for remark in column.remarks:

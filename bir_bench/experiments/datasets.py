@@ -1,13 +1,13 @@
 """The data sets of a study: each loaded with its own options, under a name that no other has."""
 
 from dataclasses import replace
-from itertools import combinations
 from pathlib import Path
 
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.data.dataset import Dataset
 from bir_bench.data.sources import Sources, distinct_names
 from bir_bench.data.table_options import NO_OPTIONS, TableOptions
+from bir_bench.data.tables import from_pair
 from bir_bench.experiments.folds import check_split
 from bir_bench.experiments.settings import TRAINING_SETTINGS, Settings
 from bir_bench.messages import InputError, notice
@@ -18,12 +18,19 @@ from recalibrators.validation import name_key
 def load_datasets(settings: Settings, sources: Sources) -> tuple[list[Dataset], dict[str, str]]:
     """Those that are named, then the other ones of the suites. And why any of those are skipped."""
     options = _options_by_name(settings)
-    loaded = {name: sources.load(name, options.get(name, NO_OPTIONS)) for name in settings.datasets}
+    pairs = settings.definitions.get("datasets", {})
+    loaded = {
+        name: from_pair(name, pairs[name], options[name])
+        if name in pairs
+        else sources.load(name, options.get(name, NO_OPTIONS))
+        for name in settings.datasets
+    }
     _require_shared_columns(settings, [loaded[name] for name in options])
     datasets = _named_apart(loaded)
-    for first, second in combinations(datasets, 2):
-        if first.fingerprint == second.fingerprint and first.name != second.name:
-            notice(f"Warning: {first.name} and {second.name} are the same data, which will count twice.")
+    for dataset in datasets:
+        first = next(filter(dataset.has_the_rows_of, datasets))
+        if first.name != dataset.name:
+            notice(f"Warning: {first.name} and {dataset.name} are the same data, which will count once.")
 
     def check(dataset: Dataset) -> None:
         check_split(dataset, settings.pipeline, has_folds=settings.experiment != "sim")
@@ -45,7 +52,7 @@ def load_datasets(settings: Settings, sources: Sources) -> tuple[list[Dataset], 
 def _options_by_name(settings: Settings) -> dict[str, TableOptions]:
     """For each data set that takes options for its columns, which the paper's own do not."""
     general = settings.table_options
-    names = [name for name in settings.datasets if name not in CATALOGUE]
+    names = [name for name in settings.datasets if name not in CATALOGUE or name not in settings.files]
     if not names and (unused := [option for option in general.given if option != "target"]):
         raise InputError(
             f"{TRAINING_SETTINGS.get(unused[0], '--group')} is for your own tables and OpenML's ids, "
@@ -59,7 +66,7 @@ def _options_by_name(settings: Settings) -> dict[str, TableOptions]:
             )
     own = {Path(name).resolve(): options for name, options in settings.tables.items()}
     for name in settings.tables:
-        if name in CATALOGUE:
+        if name in CATALOGUE and name not in names:
             raise InputError(
                 f"[tables.{name}] is for one of the paper's data sets, which take no such options"
             )

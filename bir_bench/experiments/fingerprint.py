@@ -1,30 +1,41 @@
 """Fingerprints of code, so that a changed method never gets a stale result.
 
 A module's fingerprint covers its source and that of all it imports, directly or not. Installed libraries
-count by their version instead.
+count by their version instead. A plug-in's also covers what is in memory, as a notebook's class has no file,
+and as a file may have changed since Python read it.
 """
 
 import ast
+import dis
 import hashlib
 import platform
+import secrets
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
+from typing import Any
 
 import cloudpickle
 
 from bir_bench.cache import digest
+from bir_bench.messages import notice
 from bir_bench.rounding import chosen_kernels
 
 OUR_PACKAGES = ("bir_bench", "recalibrators")
 LIBRARIES = ("bir-bench", "numpy", "scipy", "scikit-learn", "numba", "POT")
 #: Import names whose distribution is known, which saves a slow search.
 DISTRIBUTIONS = {"sklearn": "scikit-learn", "ot": "POT"}
+#: What Python adds to a class by itself, and which says nothing of what the class does.
+BOOKKEEPING = {"__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "__annotations__", "_abc_impl"}
+
+#: For each of the user's modules: the import that loaded it, and its file's hash when that was first seen.
+_loaded: dict[str, tuple[ModuleSpec | None, str]] = {}
 
 
 @cache
@@ -51,7 +62,7 @@ def installation() -> str:
 @cache
 def code_fingerprint(module: str) -> str:
     """A hash of a module and everything it imports, and of the kernels that it is to run on."""
-    return digest(_closure(module), chosen_kernels())
+    return digest(_closure([module], {module.partition(".")[0]}), chosen_kernels())
 
 
 def file_fingerprint(path: str, package: str) -> str:
@@ -59,26 +70,121 @@ def file_fingerprint(path: str, package: str) -> str:
     return _read(path, package)[0]
 
 
-def ship_local_code(module: str) -> None:
-    """Send a plug-in's own modules along with each task, as workers may have no such files."""
-    for name in _closure(module):
-        if name in sys.modules and name.partition(".")[0] not in OUR_PACKAGES and not _is_installed(name):
-            cloudpickle.register_pickle_by_value(sys.modules[name])
+def plug_in_fingerprint(plug_in: Any, module: str) -> str:
+    """A hash of a class, a function or an estimator, and of all that it uses. It was found in `module`."""
+    _spec.cache_clear()  # there may be new files
+    in_memory = _InMemory()
+    try:
+        in_memory.dump(plug_in)
+    except Exception:  # what cannot be told from another version of itself must not meet that in the cache
+        in_memory.hash.update(secrets.token_bytes())
+    packages = {name.partition(".")[0] for name in (module, getattr(plug_in, "__module__", None) or "")}
+    files = _closure([module, *in_memory.modules], packages)
+    for name in filter(is_local, files):
+        _warn_if_edited(name, files[name])
+    return digest(in_memory.hash.hexdigest(), files, chosen_kernels())
 
 
-def _closure(module: str) -> dict[str, str]:
-    read_in_full = {*OUR_PACKAGES, module.partition(".")[0]} - DISTRIBUTIONS.keys()
+def is_local(module: str | None) -> bool:
+    """Whether it is the user's own: a notebook, a script or a file that is not installed."""
+    top = (module or "__main__").partition(".")[0]
+    is_known = top in OUR_PACKAGES or top in sys.stdlib_module_names
+    return top == "__main__" or not (is_known or _is_installed(top))
+
+
+def _warn_if_edited(module: str, file_hash: str) -> None:
+    if module not in sys.modules:
+        return
+    spec = sys.modules[module].__spec__
+    if module not in _loaded or _loaded[module][0] is not spec:
+        _loaded[module] = spec, file_hash
+    if _loaded[module][1] != file_hash:
+        notice(
+            f"Warning: the file of {module} has changed, but Python still runs what it loaded before. "
+            f"Call importlib.reload({module}), or restart."
+        )
+        _loaded[module] = spec, file_hash
+
+
+class _InMemory(cloudpickle.Pickler):
+    """Hashes a pickle in which the user's code stands by its content, and other code by its name.
+
+    Unlike a real pickle, it is the same in every process, and in whichever cell or line the code stands.
+    """
+
+    def __init__(self) -> None:
+        self.hash = hashlib.sha256()
+        super().__init__(SimpleNamespace(write=self.hash.update), protocol=4)
+        self.fast = True  # no memo, which would tell equal objects from identical ones
+        self.modules: set[str] = set()
+        self.seen: dict[int, tuple[int, Any]] = {}
+
+    def persistent_id(self, item: Any) -> Any:
+        """What is pickled in an item's place, or None for the item itself."""
+        if isinstance(item, set | frozenset):
+            return sorted(item, key=repr)
+        if isinstance(item, CodeType):
+            return self._code(item)
+        if not hasattr(item, "__dict__"):
+            return None
+        if id(item) in self.seen:
+            return ["seen", self.seen[id(item)][0]]
+        self.seen[id(item)] = len(self.seen), item
+        if isinstance(item, ModuleType):
+            return self._module(item)
+        if isinstance(item, type | FunctionType):
+            return self._definition(item)
+        if "__wrapped__" in vars(item) and not is_local(type(item).__module__):  # numba.njit, functools.cache
+            return [type(item), item.__wrapped__, getattr(item, "targetoptions", None)]
+        return None
+
+    def _module(self, module: ModuleType) -> list[Any]:
+        self.modules.add(module.__name__)
+        members = vars(module).items() if is_local(module.__name__) else ()
+        return [module.__name__, [member for member in members if not member[0].startswith("__")]]
+
+    def _definition(self, item: type | FunctionType) -> list[Any]:
+        self.modules.add(item.__module__ or "")
+        name = [item.__module__, item.__qualname__]
+        is_made_at_run_time = isinstance(item, FunctionType) and "<locals>" in item.__code__.co_qualname
+        if not (is_local(item.__module__) or is_made_at_run_time):
+            return name
+        members = [member for member in vars(item).items() if member[0] not in BOOKKEEPING]
+        if isinstance(item, type):
+            return [name, item.__bases__, members]
+        used = [(key, item.__globals__[key]) for key in _names(item.__code__) if key in item.__globals__]
+        if not is_local(item.__globals__.get("__name__")):
+            used = []
+        return [name, item.__code__, item.__defaults__, item.__kwdefaults__, item.__closure__, used, members]
+
+    def _code(self, code: CodeType) -> list[Any]:
+        imported = [step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME"]
+        self.modules.update(imported)
+        loaded = [sys.modules[name] for name in imported if name in sys.modules and is_local(name)]
+        return [code.co_code, code.co_exceptiontable, code.co_consts, code.co_names, code.co_varnames, loaded]
+
+
+def _names(code: CodeType) -> list[str]:
+    """The global names and the attributes that it may read, also in the functions that it defines."""
+    inner = [name for part in code.co_consts if isinstance(part, CodeType) for name in _names(part)]
+    return sorted({*code.co_names, *inner})
+
+
+def _closure(modules: Iterable[str], packages: Collection[str]) -> dict[str, str]:
+    """The hash or version of each module that these import. Of `packages`, even installed files are read."""
+    read_in_full = {*OUR_PACKAGES, *packages} - DISTRIBUTIONS.keys()
     found: dict[str, str] = {}
-    pending = [module]
+    pending = [*modules]
     while pending:
         name = pending.pop()
         top = name.partition(".")[0]
-        if name in found or top in sys.stdlib_module_names or _spec(top) is None:
+        if name in found or top in ("", "__main__") or top in sys.stdlib_module_names or not _spec(top):
             continue
         if top not in read_in_full and _is_installed(top):
             found[top] = _version(top)
         elif (spec := _spec(name)) and spec.origin and spec.has_location:
-            found[name], imported = _read(spec.origin, spec.parent or "")
+            read = _read_again if is_local(top) else _read
+            found[name], imported = read(spec.origin, spec.parent or "")
             pending.extend(imported)
     return found
 
@@ -108,12 +214,16 @@ def _source(path: Path) -> bytes:
     return path.read_bytes().replace(b"\r\n", b"\n")
 
 
-@cache
-def _read(path: str, package: str) -> tuple[str, list[str]]:
+def _read_again(path: str, package: str) -> tuple[str, list[str]]:
     """A file's hash, and the names that it may import."""
-    content = _source(Path(path))
-    imported = list(_imports(ast.parse(content), package)) if path.endswith(".py") else []
+    content, imported = _source(Path(path)), []
+    with suppress(SyntaxError, ValueError):  # importing it will say so
+        imported = list(_imports(ast.parse(content), package)) if path.endswith(".py") else []
     return hashlib.sha256(content).hexdigest(), imported
+
+
+#: For the files that do not change while Python runs.
+_read = cache(_read_again)
 
 
 def _imports(tree: ast.AST, package: str) -> Iterator[str]:

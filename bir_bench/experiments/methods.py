@@ -1,9 +1,12 @@
-"""Finding methods and base models by name: built in, `module:Class`, or from an entry point."""
+"""Finding methods and base models: built in, `module:Class`, from an entry point, or given as objects."""
 
 import inspect
 import os
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from importlib import invalidate_caches
 from importlib.metadata import entry_points
 from pkgutil import resolve_name
 from typing import Any
@@ -15,10 +18,13 @@ from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC
 
 from bir_bench.cache import digest
-from bir_bench.experiments.fingerprint import code_fingerprint, ship_local_code
-from bir_bench.experiments.recipes import Recipe, options_in, plain_name
-from bir_bench.messages import InputError, listing, one_line
-from recalibrators import registry
+from bir_bench.experiments.entries import id_of
+from bir_bench.experiments.fingerprint import code_fingerprint, plug_in_fingerprint
+from bir_bench.experiments.guard import guarded
+from bir_bench.experiments.recipes import Recipe, Tune, options_in, plain_name
+from bir_bench.messages import InputError, listing, notice, one_line
+from recalibrators import TunedCalibrator, registry
+from recalibrators.fitting import describe_error, is_maker, open_options, rebuilt
 from recalibrators.registry import Method
 
 MODELS = {
@@ -52,34 +58,66 @@ def gives_way(role: str, name: str) -> bool:
     return name in GIVE_WAY and name in plug_ins(role)
 
 
-def find_recipe(role: str, name: str, options: Mapping[str, Any] | None = None) -> Recipe:
-    """Look a name up, and try its options out. Those in a variant's name win over the others."""
-    method, options = _find(role, plain_name(name)), {**(options or {}), **options_in(name)}
-    if registry.lacks_extra(plain_name(name)):
-        raise InputError(f"{name} needs the dirichletcal extra, on Python 3.12 or newer")
-    if "input_kind" in options:
+def find_recipe(role: str, given: Any, options: Mapping[str, Any] | None = None) -> Recipe:
+    """Look up an id, or take a class or an estimator, and try its options out. Those in an id win."""
+    recipe = (
+        _by_id(role, given, options or {}) if isinstance(given, str) else _of_object(given, options or {})
+    )
+    tells_its_options = isinstance(given, str) or is_maker(given)
+    unknown = [key for key in recipe.options if tells_its_options and key not in recipe.accepts]
+    name, choices = recipe.name, listing(sorted(recipe.accepts))
+    if "input_kind" in recipe.options:
         raise InputError(f"{name}: input_kind follows from the scores, and cannot be set")
-    accepts = frozenset(parameters_of(name, method.estimator))
-    code = code_behind(method.estimator, method.title)
-    recipe = Recipe(name, method.estimator, {**method.options, **options}, accepts, code)
+    if any(isinstance(value, Tune) for value in recipe.options.values()):
+        if role != "calibrate":
+            raise InputError(f"{name}: tune(...) is for calibrators; give a model as a GridSearchCV of it")
+        recipe = _tuned(recipe)
     try:
-        estimator = recipe.build()
+        with guarded():
+            estimator = recipe.build()
         if hasattr(estimator, "check_options"):
             estimator.check_options()
         elif hasattr(estimator, "_parameter_constraints"):  # one of scikit-learn's
             estimator._validate_params()
-    except Exception as error:
-        unknown = [key for key in options if key not in accepts]
-        cause = (
-            f"unknown option {unknown[0]!r}; choose from {listing(sorted(accepts))}"
-            if unknown
-            else one_line(error)
-        )
-        raise InputError(f"{name}: {cause}") from None
+    except (Exception, SystemExit) as error:
+        if unknown:
+            raise InputError(f"{name}: unknown option {unknown[0]!r}; choose from {choices}") from error
+        is_a_crash = recipe.is_plug_in and not isinstance(error, ValueError | TypeError)
+        raise InputError(f"{name}: {describe_error(error) if is_a_crash else one_line(error)}") from error
     scorers = ("predict_proba", "decision_function") if role == "model" else ("predict_proba",)
     if not (hasattr(estimator, "fit") and any(hasattr(estimator, scorer) for scorer in scorers)):
         raise InputError(f"{name} needs the methods fit and {' or '.join(scorers)}")
     return recipe
+
+
+def _by_id(role: str, name: str, options: Mapping[str, Any]) -> Recipe:
+    method = _find(role, plain_name(name))
+    if registry.lacks_extra(plain_name(name)):
+        raise InputError(f"{name} needs the dirichletcal extra, on Python 3.12 or newer")
+    options, is_plug_in = {**method.options, **options, **options_in(name)}, ":" in method.title
+    accepts = frozenset(parameters_of(name, method.estimator))
+    code = code_behind(method.estimator, method.title)
+    return Recipe(name, method.estimator, options, accepts, code, is_plug_in)
+
+
+def _of_object(given: Any, options: Mapping[str, Any]) -> Recipe:
+    name = id_of(given)
+    if not (callable(given) or hasattr(given, "fit")):
+        raise InputError(f"{given!r:.60} is no id, no class and no estimator")
+    code = code_behind(given, name)
+    if is_maker(given):
+        return Recipe(name, given, options, frozenset(parameters_of(name, given)), code, is_plug_in=True)
+    return Recipe(name, partial(rebuilt, given), options, frozenset(open_options(given)), code, True)
+
+
+def _tuned(recipe: Recipe) -> Recipe:
+    """The same method, with each `tune(...)` chosen by a search within the rows of each fit."""
+    grid = {key: [*value.values] for key, value in recipe.options.items() if isinstance(value, Tune)}
+    fixed = {key: value for key, value in recipe.options.items() if key not in grid}
+    search = partial(TunedCalibrator, partial(recipe.estimator, **fixed), grid)
+    accepts = recipe.accepts & {"input_kind", "random_state"} - recipe.options.keys()
+    code = digest(recipe.key(), code_fingerprint(TunedCalibrator.__module__))
+    return replace(recipe, estimator=search, options={}, accepts=frozenset(accepts), code=code)
 
 
 def _find(role: str, name: str) -> Method:
@@ -102,22 +140,26 @@ def load_code(name: str, target: str) -> Any:
     """The class or function at `module:name`, which may be in the current folder."""
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # last, so that a file here cannot shadow a library
+    invalidate_caches()  # a notebook may have written the file just now
     try:
-        estimator = resolve_name(target)
+        with guarded() as warnings:
+            estimator = resolve_name(target)
     except (Exception, SystemExit) as error:
         hint = "; write it as package.module:Class" if ".py:" in target else ""
-        raise InputError(f"cannot load {name}: {type(error).__name__}: {one_line(error)}{hint}") from None
+        raise InputError(f"cannot load {name}: {describe_error(error)}{hint}") from error
+    for text in warnings:
+        if "DeprecationWarning" not in text:  # libraries raise many as they load
+            notice(f"Warning: as it was loaded, {name} gave {text}.")
     if not callable(estimator):
         raise InputError(f"{name} must name a class or a function")
-    ship_local_code(target.partition(":")[0])
-    ship_local_code(getattr(estimator, "__module__", None) or "builtins")
     return estimator
 
 
 def code_behind(estimator: Any, target: str) -> str:
-    """A fingerprint of its module. A plug-in's `module:name` counts too, as that module may configure it."""
-    code = code_fingerprint(getattr(estimator, "__module__", None) or "builtins")
-    return digest(code, target, code_fingerprint(target.partition(":")[0])) if ":" in target else code
+    """A fingerprint of its module, or of a plug-in. The module of `module:name` may have configured that."""
+    if ":" in target:
+        return plug_in_fingerprint(estimator, target.partition(":")[0])
+    return code_fingerprint(estimator.__module__)
 
 
 def parameters_of(name: str, estimator: Any) -> Mapping[str, inspect.Parameter]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from bir_bench.experiments.entries import id_of
+from bir_bench.experiments.guard import guarded
 from bir_bench.experiments.methods import code_behind, load_code, parameters_of
 from bir_bench.experiments.recipes import Recipe, Scoring, options_in, plain_name
 from bir_bench.experiments.settings import SECONDS, USUAL_BINS, PredictionSettings, Settings
@@ -33,13 +35,16 @@ def find_scoring(settings: Settings) -> Scoring:
 
 
 def _find_metric(name: str, settings: Settings) -> Recipe:
-    plain, chosen = plain_name(name), options_in(name)
+    given = settings.behind("metrics", name)
+    plain, chosen = (plain_name(name), options_in(name)) if isinstance(given, str) else (id_of(given), {})
     if plain == SECONDS:
         raise InputError(f"{name}: seconds takes no options")
     is_ours = ":" not in plain
     if is_ours:
         require_known("metric", plain, [*TABLE, SECONDS], " or module:function")
-    function = TABLE[plain].function if is_ours else load_code(name, plain)
+        function = TABLE[plain].function
+    else:
+        function = load_code(name, plain) if isinstance(given, str) else given
     parameters = parameters_of(name, function)
     if is_ours and (unknown := [key for key in chosen if key not in parameters.keys() - GIVEN]):
         choices = listing(sorted(parameters.keys() - GIVEN)) or "none"
@@ -48,7 +53,7 @@ def _find_metric(name: str, settings: Settings) -> Recipe:
     if settings.bins:
         usual["n_bins"] = settings.bins
     options = {key: value for key, value in usual.items() if key in parameters} | chosen
-    recipe = Recipe(name, function, options, frozenset(parameters), code_behind(function, plain))
+    recipe = Recipe(name, function, options, frozenset(parameters), code_behind(function, plain), not is_ours)
     try:
         inspect.signature(function).bind("y", "p", **options)
         if is_ours:
@@ -61,13 +66,14 @@ def _find_metric(name: str, settings: Settings) -> Recipe:
 
 def prefers_higher(metric: Recipe) -> bool:
     """What a function's `greater_is_better` says, or else whether it gives more to good predictions."""
-    if ":" not in plain_name(metric.name):
+    if not metric.is_plug_in:
         return TABLE[plain_name(metric.name)].higher_is_better
     if (stated := getattr(metric.estimator, "greater_is_better", None)) is not None:
         return bool(stated)
     advice = "The function's attribute greater_is_better, True or False, settles that."
     for n_classes in (3, 2):
-        gains = attempt(partial(_gains, metric, n_classes))
+        with guarded():
+            gains = attempt(partial(_gains, metric, n_classes))
         if isinstance(gains, np.ndarray) and abs(gains.mean()) > max(CLEAR_GAIN * gains.std(), 1e-9):
             is_higher = bool(gains.mean() > 0)
             word = "higher" if is_higher else "lower"

@@ -6,6 +6,7 @@ a change to one method then leaves the others' results valid.
 
 import ast
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,9 @@ MAX_SEED = 2**31
 #: The paper's split.
 TEST_SIZE, FOLDS = 0.2, 3
 MOST_FOLDS = 100
+MOST_JOBS = 1024
+#: How far rounding on another machine may move the mean of a method that is not chaotic.
+TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -63,15 +67,17 @@ class Recipe:
     options: Mapping[str, Any]
     accepts: frozenset[str]
     code: str
+    is_plug_in: bool = False
 
     def build(self, *data: Any, **context: Any) -> Any:
         """A new estimator, or a metric's value on `data`. It gets what it accepts of the `context`."""
         return self.estimator(*data, **self._arguments(context))
 
     def key(self, **context: Any) -> list[Any]:
-        """Everything that decides what `build` returns."""
+        """Everything that decides its results. A plug-in may use the seed of the global generators."""
         place = [getattr(self.estimator, part, None) for part in ("__module__", "__qualname__")]
-        return [*place, self._arguments(context), self.code]
+        seed = context.get("random_state") if self.is_plug_in else None
+        return [*place, self._arguments(context), self.code, seed]
 
     def _arguments(self, context: Mapping[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in context.items() if key in self.accepts} | dict(self.options)
@@ -96,6 +102,26 @@ class Scoring:
         return [self.bins, self.n_bins, more, self.is_timed, self.has_diagram]
 
 
+@dataclass(frozen=True)
+class Tune:
+    """`tune(...)` in a variant's name: the values among which an option is to be chosen."""
+
+    values: tuple[Any, ...]
+
+
+def display_name_and_id(typed: str) -> tuple[str, str]:
+    """The two sides of `NAME=ID`. An id alone is its own name."""
+    with suppress(InputError):
+        if "=" not in plain_name(typed) and options_in(typed):
+            return typed, typed
+    for place in reversed(range(len(typed))):
+        name, rest = typed[:place], typed[place + 1 :]
+        is_outside_brackets = name.count("(") <= name.count(")") and rest.count("(") >= rest.count(")")
+        if typed[place] == "=" and is_outside_brackets:
+            return name.strip(), rest.strip()
+    return typed, typed
+
+
 def plain_name(name: str) -> str:
     """A variant's name without its options: `ts` for `ts(floor=0.01)`."""
     return name.partition("(")[0].strip()
@@ -108,15 +134,25 @@ def options_in(name: str) -> dict[str, Any]:
     try:
         match ast.parse("call" + name[name.index("(") :].strip(), mode="eval").body:
             case ast.Call(func=ast.Name(), args=[], keywords=keywords):
-                options = {each.arg: ast.literal_eval(each.value) for each in keywords if each.arg}
+                options = {each.arg: _option(each.value) for each in keywords if each.arg}
                 if len(options) == len(keywords):
                     return options
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
         pass
     raise InputError(
         f"cannot read the options of {name}; write each once as name=value, where the value is a number, "
-        """a quoted text, True, False, None or a list of those, as in 'bir30(n_init=3, solver="slsqp")'"""
+        "a quoted text, True, False, None, or a list or a tune(...) of those, "
+        """as in 'bir30(n_init=tune(1, 3), solver="slsqp")'"""
     )
+
+
+def _option(node: ast.expr) -> Any:
+    match node:
+        case ast.Call(func=ast.Name(id="tune"), args=[ast.List(elts=[_, *_] as values)], keywords=[]):
+            return Tune(tuple(map(ast.literal_eval, values)))
+        case ast.Call(func=ast.Name(id="tune"), args=[_, *_] as values, keywords=[]):
+            return Tune(tuple(map(ast.literal_eval, values)))
+    return ast.literal_eval(node)
 
 
 def check_integer(name: str, value: Any, low: int, high: int) -> None:

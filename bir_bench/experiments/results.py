@@ -2,39 +2,20 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 from bir_bench.experiments.recipes import Pipeline, plain_name
-from bir_bench.experiments.settings import SPLIT_KEYS, USUAL_BINS
-from bir_bench.messages import InputError, listing, one_line, require_known
+from bir_bench.experiments.settings import BASELINE, CONTROL, SPLIT_KEYS, USUAL_BINS, check_primary
+from bir_bench.files.json_records import OUR_FILES
+from bir_bench.messages import InputError, listing, notice, one_line, require_known
 from recalibrators.metrics.table import TABLE
 
 FORMAT = "bir-bench results"
 #: A learning curve has a version of its own, as a reader of the first would mix up its sizes.
 VERSION, CURVE_VERSION = 1, 2
-#: Our other JSON files, by their format: what each is, and how to see it.
-OTHER_FILES = {
-    "bir-bench comparison": ("the output of `compare`", "For a table, run `compare` with --format markdown"),
-    "bir-bench evaluation": (
-        "the output of `evaluate`",
-        "For a table, run `evaluate` with --format markdown",
-    ),
-    "bir-bench before and after": (
-        "the output of `evaluate --model`",
-        "For a table, run it with --format markdown",
-    ),
-    "bir-bench before and after by subgroup": (
-        "the output of `evaluate --model --by`",
-        "For tables, run it with --format markdown",
-    ),
-    "bir-bench evaluation by subgroup": (
-        "the output of `evaluate --by`",
-        "For tables, run it with --format markdown",
-    ),
-    "recalibrators": ("a saved calibrator", "Use it with `apply`"),
-}
 STUDIES = "`calibrate`, `sim` or `timing`"
 
 
@@ -78,6 +59,33 @@ class Reliability(NamedTuple):
     event: str | None = None
 
 
+class Warned(NamedTuple):
+    """A warning that a plug-in gave in so many `trials` of a task. `source` is a method, model or metric."""
+
+    dataset: str
+    model: str
+    source: str
+    message: str
+    trials: int
+    calibration_rows: int | None = None
+
+
+class Tuned(NamedTuple):
+    """The values that an option took from its `grid`: for each trial, one for each fitted calibrator."""
+
+    dataset: str
+    model: str
+    method: str
+    option: str
+    grid: list[Any]
+    chosen: list[list[Any]]
+    calibration_rows: int | None = None
+
+
+#: The lists that a result file has only if they hold something.
+OPTIONAL_LISTS: dict[str, Any] = {"reliability": Reliability, "warnings": Warned, "tuning": Tuned}
+
+
 @dataclass
 class Results:
     """The rows, and what made them. `datasets` gives each one's source, size and fingerprint."""
@@ -90,6 +98,10 @@ class Results:
     reliability: list[Reliability] = field(default_factory=list)
     #: The number of calibration rows, if these results are one point of a learning curve.
     point: int | None = None
+    warnings: list[Warned] = field(default_factory=list)
+    tuning: list[Tuned] = field(default_factory=list)
+    #: By the reason of a gap. They hold this machine's paths, and so are never stored.
+    tracebacks: dict[str, str] = field(default_factory=dict, compare=False)
 
     @property
     def experiment(self) -> str:
@@ -104,6 +116,51 @@ class Results:
             for name, about in self.datasets.items()
             for model in about.get("models", self.settings["models"])
         ]
+
+    @property
+    def copies(self) -> dict[str, str]:
+        """For each data set that repeats an earlier one, the name of that."""
+        first: dict[Any, str] = {}
+        for name, about in self.datasets.items():
+            first.setdefault(about.get("sha256") or name, name)
+        originals = {
+            name: about.get("copy_of") or first[about.get("sha256") or name]
+            for name, about in self.datasets.items()
+        }
+        return {name: original for name, original in originals.items() if original != name}
+
+    def distinct(self, tasks: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+        """These tasks, without any that repeats an earlier one's model on a copy of its data."""
+        copies = self.copies
+        first: dict[tuple[str, str], tuple[str, str]] = {}
+        for dataset, model in tasks:
+            first.setdefault((copies.get(dataset, dataset), model), (dataset, model))
+        return [*first.values()]
+
+    def id_of(self, name: str, kind: str = "methods") -> str:
+        """The id of a method, or of one of the "models", that may have a display name."""
+        return self.settings.get("ids", {}).get(kind, {}).get(name, name)
+
+    def name_of(self, method_id: str) -> str | None:
+        """What the study calls the method with this id, if it has that method."""
+        names = [name for name in self.settings["methods"] if self.id_of(name) == method_id]
+        return method_id if method_id in names else next(iter(names), None)
+
+    @property
+    def baseline(self) -> str | None:
+        """The name of the uncalibrated model."""
+        return self.name_of(BASELINE)
+
+    @property
+    def control(self) -> str | None:
+        """The name of the control, which ignores the scores."""
+        return self.name_of(CONTROL)
+
+    @property
+    def primary(self) -> tuple[str, str] | None:
+        """The method and the baseline of the one comparison that is tested alone."""
+        method = self.settings.get("primary")
+        return (method, self.settings["against"][0]) if method else None
 
     @property
     def sizes(self) -> list[int]:
@@ -128,14 +185,39 @@ class Results:
             point=size,
         )
 
-    def summarised(self, rank_by: Sequence[str], against: Sequence[str]) -> "Results":
-        """The same results, to be ranked by other metrics or compared against other baselines."""
+    def summarised(
+        self, rank_by: Sequence[str] = (), against: Sequence[str] = (), primary: str | None = None
+    ) -> Self:
+        """The same results, to be ranked by other metrics, or with other comparisons in the summary."""
+        rank_by, against = ([names] if isinstance(names, str) else names for names in (rank_by, against))
         for metric in rank_by:
             require_known("metric for --rank-by", metric, self.settings["metrics"])
-        for method in against:
-            require_known("method for --against", method, self.settings["methods"])
-        chosen = {"rank_by": [*dict.fromkeys(rank_by)], "against": [*dict.fromkeys(against)]}
-        return replace(self, settings=self.settings | {key: names for key, names in chosen.items() if names})
+        chosen = {
+            "rank_by": [*dict.fromkeys(rank_by)],
+            "against": [*dict.fromkeys(self._method("--against", typed) for typed in against)],
+            "primary": primary and self._method("--primary", primary),
+        }
+        settings: dict[str, Any] = self.settings | {key: names for key, names in chosen.items() if names}
+        if primary:
+            settings["against"] = settings.get("against") or [self._method("--against", BASELINE)]
+            check_primary(settings["primary"], settings["against"])
+        elif self.primary and self._is_another_question(settings):
+            notice("The primary comparison had another baseline or metric. To keep it, pass --primary again.")
+            del settings["primary"]
+        return replace(self, settings=settings)
+
+    def _is_another_question(self, settings: dict[str, Any]) -> bool:
+        """The primary comparison was planned for one baseline and one metric."""
+        return any(
+            [*settings.get(key, ())] != [*self.settings.get(key, ())] for key in ("against", "rank_by")
+        )
+
+    def _method(self, option: str, typed: str) -> str:
+        """By its name, or else by its id."""
+        methods = self.settings["methods"]
+        name = typed if typed in methods else self.name_of(typed) or typed
+        require_known(f"method for {option}", name, methods)
+        return name
 
     @property
     def other_bins(self) -> int | None:
@@ -156,7 +238,7 @@ class Results:
         return [
             method
             for method in self.settings["methods"]
-            if options.get(plain_name(method), {}).get("clip_logits")
+            if options.get(plain_name(self.id_of(method)), {}).get("clip_logits")
         ]
 
     @property
@@ -167,6 +249,7 @@ class Results:
             "openml": "OpenML",
             "bundled": "bundled copy",
             "file": "own file",
+            "python": "own arrays",
             "published": "published predictions",
         }
         groups: dict[str, list[str]] = {}
@@ -186,12 +269,19 @@ class Results:
         }
         extras = summary or [{}] * len(self.rows)
         lists = {"rows": [_stored(row) | extra for row, extra in zip(self.rows, extras, strict=True)]}
-        if self.reliability:
-            lists["reliability"] = [*map(_stored, self.reliability)]
+        lists |= {key: [*map(_stored, getattr(self, key))] for key in OPTIONAL_LISTS if getattr(self, key)}
         text = json.dumps(head, indent=1, default=str).removesuffix("\n}")
         for key, records in lists.items():
             text += f',\n "{key}": [\n  ' + ",\n  ".join(map(json.dumps, records)) + "\n ]"
         return text + "\n}\n"
+
+    @classmethod
+    def read(cls, path: Path) -> "Results":
+        """From a file of the stored form."""
+        try:
+            return cls.from_json(str(path), path.read_bytes())
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
 
     @classmethod
     def from_json(cls, name: str, content: bytes) -> "Results":
@@ -206,14 +296,10 @@ class Results:
                     f"{CURVE_VERSION}. Upgrade bir-bench"
                 )
             rows = [Row(**{key: row[key] for key in Row._fields if key in row}) for row in stored["rows"]]
-            results = cls(
-                stored["settings"],
-                stored["datasets"],
-                dict(stored["versions"]),
-                rows,
-                [Gap(**gap) for gap in stored["gaps"]],
-                [Reliability(**curve) for curve in stored.get("reliability", ())],
-            )
+            gaps = [Gap(**gap) for gap in stored["gaps"]]
+            results = cls(stored["settings"], stored["datasets"], dict(stored["versions"]), rows, gaps)
+            for key, kind in OPTIONAL_LISTS.items():
+                setattr(results, key, [kind(**record) for record in stored.get(key, ())])
             results._check()
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else one_line(error)
@@ -225,6 +311,8 @@ class Results:
         names = [self.sources, self.experiment, settings["protocol"], settings["test"], *self.clipping]
         names += [*settings["models"], *settings.get("higher_is_better", ())]
         names += dict(settings.get("skipped_datasets", {})).values()
+        names += [*self.copies.values(), *(self.id_of(model, "models") for model in settings["models"])]
+        names += [text for warned in self.warnings for text in warned[:4]]
         if not all(isinstance(name, str) for name in [*names, *settings["methods"], *settings["metrics"]]):
             raise ValueError("its settings hold a name that is not text")
         models = {name: about.get("models", settings["models"]) for name, about in self.datasets.items()}
@@ -245,6 +333,17 @@ class Results:
         for key, among in {"rank_by": "metrics", "against": "methods"}.items():
             if not set(settings.get(key, ())) <= set(settings[among]):
                 raise ValueError(f"{key} is not among its {among}")
+        if settings.get("primary") not in (None, *settings["methods"]) or (
+            settings.get("primary") and len(settings["against"]) != 1
+        ):
+            raise ValueError("its primary comparison is not one of two of its methods")
+        if not all(type(warned.trials) is int for warned in self.warnings):
+            raise ValueError("a warning has no count of trials")
+        for tuned in self.tuning:
+            values = [*tuned.grid, *(value for trial in tuned.chosen for value in trial)]
+            are_plain = all(isinstance(value, str | int | float | None) for value in [tuned.option, *values])
+            if tuned.method not in settings["methods"] or not are_plain:
+                raise ValueError(f"the tuning of {tuned[:3]} does not fit its settings")
         if any(type(size) is not int or size < 1 for size in self.sizes):
             raise ValueError("calibration_rows holds something other than a count")
         Pipeline(**{key: value for key, value in settings.get("pipeline", {}).items() if key in SPLIT_KEYS})
@@ -259,7 +358,7 @@ def _are_shares(series: Sequence[list[float]]) -> bool:
     return all(0 < len(each) == len(series[0]) and all(0 <= value <= 1 for value in each) for each in series)
 
 
-def _stored(record: Row | Gap | Reliability) -> dict[str, Any]:
+def _stored(record: Any) -> dict[str, Any]:
     return {key: value for key, value in record._asdict().items() if value is not None}
 
 
@@ -268,7 +367,7 @@ def _has_every_trial(row: Row, settings: dict[str, Any]) -> bool:
 
 
 def _require_results(name: str, stated_format: object) -> None:
-    if other := OTHER_FILES.get(str(stated_format)):
-        raise InputError(f"{name} is {other[0]}, but `report` shows only results of {STUDIES}. {other[1]}")
+    if stated_format != FORMAT and (other := OUR_FILES.get(str(stated_format))):
+        raise InputError(f"{name} is {other[0]}, not the results of {STUDIES}. {other[1]}")
     if stated_format != FORMAT:
         raise InputError(f"{name} is not a result file; write one with {STUDIES} and --format json")

@@ -1,6 +1,7 @@
 """A whole study: plan its units, take what the cache has, compute the rest, and gather the rows."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache, partial
@@ -20,19 +21,19 @@ from bir_bench.experiments.fingerprint import code_fingerprint, extra_versions, 
 from bir_bench.experiments.methods import MODELS, find_recipe
 from bir_bench.experiments.metrics import find_scoring, prefers_higher
 from bir_bench.experiments.recipes import Recipe, Scoring, plain_name
-from bir_bench.experiments.results import Gap, Reliability, Results, Row
+from bir_bench.experiments.results import Gap, Reliability, Results, Row, Tuned, Warned
 from bir_bench.experiments.scores import Scores
 from bir_bench.experiments.settings import (
+    BASELINE,
     FOR_MORE_CLASSES,
     FOR_TWO_CLASSES,
-    Options,
     PredictionSettings,
     Settings,
 )
 from bir_bench.experiments.splits import TrialSplit, count_trials, describe
 from bir_bench.experiments.workers import LocalPool, Pool, Problem, Task
 from bir_bench.messages import InputError, require_known
-from recalibrators.registry import EXTRAS, lacks_extra
+from recalibrators.registry import EXTRAS, built_in, lacks_extra
 
 #: A task with more scores is read again for each unit, so that it is not in memory beside its split.
 MOST_KEPT_SCORES = 25_000_000
@@ -66,20 +67,16 @@ class Study:
     @classmethod
     def prepare(cls, settings: Settings, sources: Sources) -> "Study":
         """Refuse any mistake now, the cheap ones before any download."""
-        for name in settings.datasets:
+        for name in settings.files if settings.datasets else ():
             if published.entries(name) and not (Path(name).is_file() or sources.in_folder(name)):
                 raise InputError(f"{name!r} names stored predictions; run `calibrate --predictions {name}`")
             sources.check(name)
-        plain: Options = {name: {} for name in settings.methods if name not in settings.options}
-        tables = [plain, settings.options, *settings.dataset_options.values()]
-        for name, options in (item for table in tables for item in table.items()):
-            if name in settings.methods or not lacks_extra(plain_name(name)):
-                find_recipe(settings.experiment, name, settings.options_of(name, "") | options)
+        _check_methods(settings)
         scoring = find_scoring(settings)
         if isinstance(settings, PredictionSettings):
             return cls._of_predictions(settings, scoring, sources)
         models = {
-            name: find_recipe("model", name, settings.model_options.get(plain_name(name)))
+            name: find_recipe("model", settings.behind("models", name), settings.options_of_model(name))
             for name in (*settings.models, *settings.model_options)
             if name
         }
@@ -113,7 +110,9 @@ class Study:
 
     def recipe(self, dataset: str, model: str, method: str) -> Recipe:
         """A method with its options on one task."""
-        return self.methods.get((f"{dataset}/{model}", method)) or self.methods[dataset, method]
+        model_id = self.models[model].name if model in self.models else model
+        places = (f"{dataset}/{model}", f"{dataset}/{model_id}", dataset)
+        return next(self.methods[place, method] for place in places if (place, method) in self.methods)
 
     def split(self, task: Stored, trial: int, size: int | None) -> TrialSplit:
         """One trial's split of stored predictions, with at most `size` calibration rows."""
@@ -123,7 +122,7 @@ class Study:
         """The training of one trial's base models. Trials with the same seed share it."""
         pipeline, recipe = self.settings.pipeline, self.models[model]
         seed = self.settings.seed + trial if pipeline.fixed_seed is None else pipeline.fixed_seed
-        inputs = (dataset.key, model, recipe.key(random_state=seed), asdict(pipeline), seed)
+        inputs = (dataset.key, recipe.name, recipe.key(random_state=seed), asdict(pipeline), seed)
         key = digest(*inputs, code_fingerprint(scores.__name__), versions())
         return Unit(key, partial(scores.base_scores, dataset, recipe, pipeline, seed))
 
@@ -143,26 +142,26 @@ class Study:
             return Unit(key, partial(units.single_index_unit, dataset, recipe, pipeline, seed, scoring))
         else:
             needs = self.scores_unit(dataset, model, trial)
-        platt = pipeline.platt_svm and (model, method) == ("svm", "none")
+        platt = pipeline.platt_svm and (self.models[model].name, recipe.name) == ("svm", BASELINE)
         task = partial(units.calibration_unit, method=recipe, seed=seed, scoring=scoring, platt=platt)
         return Unit(digest(needs.key, platt, *work, *code), task, needs)
 
     def empty_results(self) -> Results:
         """The record of what this study is made of."""
         about = describe(self.predictions, self.settings.sizes[-1])
-        about |= {dataset.name: _about(dataset) for dataset in self.datasets}
+        about |= {dataset.name: _about(dataset, self.datasets) for dataset in self.datasets}
         # Names, not paths: results are made to be shared.
         record = self.settings.record() | {"datasets": list(about)}
         if higher := [metric.name for metric in self.scoring.more if prefers_higher(metric)]:
             record["higher_is_better"] = higher
         if self.skipped:
             record["skipped_datasets"] = self.skipped
-        uses_extra = EXTRAS.keys() & map(plain_name, self.settings.methods)
+        uses_extra = EXTRAS.keys() & {plain_name(recipe.name) for recipe in self.methods.values()}
         libraries = versions() | (extra_versions() if uses_extra else {})
         return Results(json.loads(json.dumps(record, default=str)), about, libraries)
 
 
-def _about(dataset: Dataset) -> dict[str, Any]:
+def _about(dataset: Dataset, datasets: list[Dataset]) -> dict[str, Any]:
     """What a result file says of a data set."""
     about: dict[str, Any] = {
         "source": dataset.source,
@@ -172,7 +171,26 @@ def _about(dataset: Dataset) -> dict[str, Any]:
     }
     if not dataset.is_the_papers:
         about["roles"] = dataset.roles
+    if (first := next(filter(dataset.has_the_rows_of, datasets))) is not dataset:
+        about["copy_of"] = first.name
     return about
+
+
+def _check_methods(settings: Settings) -> None:
+    """Try out each method, and each table of options, also of methods that are not run."""
+    for name in settings.methods:
+        _method(settings, name, "")
+    for table in (settings.options, *settings.dataset_options.values()):
+        for name, options in table.items():
+            if not lacks_extra(plain_name(name)):
+                own = replace(settings, definitions={}) if built_in(plain_name(name)) else settings
+                find_recipe(own.experiment, own.behind("methods", name), own.options_of(name, "") | options)
+
+
+def _method(settings: Settings, name: str, place: str) -> Recipe:
+    return find_recipe(
+        settings.experiment, settings.behind("methods", name), settings.options_of(name, place)
+    )
 
 
 def _methods(
@@ -188,9 +206,7 @@ def _methods(
             places.append(place)
 
     def recipes(name: str) -> dict[str, Recipe]:
-        return {
-            m: find_recipe(settings.experiment, m, settings.options_of(m, name)) for m in settings.methods
-        }
+        return {method: _method(settings, method, name) for method in settings.methods}
 
     usual = recipes("")
     return {
@@ -218,9 +234,12 @@ def run_study(study: Study, pool: Pool, cache: Cache | None, alone: bool = False
     outcomes = _outcomes({unit.key: unit for trials in plan.values() for unit in trials}, pool, cache, alone)
     for (dataset, model, method, size), trials in plan.items():
         found = [outcomes[unit.key] for unit in trials]
-        _gather(results, (dataset, model, method), size if len(settings.sizes) > 1 else None, found)
+        point = size if len(settings.sizes) > 1 else None
+        _gather(results, (dataset, model, method), point, found)
+        _gather_remarks(results, (dataset, model, method), point, found)
         if study.scoring.has_diagram and size == settings.sizes[-1] and not isinstance(found[0], Problem):
             results.reliability.append(Reliability(dataset, model, method, *found[0][units.RELIABILITY]))
+    results.warnings = [*dict.fromkeys(results.warnings)]  # each method has told of its base model's
     return results
 
 
@@ -232,9 +251,32 @@ def _gather(results: Results, place: tuple[str, str, str], size: int | None, tri
         if problems := [value for value in values if isinstance(value, Problem)]:
             worst = min(problems, key=lambda problem: problem.status != "failed")
             gaps.append(Gap(*place, worst.status, worst.reason, size))
+            if worst.traceback:
+                results.tracebacks.setdefault(worst.reason, worst.traceback)
         else:
             results.rows.append(Row(*place, metric, values, size))
     results.gaps += dict.fromkeys(gaps)
+
+
+def _gather_remarks(
+    results: Results, place: tuple[str, str, str], size: int | None, trials: list[Any]
+) -> None:
+    """Add the warnings and the tuned options of one method on one task."""
+    dataset, model, method = place
+    finished = [trial for trial in trials if not isinstance(trial, Problem)]
+    counts = Counter(
+        (source, text)
+        for trial in finished
+        for source, texts in trial[units.WARNINGS].items()
+        for text in texts
+    )
+    for (source, text), count in counts.items():
+        name = {units.METHOD: method, units.MODEL: model}.get(source, source)
+        results.warnings.append(Warned(dataset, model, name, text, count, size))
+    if len(finished) == len(trials):
+        for same_option in zip(*(trial[units.TUNED] for trial in trials), strict=False):
+            option, grid, _ = same_option[0]
+            results.tuning.append(Tuned(*place, option, grid, [chosen for *_, chosen in same_option], size))
 
 
 def trained_scores(needed: Mapping[str, Unit], pool: Pool, cache: Cache | None) -> dict[str, Any]:
@@ -252,7 +294,7 @@ def trained_scores(needed: Mapping[str, Unit], pool: Pool, cache: Cache | None) 
 def _outcomes(planned: Mapping[str, Unit], pool: Pool, cache: Cache | None, alone: bool) -> dict[str, Any]:
     fitters, finished = (LocalPool(1), None) if alone else (pool, cache)
     outcomes = {
-        key: json.loads(content, object_hook=lambda found: Problem(**found) if "status" in found else found)
+        key: json.loads(content, object_hook=_as_problem)
         for key in planned
         if finished and (content := finished.get("units", key))
     }
@@ -261,7 +303,7 @@ def _outcomes(planned: Mapping[str, Unit], pool: Pool, cache: Cache | None, alon
     trained = trained_scores(training, pool, cache)
     for unit in missing:
         if isinstance(unit.needs, Unit) and isinstance(problem := trained[unit.needs.key], Problem):
-            outcomes[unit.key] = Problem(problem.status, f"base model: {problem.reason}")
+            outcomes[unit.key] = replace(problem, reason=f"base model: {problem.reason}")
     ready = [unit for unit in missing if unit.key not in outcomes]
     for key, outcome in fitters.stream("Fitting methods", _with_scores(ready, trained), len(ready)):
         outcomes[key] = outcome
@@ -269,6 +311,10 @@ def _outcomes(planned: Mapping[str, Unit], pool: Pool, cache: Cache | None, alon
         if finished and not _has_failed(outcome):
             finished.put("units", key, json.dumps(outcome, default=asdict).encode())
     return outcomes
+
+
+def _as_problem(stored: dict[str, Any]) -> Any:
+    return Problem(**stored) if stored.keys() == {"status", "reason", "traceback"} else stored
 
 
 def _has_failed(outcome: Problem | units.Outcome) -> bool:

@@ -1,7 +1,7 @@
 """From a data set to a base model's scores: the preprocessing, and the training on each fold."""
 
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from sklearn.utils import gen_batches
 
 from bir_bench.data.dataset import Dataset
 from bir_bench.experiments.folds import folds, split
+from bir_bench.experiments.guard import guard_for
 from bir_bench.experiments.recipes import Pipeline, Recipe
 from recalibrators.fitting import model_scores, score_kind
 
@@ -26,7 +27,7 @@ class Scores:
     Calibrator m is fitted on the `calibration` rows whose `member` is m, and applied to `test[m]`.
     `platt` holds libsvm's own test probabilities where the protocol asks for them, and is else empty.
     The calibration rows may have `groups`. Stored predictions may also have `weights` and `test_weights`,
-    and have the names of their `classes`.
+    and have the names of their `classes`. `warnings` has the texts of those that a plug-in model gave.
     """
 
     kind: str
@@ -40,6 +41,7 @@ class Scores:
     test_weights: np.ndarray | None = None
     groups: np.ndarray | None = None
     classes: np.ndarray | None = None
+    warnings: np.ndarray | None = None
 
     def to_bytes(self) -> bytes:
         """For the cache."""
@@ -94,6 +96,12 @@ def _levels(codes: np.ndarray) -> np.ndarray:
 
 def base_scores(dataset: Dataset, model: Recipe, pipeline: Pipeline, seed: int) -> Scores:
     """Train the base models of one trial, and score the calibration and test rows."""
+    with guard_for(model, seed) as warnings:
+        scores = _train_and_score(dataset, model, pipeline, seed)
+    return replace(scores, warnings=np.array(warnings)) if warnings else scores
+
+
+def _train_and_score(dataset: Dataset, model: Recipe, pipeline: Pipeline, seed: int) -> Scores:
     train, test = split(dataset, seed, pipeline.test_size)
     labels, d = dataset.labels, len(dataset.classes)
     kind = score_kind(model.build())

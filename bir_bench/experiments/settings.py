@@ -1,19 +1,22 @@
-"""The settings of a study: a protocol's, then a config file's, then the command line's."""
+"""The settings of a study: a protocol's, then a config file's, then the command line's or `run`'s."""
 
 import tomllib
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from bir_bench.data.catalogue import CALIBRATION_SETS, SINGLE_INDEX_SETS
 from bir_bench.data.table_options import TABLE_OPTIONS, TableOptions
-from bir_bench.experiments.recipes import MAX_SEED, Pipeline, check_integer, options_in, plain_name
+from bir_bench.experiments.entries import Entries, id_of, names_in
+from bir_bench.experiments.recipes import MAX_SEED, Pipeline, check_integer, plain_name
 from bir_bench.messages import InputError, notice, require_known
 from bir_bench.predictions.request import READING_OPTIONS, Request
 
 PROTOCOLS = ("averaged", "pooled", "paper")
+#: The ids of the uncalibrated model, and of the control that ignores the scores.
+BASELINE, CONTROL = "none", "prior"
 #: A study measures this beside the library's metrics.
 SECONDS = "seconds"
 USUAL_BINS, MOST_BINS = 15, 1000
@@ -80,12 +83,16 @@ class Settings:
     #: The metrics of the summary, if not the proper scores, and the baselines of its head-to-head tables.
     rank_by: tuple[str, ...] = ()
     against: tuple[str, ...] = ()
+    #: The method whose comparison with its baseline is tested alone.
+    primary: str | None = None
     #: With `target`, how to take the columns of the user's data sets. `tables` has those of single ones.
     ignore: tuple[str, ...] = ()
     nominal: tuple[str, ...] = ()
     group: str | None = None
     header: bool | None = None
     tables: dict[str, TableOptions] = field(default_factory=dict)
+    #: For each of the four lists, the id or the object behind each name that is not its own id.
+    definitions: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         check_integer("trials", self.trials, 1, MAX_TRIALS)
@@ -99,9 +106,26 @@ class Settings:
         """The options for the columns of every data set that is not the paper's."""
         return TableOptions(**{option: getattr(self, option) for option in TABLE_OPTIONS})
 
+    def behind(self, kind: str, name: str) -> Any:
+        """The id or the object that a name in "methods", "models", "metrics" or "datasets" stands for."""
+        return self.definitions.get(kind, {}).get(name, name)
+
     def options_of(self, method: str, place: str) -> dict[str, Any]:
-        """A method's options on one data set, or on one `DATASET/MODEL`."""
-        return _options_of(method, place, self.options, self.dataset_options)
+        """A method's options on one data set, or on one `DATASET/MODEL`: by its id, then by its name."""
+        from recalibrators.registry import built_in
+
+        given = self.behind("methods", method)
+        names = [given] if isinstance(given, str) else []
+        if not built_in(plain_name(method)):  # else a table of that name is for the built-in method
+            names.append(method)
+        tables = [_options_of(name, place, self.options, self.dataset_options) for name in names]
+        return {key: value for table in tables for key, value in table.items()}
+
+    def options_of_model(self, model: str) -> dict[str, Any]:
+        """A base model's options: by its plain id, then by its name."""
+        given = self.behind("models", model)
+        by_id = self.model_options.get(plain_name(given), {}) if isinstance(given, str) else {}
+        return by_id | self.model_options.get(model, {})
 
     @property
     def sizes(self) -> tuple[int | None, ...]:
@@ -111,7 +135,7 @@ class Settings:
     @property
     def files(self) -> list[str]:
         """The names that may be paths of inputs."""
-        return [*self.datasets]
+        return [name for name in self.datasets if name not in self.definitions.get("datasets", ())]
 
     def record(self) -> dict[str, Any]:
         """What a result file says of them. The options for columns are with each data set, as its roles."""
@@ -119,7 +143,14 @@ class Settings:
 
     def _general(self) -> dict[str, Any]:
         for_columns = {"tables", *TABLE_OPTIONS} - {"target"}
-        return {key: value for key, value in asdict(self).items() if key not in for_columns}
+        left_out = {"definitions", "primary", *for_columns}
+        record = {key: value for key, value in vars(self).items() if key not in left_out}
+        ids = {
+            kind: {name: id_of(given) for name, given in self.definitions[kind].items()}
+            for kind in ("methods", "models")
+            if self.definitions.get(kind)
+        }
+        return record | {key: value for key, value in {"primary": self.primary, "ids": ids}.items() if value}
 
 
 @dataclass(frozen=True)
@@ -149,7 +180,8 @@ class PredictionSettings(Settings):
 
     def record(self) -> dict[str, Any]:
         """Files go by their names, and of the pipeline only the bins apply."""
-        record = {key: value for key, value in self._general().items() if key in ("experiment", *CONFIG_KEYS)}
+        kept = ("experiment", "ids", *CONFIG_KEYS)
+        record = {key: value for key, value in self._general().items() if key in kept}
         return record | {
             **{option: getattr(self.request, option) for option in READING_OPTIONS},
             "predictions": [Path(name).name if Path(name).exists() else name for name in self.predictions],
@@ -163,12 +195,16 @@ class PredictionSettings(Settings):
 SPLIT_KEYS = ["test_size", "folds"]
 #: What a config may hold only beside `predictions`, and all that it may hold.
 PREDICTION_KEYS = ["predictions", "calibration_rows", *(key for key in READING_OPTIONS if key != "group")]
-CONFIG_KEYS = [each.name for each in fields(Settings) if each.name != "experiment"]
+CONFIG_KEYS = [each.name for each in fields(Settings) if each.name not in ("experiment", "definitions")]
 CONFIG_KEYS += SPLIT_KEYS + PREDICTION_KEYS
 #: The lists in which a repeated name counts once, and all lists of names.
 SET_KEYS = {"datasets", "suites", "models", "methods", "metrics", "rank_by", "against", "predictions"}
 SET_KEYS |= {"ignore", "nominal"}
 LIST_KEYS = SET_KEYS | {"scores", "classes"}
+#: The lists whose entries can have names of their own, and from Python be objects.
+NAMED_KEYS = ("methods", "models", "metrics", "datasets")
+#: The settings that are tables, and how deep.
+TABLE_DEPTHS = {"pipeline": 1, "options": 2, "model_options": 2, "dataset_options": 3, "tables": 2}
 
 
 def make_settings(experiment: str, config: Path | None = None, **chosen: Any) -> Settings:
@@ -176,7 +212,7 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
     from recalibrators.registry import SINGLE_INDEX
 
     given = _read_config(config) if config else {}
-    given |= {key: value for key, value in chosen.items() if _is_chosen(key, value)}
+    given |= _checked({key: value for key, value in chosen.items() if _is_chosen(key, value)})
     if "predictions" in given and experiment == "calibrate":
         return _prediction_settings(given)
     for key in PREDICTION_KEYS:
@@ -212,7 +248,8 @@ def make_settings(experiment: str, config: Path | None = None, **chosen: Any) ->
 
 def _is_chosen(key: str, value: Any) -> bool:
     """A flag that is not given is False, but --no-header is a choice."""
-    return value not in (None, ()) and (value is not False or key == "header")
+    is_empty = value is None or (isinstance(value, tuple) and not value)
+    return not is_empty and (value is not False or key == "header")
 
 
 def _warn_of_overruled(tables: Mapping[str, TableOptions], chosen: Mapping[str, Any]) -> None:
@@ -239,18 +276,29 @@ def _prediction_settings(given: dict[str, Any]) -> PredictionSettings:
 
 
 def _with_whole_lists(values: dict[str, Any]) -> dict[str, Any]:
-    """What a summary is to rank by, or compare against, is run too. A variant keeps its first spelling."""
+    """With each list as its names. What a summary is to rank by or to compare is run too."""
     values = {"metrics": _default_metrics()} | values
-    for run, summarised in {"metrics": "rank_by", "methods": "against"}.items():
-        names = [*values[run], *values.get(summarised, ())]
-        spellings = {_meaning(name): name for name in reversed(names)}
-        values[run] = [spellings[_meaning(name)] for name in names]
-        values[summarised] = [spellings[_meaning(name)] for name in values.get(summarised, ())]
+    lists = {kind: Entries(kind, values[kind]) for kind in NAMED_KEYS if kind in values}
+    if "primary" in values:
+        values["primary"] = lists["methods"].name_for(values["primary"])
+        values.setdefault("against", [BASELINE])
+    for kind, key in {"metrics": "rank_by", "methods": "against"}.items():
+        values[key] = [*dict.fromkeys(map(lists[kind].name_for, values.get(key, ())))]
+    if "primary" in values:
+        check_primary(values["primary"], values["against"])
+    values |= {kind: entries.names for kind, entries in lists.items()}
+    values["definitions"] = {
+        kind: entries.definitions for kind, entries in lists.items() if entries.definitions
+    }
     return values | {key: tuple(dict.fromkeys(values[key])) for key in SET_KEYS & values.keys()}
 
 
-def _meaning(name: str) -> tuple[str, str]:
-    return plain_name(name), repr(sorted(options_in(name).items()))
+def check_primary(method: str, against: Sequence[str]) -> None:
+    """Refuse what is not one comparison of two methods."""
+    if len(against) != 1:
+        raise InputError(f"--primary is one comparison, so it needs one --against; there are {len(against)}")
+    if method in against:
+        raise InputError(f"--primary {method} cannot be compared with itself; name another with --against")
 
 
 def _options_of(method: str, place: str, general: Options, by_place: dict[str, Options]) -> dict[str, Any]:
@@ -270,47 +318,49 @@ def _read_config(path: Path) -> dict[str, Any]:
         config = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read the config {path}: {getattr(error, 'strerror', error)}") from None
-    for key in config:
-        require_known(f"setting in {path}:", key, CONFIG_KEYS)
-    config = _with_names(path, config)
-    for key, depth in {
-        "pipeline": 1,
-        "options": 2,
-        "model_options": 2,
-        "dataset_options": 3,
-        "tables": 2,
-    }.items():
-        if not _is_nested(config.get(key, {}), depth):
-            raise InputError(
-                f"{path}: {key} must be a table, such as [{'.'.join([key] + ['NAME'] * (depth - 1))}]"
-            )
-    for key in config.get("pipeline", {}):
-        require_known(f"pipeline setting in {path}:", key, [item.name for item in fields(Pipeline)])
-    for name, own in config.get("tables", {}).items():
+    return _checked(config, path)
+
+
+def _checked(settings: dict[str, Any], path: Path | None = None) -> dict[str, Any]:
+    """Settings of the right shapes, from the config at `path` or else from Python."""
+    where = f" in {path}:" if path else ""
+    for key in settings:
+        require_known(f"setting{where}", key, CONFIG_KEYS)
+    settings = _with_names(settings, path)
+    for key, depth in TABLE_DEPTHS.items():
+        if not _is_nested(settings.get(key, {}), depth):
+            example = f"[{'.'.join([key] + ['NAME'] * (depth - 1))}]"
+            shape = f"{key} must be a {' of '.join(['dict'] * depth)}"
+            raise InputError(f"{path}: {key} must be a table, such as {example}" if path else shape)
+    for key in settings.get("pipeline", {}):
+        require_known(f"pipeline setting{where}", key, [item.name for item in fields(Pipeline)])
+    tables = {}
+    for name, own in settings.get("tables", {}).items():
         for key, value in own.items():
-            hint = (
-                """. Put the file's name in quotes, as in [tables."a.csv"]"""
-                if isinstance(value, dict)
-                else ""
-            )
-            require_known(f"setting for the table {name} in {path}:", key, TABLE_OPTIONS, hint)
-        config["tables"][name] = TableOptions(**_with_names(path, own))
-    return config
+            is_split_at_a_dot = isinstance(value, dict)
+            hint = """. Put the file's name in quotes, as in [tables."a.csv"]""" if is_split_at_a_dot else ""
+            require_known(f"setting for the table {name}{where}", key, TABLE_OPTIONS, hint)
+        tables[str(name)] = TableOptions(**_with_names(own, path))
+    return settings | ({"tables": tables} if "tables" in settings else {})
 
 
-def _with_names(path: Path, section: dict[str, Any]) -> dict[str, Any]:
-    """A config's section, with its lists checked. A number may stand for a name, such as a column's."""
-    section = dict(section)
-    for key in section.keys() & {"target", "group"}:
-        section[key] = str(section[key]) if type(section[key]) is int else section[key]
+def _with_names(section: dict[str, Any], path: Path | None) -> dict[str, Any]:
+    """Some settings, with their lists checked. A number may stand for a name, such as a column's."""
+    section, start = dict(section), f"{path}: " if path else ""
+    for key in section.keys() & {"target", "group", "labels"}:
+        is_a_name = type(section[key]) is int or isinstance(section[key], Path)
+        section[key] = str(section[key]) if is_a_name else section[key]
+    if not isinstance(section.get("primary", ""), str):
+        raise InputError(f"{start}primary must be the name of one method")
     for key in section.keys() & LIST_KEYS:
-        names = section[key]
-        if key in ("rank_by", "against", "ignore", "nominal") and type(names) in (str, int):
-            names = [names]
-        may_be_empty = key in ("ignore", "nominal")
-        if not (isinstance(names, list) and (names or may_be_empty) and {*map(type, names)} <= {str, int}):
-            raise InputError(f'{path}: {key} must be a list of names, such as ["a", "b"]')
-        section[key] = tuple(map(str, names))
+        given = section[key]
+        may_stand_alone = not path or key in ("rank_by", "against", "ignore", "nominal")
+        if may_stand_alone and (type(given) in (str, int) or isinstance(given, Path)):
+            given = [given]
+        names = names_in(given, takes_objects=not path and key in NAMED_KEYS, takes_names=key in NAMED_KEYS)
+        if names is None or not (names or key in ("ignore", "nominal")):
+            raise InputError(f'{start}{key} must be a list of names, such as ["a", "b"]')
+        section[key] = names
     return section
 
 

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from bir_bench.data.dataset import Dataset
 from bir_bench.experiments.folds import split
+from bir_bench.experiments.guard import guard_for
 from bir_bench.experiments.recipes import Pipeline, Recipe, Scoring
 from bir_bench.experiments.scores import Scores, features
 from recalibrators.fitting import (
@@ -27,8 +29,10 @@ from recalibrators.validation import UnsuitableError
 
 Outcome = dict[str, Any]
 
-#: An outcome's key for the points of its reliability diagram.
-RELIABILITY = "reliability"
+#: An outcome's keys beside its metrics: its reliability diagram, its tuned options, and its warnings.
+RELIABILITY, TUNED, WARNINGS = "(reliability)", "(tuned)", "(warnings)"
+#: The warnings are kept under what gave them: one of these, or a metric's name.
+METHOD, MODEL = "(method)", "(model)"
 NO_PLATT = "this scikit-learn has no SVC(probability=True), from which the paper took these errors"
 
 #: The work that this process has run once, so that its code is compiled and loaded.
@@ -51,23 +55,33 @@ def fitted_members(scores: Scores, method: Recipe, seed: int) -> list[Any]:
 
 def calibrated(scores: Scores, method: Recipe, seed: int) -> np.ndarray:
     """The calibrated probabilities of the test rows."""
+    return _predict(fitted_members(scores, method, seed), scores, method)
+
+
+def _predict(members: list[Any], scores: Scores, method: Recipe) -> np.ndarray:
     tests = (readable(test, scores.kind, method.accepts) for test in scores.test)
-    return mean_probabilities(zip(fitted_members(scores, method, seed), tests, strict=True))
+    return mean_probabilities(zip(members, tests, strict=True))
 
 
 def calibration_unit(scores: Scores, method: Recipe, seed: int, scoring: Scoring, platt: bool) -> Outcome:
     """Calibrate and score. With `platt`, all but the accuracy comes from libsvm's probabilities, if any."""
-    work = partial(calibrated, scores, method, seed)
-    probabilities, timing = _run(work, scoring, (method.name, scores.kind, scores.test.shape[2] == 2))
-    values = _metrics(scores.test_labels, probabilities, scoring, scores.test_weights)
+
+    def work() -> tuple[np.ndarray, list[Any]]:
+        members = fitted_members(scores, method, seed)
+        return _predict(members, scores, method), members
+
+    probabilities, outcome = _run(work, method, seed, scoring, (scores.kind, scores.test.shape[2] == 2))
+    if scores.warnings is not None:
+        outcome[WARNINGS][MODEL] = scores.warnings.tolist()
+    values = _metrics(scores.test_labels, probabilities, scoring, outcome[WARNINGS], scores.test_weights)
     if platt:
         errors = dict.fromkeys(values, Problem("skipped", NO_PLATT))
         if scores.platt.size:
-            errors = _metrics(scores.test_labels, scores.platt, scoring)
+            errors = _metrics(scores.test_labels, scores.platt, scoring, outcome[WARNINGS])
         values = errors | {"accuracy": values["accuracy"]}
     if scoring.has_diagram:
         values[RELIABILITY] = _reliability(scores, probabilities)
-    return values | timing
+    return values | outcome
 
 
 def single_index_unit(
@@ -77,43 +91,75 @@ def single_index_unit(
     train, test = split(dataset, seed, pipeline.test_size)
     X, d = features(dataset, train, pipeline), len(dataset.classes)
 
-    def work() -> np.ndarray:
+    def work() -> tuple[np.ndarray, list[Any]]:
         model = method.build(random_state=seed)
         model.fit(X[train], dataset.labels[train])
-        return model_scores(model, X[test], d)
+        return model_scores(model, X[test], d), [model]
 
-    probabilities, timing = _run(work, scoring, (method.name, d == 2))
-    return _metrics(dataset.labels[test], probabilities, scoring) | timing
-
-
-def _run(work: Callable[[], np.ndarray], scoring: Scoring, kind: Hashable) -> tuple[np.ndarray, Outcome]:
-    """The work's result, and its seconds if wanted. The first of a `kind` is timed on a second run."""
-    if not scoring.is_timed:
-        return work(), {}
-    result, seconds = _timed(work)
-    if kind not in _warm:
-        _warm.add(kind)
-        seconds = _timed(work)[1]
-    return result, {"seconds": seconds}
+    probabilities, outcome = _run(work, method, seed, scoring, d == 2)
+    return _metrics(dataset.labels[test], probabilities, scoring, outcome[WARNINGS]) | outcome
 
 
-def _timed(work: Callable[[], np.ndarray]) -> tuple[np.ndarray, float]:
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
+def _run(
+    work: Callable[[], tuple[np.ndarray, list[Any]]],
+    method: Recipe,
+    seed: int,
+    scoring: Scoring,
+    kind: Hashable,
+) -> tuple[np.ndarray, Outcome]:
+    """The work's probabilities, and all that is not a metric. A first run of its `kind` is not timed."""
+    is_cold = scoring.is_timed and (method.name, kind) not in _warm
+    for _ in range(1 + is_cold):
+        with guard_for(method, seed) as warnings:
+            start = time.perf_counter()
+            probabilities, members = work()
+            seconds = time.perf_counter() - start
+    _warm.add((method.name, kind))
+    outcome: Outcome = {WARNINGS: {METHOD: warnings}, TUNED: _choices(members)}
+    return probabilities, outcome | ({"seconds": seconds} if scoring.is_timed else {})
+
+
+def _choices(members: list[Any]) -> list[list[Any]]:
+    """Of fitted searches, ours or scikit-learn's: each option, its grid, and the value that each chose."""
+    chosen = [getattr(member, "best_params_", None) for member in members]
+    grid = getattr(members[0], "param_grid", None)
+    searches = [each for each in chosen if isinstance(each, Mapping)]
+    return [
+        [
+            str(option),
+            [*map(_plain, grid.get(option, ()))] if isinstance(grid, Mapping) else [],
+            [_plain(each.get(option)) for each in searches],
+        ]
+        for option in (searches[0] if searches else ())
+    ]
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it."""
+    value = value.item() if isinstance(value, np.generic) else value
+    is_finite = isinstance(value, float) and math.isfinite(value)
+    return value if is_finite or isinstance(value, str | int | None) else repr(value)
 
 
 def _metrics(
-    labels: np.ndarray, probabilities: np.ndarray, scoring: Scoring, weights: np.ndarray | None = None
+    labels: np.ndarray,
+    probabilities: np.ndarray,
+    scoring: Scoring,
+    warnings: dict[str, list[str]],
+    weights: np.ndarray | None = None,
 ) -> Outcome:
+    """Each metric's value. What a metric warns of is added to `warnings`."""
     checked = require_probabilities(probabilities)
     classes = np.arange(checked.shape[1])
     values: Outcome = evaluate(
         labels, checked, classes=classes, sample_weight=weights, bins=scoring.bins, n_bins=scoring.n_bins
     )
     for metric in scoring.more:
-        value = attempt(partial(_value, metric, labels, checked, weights))
+        # One seed for all: a metric that draws then gives every method the same draws.
+        with guard_for(metric, seed=0) as warnings[metric.name]:
+            value = attempt(partial(_value, metric, labels, checked, weights))
         is_missing = isinstance(value, Problem)
-        values[metric.name] = Problem(value.status, f"{metric.name}: {value.reason}") if is_missing else value
+        values[metric.name] = replace(value, reason=f"{metric.name}: {value.reason}") if is_missing else value
     return values
 
 

@@ -1,5 +1,6 @@
 """Running tasks here, on the local cores, or on a Dask cluster, always with one BLAS thread each."""
 
+import io
 import logging
 import os
 import signal
@@ -13,6 +14,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from itertools import islice
 from multiprocessing.connection import Connection, Pipe
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -20,7 +22,7 @@ from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 from threadpoolctl import threadpool_limits
 
-from bir_bench.experiments.fingerprint import installation
+from bir_bench.experiments.fingerprint import installation, is_local
 from bir_bench.messages import InputError, RunError, notice, one_line, progress
 from recalibrators.fitting import Problem, Task, attempt
 
@@ -108,13 +110,10 @@ class LocalPool(Pool):
                 env=dict.fromkeys(THREAD_VARIABLES, "1"),
             )
             # The first task starts the workers, which inherit this and so leave Ctrl-C to the parent.
-            handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-            try:
+            with _deaf_to_ctrl_c():
                 self.executor.submit(os.getpid)
-            finally:
-                signal.signal(signal.SIGINT, handler)
         try:
-            return self.executor.submit(_execute, cloudpickle.dumps(task), installation())
+            return self.executor.submit(_execute, _pickled(task), installation())
         except BrokenExecutor as error:
             (broken := Future[Any]()).set_exception(error)
             return broken
@@ -165,7 +164,7 @@ class DaskPool(Pool):
         def top_up() -> None:
             room = max(2 * self._threads(), LEAST_QUEUE) - len(running)
             for key, task in islice(tasks, max(room, 0)):
-                future = self.client.submit(_execute, cloudpickle.dumps(task), installation(), pure=False)
+                future = self.client.submit(_execute, _pickled(task), installation(), pure=False)
                 running[future] = key
                 finished.add(future)
 
@@ -209,8 +208,49 @@ def _run_here(tasks: Iterator[tuple[Key, Task]]) -> Iterator[tuple[Key, Any]]:
 def _private_copy(task: Task) -> Task:
     """Arrays travel beside the pickle, which spares a copy of them."""
     arrays: list[Any] = []
-    pickled = cloudpickle.dumps(task, protocol=5, buffer_callback=arrays.append)
+    pickled = _pickled(task, buffer_callback=arrays.append)
     return cloudpickle.loads(pickled, buffers=[bytearray(array.raw()) for array in arrays])
+
+
+def _pickled(task: Task, **options: Any) -> bytes:
+    """A task that cannot be pickled becomes one that gives that problem."""
+    stream = io.BytesIO()
+    if problem := attempt(partial(_Pickler(stream, protocol=5, **options).dump, task)):
+        reason = f"it cannot be pickled, as a worker needs it ({problem.reason})"
+        return cloudpickle.dumps(partial(Problem, "failed", reason, problem.traceback))
+    return stream.getvalue()
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Sends the user's own code along, as workers may have neither its files nor its notebook."""
+
+    def reducer_override(self, item: Any) -> Any:
+        if not isinstance(item, type | FunctionType | ModuleType):
+            return super().reducer_override(item)
+        name = item.__name__ if isinstance(item, ModuleType) else item.__module__
+        has_source = str(getattr(sys.modules.get(name), "__file__", "")).endswith(".py")
+        if has_source and is_local(name):
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+        reduced = super().reducer_override(item)
+        if isinstance(item, type) and isinstance(reduced, tuple) and "skeleton" in reduced[0].__name__:
+            # Without its tracking id, a class is built anew. Else cloudpickle would overwrite the one that
+            # the process has: the user's own, or on a worker its version from before an edit.
+            build, (*arguments, _, extra), *rest = reduced
+            return build, (*arguments, None, extra), *rest
+        return reduced
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Only the main thread can be."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _execute(pickled: bytes, expected: str) -> Any:

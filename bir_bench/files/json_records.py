@@ -4,6 +4,7 @@ Arrow's reader would give each key one type, and so turn ids into floats and tex
 """
 
 import json
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,31 @@ from bir_bench.messages import InputError, one_line
 #: An array is read whole.
 MAX_ARRAY_BYTES = 500_000_000
 ONE_A_ROW = 'each row must be an object, such as {"scores": [...]}'
+#: Our own JSON files, by their format: what each is, and how to see it.
+OUR_FILES = {
+    "bir-bench results": (
+        "a results file of a study",
+        "Show it with `bir-bench report FILE`, or compare two with `bir-bench diff OLD NEW`",
+    ),
+    "bir-bench comparison": ("the output of `compare`", "For a table, run `compare` with --format markdown"),
+    "bir-bench evaluation": (
+        "the output of `evaluate`",
+        "For a table, run `evaluate` with --format markdown",
+    ),
+    "bir-bench before and after": (
+        "the output of `evaluate --model`",
+        "For a table, run it with --format markdown",
+    ),
+    "bir-bench before and after by subgroup": (
+        "the output of `evaluate --model --by`",
+        "For tables, run it with --format markdown",
+    ),
+    "bir-bench evaluation by subgroup": (
+        "the output of `evaluate --by`",
+        "For tables, run it with --format markdown",
+    ),
+    "recalibrators": ("a saved calibrator", "Use it with `apply`"),
+}
 
 Objects = Iterator[tuple[int, dict[str, Any]]]
 
@@ -25,6 +51,10 @@ Objects = Iterator[tuple[int, dict[str, Any]]]
 def open_json_lines(name: str, path: Path, dialect: Dialect) -> Table:
     """Open JSON Lines, which is streamed."""
     encoding, n_lines = detect_encoding(name, path, dialect.encoding)
+    with path.open(encoding=encoding) as stream:
+        stated = re.match(r'\s*\{\s*"format"\s*:\s*"([^"]*)"', stream.read(200))
+    if ours := stated and OUR_FILES.get(stated[1]):
+        raise InputError(f"{name} is {ours[0]}, not a table. {ours[1].replace('FILE', name)}")
 
     def objects(**options: Any) -> Objects:
         decode = json.JSONDecoder(**options).decode

@@ -70,13 +70,15 @@ def is_other_copy(results: Results, dataset: str) -> bool:
 
 
 def is_covered(results: Results, key: Key) -> bool:
-    """Whether the run was meant to compute this number."""
+    """Whether the run was meant to compute this number. A display name may stand for anything."""
     settings = results.settings
     return (
         key[0] in results.datasets
+        and results.datasets[key[0]]["source"] != "python"
         and key[1] in settings["models"]
         and key[2] in settings["methods"]
         and key[3] in settings["metrics"]
+        and (results.id_of(key[1], "models"), results.id_of(key[2])) == key[1:3]
     )
 
 

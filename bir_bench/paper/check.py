@@ -8,6 +8,7 @@ import textwrap
 from collections import Counter
 from pathlib import Path
 
+from bir_bench.experiments.recipes import TOLERANCE
 from bir_bench.experiments.results import Results
 from bir_bench.files.output import write_text
 from bir_bench.paper.cells import (
@@ -21,6 +22,7 @@ from bir_bench.paper.cells import (
     without_value,
 )
 from bir_bench.report.formats import as_csv
+from bir_bench.stats.changes import changes
 from recalibrators.metrics.table import default_metrics
 
 REFERENCE = Path(__file__).parent / "reference" / "ours.csv"
@@ -28,7 +30,7 @@ HEADS = ("study", "copy", "dataset", "model", "method", "metric", "value")
 
 # Other BLAS kernels, and code built for an older CPU, moved most means by less than 1e-9. These methods stop
 # an iteration early or run a chaotic one, and get about twice what they moved. In the tables' order:
-EXACT = 1e-6
+EXACT = TOLERANCE
 BLEND = (0.005, 0.001, 0.001, 0.005, 1e-4, 1e-4)
 SENSITIVE = {
     "auto": BLEND,
@@ -60,18 +62,20 @@ def _place(results: Results, key: Key) -> tuple[str, ...]:
 
 def against_ours(results: Results) -> list[Checked]:
     """A verdict on every number that was computed, and on every one that should have been."""
-    reference, values, cells = read_reference(), means(results), []
-    for key, value in values.items():
-        stored, allowed = reference.get(_place(results, key)), tolerance(study_name(results), *key[2:])
-        close = stored is not None and abs(value - stored) <= allowed
-        reason = "no stored number" if stored is None else f"within {allowed:g}"
-        cells.append(
-            Checked(study_name(results), key, value, stored, "matched" if close else "FAILED", reason)
-        )
-    for place, stored in reference.items():
+    study = study_name(results)
+    expected = {}
+    for place, value in read_reference().items():
         key = (place[2], place[3], place[4], place[5])
-        if key not in values and is_covered(results, key) and place == _place(results, key):
-            cells.append(without_value(results, key, stored))
+        if is_covered(results, key) and place == _place(results, key):
+            expected[key] = value
+    cells = []
+    for change in changes(expected, means(results), lambda key: tolerance(study, *key[2:])):
+        if change.new is None:
+            cells.append(without_value(results, change.key, expected[change.key]))
+            continue
+        reason = "no stored number" if change.old is None else f"within {change.tolerance:g}"
+        status = "FAILED" if change.has_moved else "matched"
+        cells.append(Checked(study, change.key, change.new, change.old, status, reason))
     return cells
 
 

@@ -14,17 +14,20 @@ from sklearn.isotonic import IsotonicRegression
 
 from bir_bench.data.dataset import Dataset
 from bir_bench.data.sources import Sources
+from bir_bench.experiments.entries import Entries
+from bir_bench.experiments.guard import guarded
 from bir_bench.experiments.results import Results
 from bir_bench.experiments.runner import Study, run_study, trained_scores
 from bir_bench.experiments.settings import make_settings
 from bir_bench.experiments.units import fitted_members
 from bir_bench.experiments.workers import Pool, Problem
-from bir_bench.messages import RunError, listing, notice, one_line
+from bir_bench.messages import RunError, listing, notice
 from bir_bench.paper.maps import maps_figure
-from bir_bench.report.figures import BLUE, GREY, ORANGE, styled
-from bir_bench.report.grids import gap_notes
-from bir_bench.report.names import method_names, score_name
+from bir_bench.report.figures import BLUE, GREY, ORANGE, legend_of, styled
+from bir_bench.report.names import names_of, score_name
+from bir_bench.report.notes import gap_notes, warning_notes
 from recalibrators import BrenierIsotonicRegression
+from recalibrators.fitting import describe_error
 
 DATASET = "balance-scale"
 MODELS = {"mlp": "MLP", "svm": "Linear SVM", "nb": "Naive Bayes"}
@@ -45,9 +48,10 @@ def caption_of(stem: str) -> str:
             "Log loss and L1 calibration error against the number of Brenier cells k. The band is one "
             "standard deviation over splits, and the dashed line is the uncalibrated model."
         )
-    if found := re.match(rf"maps-({'|'.join(MODELS)})-(\w+)", stem):
+    if found := re.match(r"maps-(.+?)-(chosen|nonparametric|parametric)", stem):
+        model = MODELS.get(found[1], found[1])
         return (
-            f"Calibration maps of the {found[2]} methods, with the base model {MODELS[found[1]]}. "
+            f"Calibration maps of the {found[2]} methods, with the base model {model}. "
             "Each triangle holds all scores of three classes. In the first, a line leads from a score to its "
             "calibrated value, and the others show the calibrated probability of one class each."
         )
@@ -60,6 +64,7 @@ def paper_figures(
     trials: int | None,
     datasets: tuple[str, ...] = (),
     methods: tuple[str, ...] = (),
+    models: tuple[str, ...] = (),
     **columns: Any,
 ) -> Iterator[tuple[str, Figure]]:
     """Each figure, with its file's name. A choice of data sets or methods shows in the names.
@@ -67,19 +72,23 @@ def paper_figures(
     `columns` are the options for a table's columns.
     """
     chosen: dict[str, Any] = {"protocol": "pooled", "datasets": datasets or (DATASET,), **columns}
-    groups = {"chosen": list(dict.fromkeys(methods))} if methods else _paper_groups()
+    groups = {"chosen": Entries("methods", methods).names} if methods else _paper_groups()
     mapped = make_settings(
         "calibrate",
-        methods=tuple(chain(*groups.values())),
+        methods=methods or tuple(chain(*groups.values())),
         options={"irp": {"resolution": 200}},
-        models=tuple(MODELS),
+        models=models or tuple(MODELS),
         **chosen,
     )
     compared = make_settings(
-        "calibrate", methods=("none", *(f"bir{k}" for k in BIN_COUNTS), *methods), trials=trials, **chosen
+        "calibrate",
+        methods=("none", *(f"bir{k}" for k in BIN_COUNTS), *methods),
+        models=models,
+        trials=trials,
+        **chosen,
     )
     maps, curves = Study.prepare(mapped, sources), Study.prepare(compared, sources)
-    if not (datasets or methods):
+    if not (datasets or methods or models):
         yield "isotonic-1d", one_dimension()
     suffixes = {dataset.name: f"-{dataset.name}" if datasets else "" for dataset in maps.datasets}
     for dataset in maps.datasets:
@@ -91,9 +100,11 @@ def paper_figures(
     results = run_study(curves, pool, sources.cache)
     if results.gaps:
         raise RunError(gap_notes(results)[0])
-    stem = "trade-off-chosen" if methods else "trade-off"
+    for line in warning_notes(results):
+        notice(line)
+    stem = "trade-off-chosen" if methods or models else "trade-off"
     for name, suffix in suffixes.items():
-        yield stem + suffix, trade_off(results, name, methods)
+        yield stem + suffix, trade_off(results, name, groups.get("chosen", ()))
 
 
 @styled
@@ -126,10 +137,10 @@ def _paper_groups() -> dict[str, list[str]]:
 def _maps(
     study: Study, dataset: Dataset, groups: Mapping[str, list[str]], sources: Sources, pool: Pool
 ) -> Iterator[tuple[str, Figure]]:
-    units = {model: study.scores_unit(dataset, model, trial=0) for model in MODELS}
+    units = {model: study.scores_unit(dataset, model, trial=0) for model in study.settings.models}
     trained = trained_scores({unit.key: unit for unit in units.values()}, pool, sources.cache)
     for model, unit in units.items():
-        scores, title = trained[unit.key], f"{MODELS[model]} on {dataset.name}"
+        scores, title = trained[unit.key], f"{MODELS.get(model, model)} on {dataset.name}"
         if isinstance(scores, Problem):
             raise RunError(f"{model} failed: {scores.reason}")
         if scores.kind == "logits":  # margins lie outside the simplex
@@ -137,26 +148,34 @@ def _maps(
             title += " (softmax of its margins)"
         for group, methods in groups.items():
             try:
-                fitted = {
-                    m: fitted_members(deepcopy(scores), study.recipe(dataset.name, model, m), seed=0)[0]
-                    for m in methods
-                }
-                figure = maps_figure(fitted, dataset.classes, title)
+                with guarded():
+                    fitted = {
+                        m: fitted_members(deepcopy(scores), study.recipe(dataset.name, model, m), seed=0)[0]
+                        for m in methods
+                    }
+                    figure = maps_figure(
+                        fitted, dataset.classes, title, study.settings.definitions.get("methods", ())
+                    )
             except Exception as error:  # a plug-in may raise anything
-                raise RunError(f"cannot draw {listing(methods)} for {title}: {one_line(error)}") from None
-            yield f"maps-{model}-{group}", figure
+                raise RunError(
+                    f"cannot draw {listing(methods)} for {title}: {describe_error(error)}"
+                ) from None
+            yield f"maps-{re.sub(r'[^A-Za-z0-9.=]+', '-', model).strip('-')}-{group}", figure
 
 
 @styled
 def trade_off(results: Results, dataset: str = DATASET, others: Sequence[str] = ()) -> Figure:
     """Log loss and calibration error against k, with one standard deviation, and the means of `others`."""
     values = {row[1:4]: row.values for row in results.rows if row.dataset == dataset}
-    names = method_names([method for method in dict.fromkeys(others) if method != "none"])
-    figure = Figure(figsize=(6.8, 4.4))
-    panels = figure.subplots(2, 2, sharex=True, sharey="row")
+    names = {
+        method: name for method, name in names_of(results).items() if method in others and method != "none"
+    }
+    models = results.settings["models"]
+    figure = Figure(figsize=(max(3.4 * len(models), 4.6), 4.4))
+    panels = figure.subplots(2, len(models), sharex=True, squeeze=False)
     for row, metric in zip(panels, ("log_loss", "l1_ce"), strict=True):
         label = score_name(metric)
-        for panel, model in zip(row, results.settings["models"], strict=True):
+        for panel, model in zip(row, models, strict=True):
             trials = np.array([values[model, f"bir{k}", metric] for k in BIN_COUNTS])
             mean, spread = trials.mean(axis=1), trials.std(axis=1)
             band = f"± 1 s.d. over {trials.shape[1]} splits"
@@ -178,9 +197,9 @@ def trade_off(results: Results, dataset: str = DATASET, others: Sequence[str] = 
             panel.set_xscale("log")
             panel.set_xticks([3, 5, 10, 15, 30, 50, 100], labels=["3", "5", "10", "15", "30", "50", "100"])
             panel.minorticks_off()
-        row[0].set(ylabel=label, ylim=(0, None))
-    for column, model in enumerate(results.settings["models"]):
-        panels[0, column].set_title(f"{MODELS[model]} on {dataset}")
+        row[0].set(ylabel=label)
+    for column, model in enumerate(models):
+        panels[0, column].set_title(f"{MODELS.get(model, model)} on {dataset}")
         panels[1, column].set_xlabel("number of cells k")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    legend_of(panels[0, 0], min(len(models) + 1, 3))
     return figure

@@ -1,7 +1,7 @@
 """Calibration maps of three classes, drawn on the simplex."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,9 @@ def draw_calibration_map(
 
 
 @styled
-def maps_figure(calibrators: Mapping[str, Any], classes: Sequence[str], title: str) -> Figure:
+def maps_figure(
+    calibrators: Mapping[str, Any], classes: Sequence[str], title: str, display_names: Collection[str] = ()
+) -> Figure:
     """A row of four panels for each calibrator."""
     figure = Figure(figsize=(6.8, 1.22 * len(calibrators) + 0.6))
     panels = figure.subplots(len(calibrators), 4, squeeze=False)
@@ -69,7 +71,7 @@ def maps_figure(calibrators: Mapping[str, Any], classes: Sequence[str], title: s
         row[0].text(
             -0.15,
             0.45,
-            textwrap.fill(name.rpartition(":")[2], 16),
+            textwrap.fill(name if name in display_names else name.rpartition(":")[2], 16),
             rotation=90,
             ha="right",
             va="center",

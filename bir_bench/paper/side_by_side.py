@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 
+from bir_bench.data.dataset import OWN_SOURCES
 from bir_bench.experiments.results import Results
 from bir_bench.experiments.settings import make_settings
 from bir_bench.files.output import write_text
@@ -14,6 +15,7 @@ from bir_bench.paper.cells import (
     against_paper,
     as_in_paper,
     as_run,
+    is_covered,
     means,
     paper_bold,
     paper_values,
@@ -104,9 +106,11 @@ def _letter(cell: Checked, reasons: dict[str, str]) -> str:
 def beside_the_paper(results: Results, names: Mapping[str, str]) -> Document:
     """For a study that has cells of the paper: ours beside those, or under another protocol a pointer."""
     printed = paper_values(results.experiment) if results.experiment in ("calibrate", "sim") else {}
-    own_files = {name for name, about in results.datasets.items() if about["source"] == "file"}
+    own_files = {name for name, about in results.datasets.items() if about["source"] in OWN_SOURCES}
     ours = {
-        k: value for k, value in means(results).items() if _in_print(k) in printed and k[0] not in own_files
+        k: value
+        for k, value in means(results).items()
+        if _in_print(k) in printed and k[0] not in own_files and is_covered(results, k)
     }
     if not ours:
         return Document([])

@@ -11,7 +11,7 @@ from bir_bench.report.figures import save_figure, study_diagram
 from bir_bench.report.formats import as_markdown, trials_csv
 from bir_bench.report.grids import study_tables
 from bir_bench.report.latex import as_latex
-from bir_bench.report.names import method_names
+from bir_bench.report.names import names_of
 from bir_bench.report.page import Section
 from bir_bench.report.summary import Summary
 from recalibrators.display import Document, Entry
@@ -22,7 +22,7 @@ def publish(results: Results, folder: Path) -> Results:
     is_timing = results.experiment == "timing"
     stem = "timing" if is_timing else f"{results.experiment}-{results.settings['protocol']}"
     document = tables_document(results)
-    summary = Summary(results, method_names(results.settings["methods"])).document()
+    summary = Summary(results, names_of(results)).document()
     made_with = ", ".join(f"{name} {version}" for name, version in results.versions.items())
     document.notes.append(f"Seed {results.settings['seed']}; {made_with}. {stem}.json has every setting.")
     texts = {
@@ -40,10 +40,10 @@ def publish(results: Results, folder: Path) -> Results:
     return results
 
 
-def tables_document(results: Results) -> Document:
+def tables_document(results: Results, spread: bool = False) -> Document:
     """A table for each metric. Under our seconds stand the paper's."""
-    names = method_names(results.settings["methods"])
-    tables, notes = study_tables(results, names)
+    names = names_of(results)
+    tables, notes = study_tables(results, names, spread)
     if results.experiment != "timing" or tables[0].line_models:
         return Document([*tables], notes)
     reported = paper_values("timing")
@@ -62,7 +62,9 @@ def tables_document(results: Results) -> Document:
     )
 
 
-def page_section(results: Results) -> Section:
+def page_section(results: Results, name: str = "", spread: bool = False) -> Section:
     """What the HTML page shows of a study."""
     has_cells = results.experiment in ("calibrate", "sim")
-    return Section(results, tables_document(results), against_paper(results) if has_cells else [])
+    return Section(
+        results, tables_document(results, spread), against_paper(results) if has_cells else [], name
+    )

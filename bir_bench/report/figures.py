@@ -15,15 +15,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from bir_bench.experiments.results import Reliability, Results
+from bir_bench.experiments.settings import BASELINE
 from bir_bench.files.output import open_output
 from bir_bench.messages import notice
 from bir_bench.predictions.loading import WRONG_RIGHT, Predictions
 from bir_bench.predictions.proof import calling_the_library
 from bir_bench.report.curves import curve_subject
 from bir_bench.report.grids import titled
-from bir_bench.report.names import method_names, score_name, task_name
+from bir_bench.report.names import names_of, score_name, task_name
 from bir_bench.stats.curves import learning_curves
-from bir_bench.stats.losses import BASELINE
 from bir_bench.stats.standings import Ranking, rankings
 from recalibrators import plot_reliability
 from recalibrators.display import COLOURS
@@ -113,7 +113,7 @@ def study_diagram(results: Results) -> Figure | None:
         for ranking in rankings(part)
         if ranking.friedman is not None
     }
-    return critical_difference(tested, method_names(results.settings["methods"])) if tested else None
+    return critical_difference(tested, names_of(results)) if tested else None
 
 
 @styled
@@ -133,7 +133,10 @@ def _draw_diagram(panel: Axes, score: str, ranking: Ranking, names: Mapping[str,
     (labels, lines), ranks = _labels(ranking, names), list(ranking.mean_ranks.values())
     count, half, overhang = len(ranks), (len(ranks) + 1) // 2, (len(ranks) - 1) / 100
     for level, (first, last) in enumerate(ranking.cliques, 1):
-        ends = ranks[first] - overhang, ranks[last] + overhang
+        # A bar must not reach the line of a method beside it.
+        left_gap = ranks[first] - ranks[first - 1] if first else np.inf
+        right_gap = ranks[last + 1] - ranks[last] if last + 1 < count else np.inf
+        ends = ranks[first] - min(overhang, left_gap / 3), ranks[last] + min(overhang, right_gap / 3)
         panel.hlines(level / 2, *ends, color=BLUE, linewidth=3, zorder=3, clip_on=False)
     top = len(ranking.cliques) / 2 + 1
     for place, (label, rank) in enumerate(zip(labels, ranks, strict=True)):
@@ -152,11 +155,12 @@ def _draw_diagram(panel: Axes, score: str, ranking: Ranking, names: Mapping[str,
     return bottom
 
 
-def _looks(methods: Sequence[str]) -> dict[str, dict[str, str]]:
+def _looks(methods: Sequence[str], baseline: str | None) -> dict[str, dict[str, str]]:
     """A colour and a marker for each method. The uncalibrated model is grey."""
-    others = [method for method in methods if method != BASELINE]
+    others = [method for method in methods if method != baseline]
     looks = zip(others, cycle(product("os^Dv", COLOURS)))
-    return {BASELINE: {"color": GREY, "marker": "x"}} | {m: {"color": c, "marker": k} for m, (k, c) in looks}
+    grey = {method: {"color": GREY, "marker": "x"} for method in methods}
+    return grey | {method: {"color": colour, "marker": marker} for method, (marker, colour) in looks}
 
 
 @styled
@@ -164,8 +168,8 @@ def curves_figure(results: Results) -> Figure | None:
     """Loss against calibration rows, if the study has several sizes."""
     if not (groups := learning_curves(results)):
         return None
-    names = method_names(results.settings["methods"])
-    looks, columns = _looks([*names]), len(groups[0])
+    names = names_of(results)
+    looks, columns = _looks([*names], results.baseline), len(groups[0])
     figure = Figure(figsize=(max(3.4 * columns, 4.6), 2.7 * len(groups) + LINE_INCHES * len(names) / columns))
     panels = figure.subplots(len(groups), columns, squeeze=False)
     for panel, curves in zip(panels.flat, (curves for group in groups for curves in group), strict=True):
@@ -180,8 +184,17 @@ def curves_figure(results: Results) -> Figure | None:
         panel.set_title(textwrap.fill(title[0].upper() + title[1:], NAME_WIDTH + 6))
         if curves.reference is not None:
             _as_changes(panel, np.array([*curves.values.values()]))
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+    legend_of(panels[0, 0], columns)
     return figure
+
+
+def legend_of(panel: Axes, columns: int) -> None:
+    """Below the figure. Left to itself, matplotlib would drop a name that starts with an underscore."""
+    drawn = [
+        each for each in (*panel.lines, *panel.collections) if not str(each.get_label()).startswith("_child")
+    ]
+    names = [str(each.get_label()) for each in drawn]
+    panel.figure.legend(drawn, names, loc="outside lower center", ncols=columns)
 
 
 def _as_changes(panel: Axes, percentages: np.ndarray) -> None:
@@ -197,11 +210,14 @@ def _as_changes(panel: Axes, percentages: np.ndarray) -> None:
 
 
 @styled
-def stored_diagrams(curves: Sequence[Reliability], names: Mapping[str, str]) -> Figure:
+def stored_diagrams(
+    curves: Sequence[Reliability], names: Mapping[str, str], baseline: str | None = BASELINE
+) -> Figure:
     """A reliability diagram for each task, from the points that a study stored."""
     tasks = [*dict.fromkeys(curve[:2] for curve in curves)]
     across = min(len(tasks), DIAGRAMS_ACROSS)
-    down, looks = -(-len(tasks) // across), _looks([*dict.fromkeys(curve.method for curve in curves)])
+    down = -(-len(tasks) // across)
+    looks = _looks([*dict.fromkeys(curve.method for curve in curves)], baseline)
     figure, lines = Figure(figsize=(max(2.5 * across, 3.6), 2.5 * down + 1)), {}
     for place, task in enumerate(tasks, 1):
         panel = figure.add_subplot(down, across, place)

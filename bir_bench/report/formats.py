@@ -13,7 +13,7 @@ from bir_bench.experiments.results import Results
 from bir_bench.report.curves import curve_notes, curve_tables
 from bir_bench.report.grids import StudyTable, fitted, section_of, study_tables
 from bir_bench.report.latex import as_fragment, as_latex
-from bir_bench.report.names import legend, method_names
+from bir_bench.report.names import legend, names_of
 from bir_bench.report.summary import Summary, notes_on_all
 from bir_bench.stats.marks import summarise
 from recalibrators import display
@@ -68,6 +68,11 @@ DRAWERS: dict[str, Callable[..., str]] = {
 }
 
 
+def heading(text: str, output_format: str) -> str:
+    """What stands over one of several studies, in text or Markdown."""
+    return f"## {_markdown(text)}\n\n" if output_format == "markdown" else f"== {printable(text)} ==\n\n"
+
+
 def as_csv(rows: Iterable[Sequence[Any]]) -> str:
     """CSV whose lines end in a line feed, and in which no name can start a spreadsheet formula."""
     lines: list[str] = []
@@ -113,7 +118,7 @@ def trials_csv(results: Results) -> str:
 def names_in(results: Results, output_format: str) -> dict[str, str]:
     """In a terminal methods go by their ids, which a legend explains, and elsewhere by their full names."""
     methods = results.settings["methods"]
-    return {method: method for method in methods} if output_format == "text" else method_names(methods)
+    return {method: method for method in methods} if output_format == "text" else names_of(results)
 
 
 def render(results: Results, output_format: str, spread: bool = False, aside: Document | None = None) -> str:
@@ -126,6 +131,14 @@ def render(results: Results, output_format: str, spread: bool = False, aside: Do
     if output_format == "json":
         cells = {part.point: summarise(part) for part in results.by_size()}
         return results.to_json([cells[row.calibration_rows][row[:4]]._asdict() for row in results.rows])
+    parts = documents(results, output_format, spread, aside)
+    return "\n".join(map(as_text, parts)) if output_format == "text" else DRAWERS[output_format](*parts)
+
+
+def documents(
+    results: Results, output_format: str, spread: bool = False, aside: Document | None = None
+) -> list[Document]:
+    """A study's tables and notes, as a format is to show them."""
     names, aside = names_in(results, output_format), aside or Document([])
     side_by_side = output_format == "text" or len(results.datasets) == 1
     tables, notes = study_tables(results, names, spread, side_by_side)
@@ -134,19 +147,20 @@ def render(results: Results, output_format: str, spread: bool = False, aside: Do
     if output_format == "text":
         return _for_a_terminal([Document([*tables], notes), aside], summaries, curves)
     endings = [summary.document(in_captions=output_format == "latex-fragment") for summary in summaries]
-    return DRAWERS[output_format](Document([*tables], notes), aside, *endings, curves)
+    return [Document([*tables], notes), aside, *endings, curves]
 
 
-def _for_a_terminal(opening: list[Document], summaries: list[Summary], curves: Document) -> str:
+def _for_a_terminal(opening: list[Document], summaries: list[Summary], curves: Document) -> list[Document]:
     """The verdicts come last, where the eye lands."""
+    ids = [method for method in summaries[0].names if summaries[0].results.id_of(method) == method]
     parts = [
         *map(_narrow, opening),
         Document([table for summary in summaries for table in summary.tables()], notes_on_all(summaries)),
         _narrow(curves),
-        Document([], legend(sorted(summaries[0].names, key=section_of), WIDTH)),
+        Document([], legend(sorted(ids, key=section_of), WIDTH)),
         *(Document([], [verdict]) for summary in summaries for verdict in summary.verdicts()),
     ]
-    return "\n".join(as_text(part) for part in parts if part.grids or part.notes)
+    return [part for part in parts if part.grids or part.notes]
 
 
 def _narrow(document: Document) -> Document:

@@ -3,16 +3,17 @@
 import math
 import re
 import statistics
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise, product
 
 from bir_bench.experiments.results import Results
+from bir_bench.experiments.settings import CONTROL
 from bir_bench.messages import listing
 from bir_bench.report.names import metric_name, task_name
+from bir_bench.report.notes import copy_notes, run_notes
 from bir_bench.stats.losses import Task, contestants
-from bir_bench.stats.marks import CONTROL, can_reject, summarise
+from bir_bench.stats.marks import can_reject, summarise
 from bir_bench.stats.standings import mean_ranks
 from recalibrators.display import Entry, Grid, Line, counted
 from recalibrators.metrics.table import proper_scores
@@ -20,8 +21,6 @@ from recalibrators.registry import built_in
 
 #: With more models, they share one table. With more tasks in a table, those become its lines.
 MOST_MODELS, MOST_COLUMNS = 4, 8
-#: A method with more gaps gets one note for all of them.
-MOST_GAP_NOTES = 4
 #: The paper's number of decimals, and the most that small values get. Below `ROUNDING`, a value is 0.
 LEAST_DECIMALS, MOST_DECIMALS, ROUNDING = 3, 6, 1e-12
 MEAN_RANK = "mean rank"
@@ -30,11 +29,11 @@ MEAN_RANK = "mean rank"
 Column = tuple[str, str, str]
 
 
-def section_of(method: str) -> int:
+def section_of(method_id: str) -> int:
     """0 for the paper's methods, 1 for others, 2 for the control."""
-    if method == CONTROL:
+    if method_id == CONTROL:
         return 2
-    known = built_in(method)
+    known = built_in(method_id)
     return 0 if known and known.in_paper else 1
 
 
@@ -62,7 +61,7 @@ class StudyTables:
         self.results, self.names = results, names
         self.spread = spread and results.settings["trials"] > 1
         self.cells, self.statuses = summarise(results), {gap[:3]: gap.status for gap in results.gaps}
-        self.methods = sorted(results.settings["methods"], key=section_of)
+        self.methods = sorted(results.settings["methods"], key=self._section)
         self.metrics = leading_metrics(results)
         models, tasks = results.settings["models"], results.tasks
         is_square = len(tasks) == len(results.datasets) * len(models)
@@ -72,16 +71,19 @@ class StudyTables:
             self.groups = {model: [task for task in tasks if task[1] == model] for model in models}
         self.is_long = any(len(group) > MOST_COLUMNS for group in self.groups.values())
 
+    def _section(self, method: str) -> int:
+        return section_of(self.results.id_of(method))
+
     def by_task(self) -> list[StudyTable]:
         """A table for each data set and model, with the metrics side by side."""
         higher = [metric for metric in self.metrics if self.results.prefers_higher(metric)]
-        direction = f"Lower is better, except for {' and '.join(higher)}" if higher else "Lower is better"
+        direction = f"lower is better, except for {' and '.join(higher)}" if higher else "lower is better"
         return [
             StudyTable(
                 titled(self.results, task_name(*task)),
                 ["method", *self.metrics],
                 self._method_lines([self._entries((*task, metric)) for metric in self.metrics]),
-                f"Results on {task_name(*task)}{size_clause(self.results)}. {direction}. {self._reading()}",
+                self._caption(f"Results on {task_name(*task)}{size_clause(self.results)}; {direction}"),
                 key=keyed(self.results, task_name(*task)),
             )
             for task in self.results.tasks
@@ -109,9 +111,7 @@ class StudyTables:
             metric_name(metric) + (f" with the model {model}" if model else "") + size_clause(self.results)
         )
         direction = "higher" if self.results.prefers_higher(metric) else "lower"
-        caption = f"{subject}; {direction} is better. {self._reading()}"
-        if ranks:
-            caption += " In the mean rank, 1 is best and each data set counts once."
+        caption = self._caption(f"{subject}; {direction} is better")
         name = task_name(metric, model)
         line_models = [its_model for _, its_model in tasks] if self.is_long else []
         title, key = titled(self.results, name), keyed(self.results, name)
@@ -120,14 +120,14 @@ class StudyTables:
     def _method_lines(self, columns: Sequence[Mapping[str, Entry]]) -> list[list[Line]]:
         return [
             [(self.names[method], [column[method] for column in columns]) for method in methods]
-            for _, methods in groupby(self.methods, key=section_of)
+            for _, methods in groupby(self.methods, key=self._section)
         ]
 
     def _entries(self, column: Column) -> dict[str, Entry]:
         """Each method's cell on one task. They have the decimals that the smallest needs."""
         dataset, model, metric = column
         cells = {method: self.cells.get((dataset, model, method, metric)) for method in self.methods}
-        rivals = [cell for method, cell in cells.items() if cell and method != CONTROL]
+        rivals = [cell for method, cell in cells.items() if cell and method != self.results.control]
         decimals = decimals_for([cell.value for cell in rivals], [cell.std for cell in rivals if self.spread])
 
         def entry(method: str) -> Entry:
@@ -153,8 +153,9 @@ class StudyTables:
         bins = self.results.other_bins
         return f"{mean} (binned errors have {counted(bins, 'bin')})" if bins else mean
 
-    def _reading(self) -> str:
-        return f"{self._mean()}. {_marks(self.results)}"
+    def _caption(self, subject: str) -> str:
+        """Two sentences, as a paper has no room for more."""
+        return f"{subject}; {self._mean().replace('Mean', 'mean')}. {_marks(self.results)}"
 
     def notes(self) -> list[str]:
         """What a reader needs to know about the tables: protocol, source and marks."""
@@ -168,19 +169,23 @@ class StudyTables:
         skipped = settings.get("skipped_datasets", {})
         lines += [f"Skipped OpenML's data set {name}: {reason}." for name, reason in skipped.items()]
         if results.experiment == "calibrate" and "l1_ce" in settings["metrics"]:
-            control = "a control" if CONTROL in contestants(results) else "an unranked control"
+            name = self.names[results.control] if results.control else "--method prior"
+            control = "a control" if results.control in contestants(results) else "an unranked control"
             lines.append(
                 "l1_ce rewards few distinct outputs: read brier and log_loss too, and compare with "
-                f"{self.names.get(CONTROL, '--method prior')}, {control} that ignores the scores."
+                f"{name}, {control} that ignores the scores."
             )
-        if results.clipping and "svm" in settings["models"]:
+        model_ids = {model: results.id_of(model, "models") for model in settings["models"]}
+        if results.clipping and "svm" in model_ids.values():
             lines.append(
                 "To replay the paper, these clip the SVM's margins as if they were probabilities: "
                 f"{', '.join(self.names[method] for method in results.clipping)}."
             )
-        if ids := [f"{name}: {method}" for method, name in self.names.items() if name != method]:
-            lines.append(f"The ids for --method. {'; '.join(ids)}.")
-        return lines
+        method_ids = {name: results.id_of(method) for method, name in self.names.items()}
+        for option, ids in {"--method": method_ids, "--model": model_ids}.items():
+            if pairs := [f"{name}: {its_id}" for name, its_id in ids.items() if name != its_id]:
+                lines.append(f"The ids for {option}. {'; '.join(pairs)}.")
+        return lines + copy_notes(results)
 
 
 def leading_metrics(results: Results) -> list[str]:
@@ -254,20 +259,6 @@ def _marks(results: Results) -> str:
     return f"Marked: the two best means, and any that the {test} test at 5% cannot tell from either."
 
 
-def gap_notes(results: Results) -> list[str]:
-    """A line for each task on which a method gave no numbers, or one line for many with the same status."""
-    groups = defaultdict(list)
-    for gap in results.gaps:
-        size = f", at {counted(gap.calibration_rows, 'row')}" if gap.calibration_rows else ""
-        groups[f"{gap.method} {gap.status} on"].append(f"{task_name(*gap[:2])}{size}: {gap.reason}")
-    lines = []
-    for start, cases in groups.items():
-        if len(cases) > MOST_GAP_NOTES:
-            cases = [f"{len(cases):,} tasks (--format json has each reason), such as {cases[0]}"]
-        lines += [f"{start} {case}" for case in cases]
-    return lines
-
-
 def study_tables(
     results: Results, names: Mapping[str, str], spread: bool = False, side_by_side: bool = False
 ) -> tuple[list[StudyTable], list[str]]:
@@ -275,41 +266,41 @@ def study_tables(
     layouts = [StudyTables(part, names, spread) for part in results.by_size()]
     by_task = side_by_side and not layouts[0].is_long
     tables = [table for layout in layouts for table in (layout.by_task() if by_task else layout.by_metric())]
-    return tables, layouts[0].notes() + gap_notes(results)
+    return tables, layouts[0].notes() + run_notes(results)
 
 
-def fitted(
-    table: StudyTable,
-    width: int,
-    label_width: int = 40,
-    lines: int | None = None,
-    head_width: int | None = None,
+def fitted(table: StudyTable, width: int, label_width: int) -> Iterator[StudyTable]:
+    """Cut a table into the fewest parts that fit `width` characters, if its labels are held so."""
+    labels, *widths = (2 + max(len(entry.text) for entry in column) for column in columns_of(table))
+    return cut(table, widths, room=width - min(labels - 2, label_width))
+
+
+def columns_of(table: Grid) -> list[tuple[Entry, ...]]:
+    """The labels, and then each column of cells, all with their heads first."""
+    lines = [[Entry(label), *entries] for section in table.sections for label, entries in section]
+    return [*zip(map(Entry, table.heads), *lines, strict=True)]
+
+
+def cut(
+    table: StudyTable, widths: Sequence[float], room: float, most_lines: int | None = None
 ) -> Iterator[StudyTable]:
-    """Cut a table into the fewest parts that fit `width` characters, if its labels and heads are held so."""
-    labels, rows = zip(*(line for section in table.sections for line in section), strict=True)
-    room = width - min(max(map(len, (table.heads[0], *labels))), label_width)
-    widths = [
-        2 + max(len(head[:head_width]), *(len(entry.text) for entry in column))
-        for head, column in zip(table.heads[1:], zip(*rows, strict=True), strict=True)
-    ]
-    return _parts(table, _slices([1] * len(rows), lines or len(rows)), _slices(widths, room))
-
-
-def _parts(table: StudyTable, lines: list[slice], columns: list[slice]) -> Iterator[StudyTable]:
+    """The fewest parts whose columns of cells, of these `widths`, fit the room beside the labels."""
+    n_lines = sum(map(len, table.sections))
+    lines, columns = _slices([1] * n_lines, most_lines or n_lines), _slices(widths, room)
     numbered = [(index, line) for index, section in enumerate(table.sections) for line in section]
     for part, (down, across) in enumerate(product(lines, columns)):
         sections = [
             [(label, entries[across]) for _, (label, entries) in section]
             for _, section in groupby(numbered[down], key=lambda item: item[0])
         ]
-        cut = replace(table, heads=[table.heads[0], *table.heads[1:][across]], sections=sections)
+        own = replace(table, heads=[table.heads[0], *table.heads[1:][across]], sections=sections)
         title, caption = (
             f"{text} (continued)" for text in (table.title, re.split("[.;] ", table.caption)[0])
         )
-        yield replace(cut, title=title, caption=f"{caption}.", key=f"{table.key}-{part + 1}") if part else cut
+        yield replace(own, title=title, caption=f"{caption}.", key=f"{table.key}-{part + 1}") if part else own
 
 
-def _slices(sizes: list[int], room: int) -> list[slice]:
+def _slices(sizes: Sequence[float], room: float) -> list[slice]:
     """The fewest runs that each fit the room, of even length if possible. What is too large stands alone."""
     starts = [0]
     for place in range(1, len(sizes)):

@@ -1,18 +1,24 @@
 """What methods and metrics are called in a paper."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import zip_longest
 
 from bir_bench.experiments.recipes import plain_name
+from bir_bench.experiments.results import Results
 from bir_bench.experiments.settings import SECONDS
 from recalibrators.metrics.table import TABLE
 from recalibrators.registry import built_in
 
 
-def method_names(methods: Sequence[str]) -> dict[str, str]:
-    """A readable name for each id. Methods that would share one keep their ids."""
-    names = {method: _name(method) for method in methods}
+def names_of(results: Results) -> dict[str, str]:
+    """What a paper calls each of a study's methods."""
+    return method_names(results.settings["methods"], results.settings.get("ids", {}).get("methods", ()))
+
+
+def method_names(methods: Sequence[str], display_names: Collection[str] = ()) -> dict[str, str]:
+    """A readable name for each id. Methods that would share one keep their ids, and display names stay."""
+    names = {method: method if method in display_names else _name(method) for method in methods}
     uses = Counter(names.values())
     return {method: name if uses[name] == 1 else method for method, name in names.items()}
 

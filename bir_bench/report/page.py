@@ -21,10 +21,9 @@ from bir_bench.report.figures import (
     stored_diagrams,
 )
 from bir_bench.report.grids import leading_metrics, size_clause
-from bir_bench.report.names import method_names, score_name
+from bir_bench.report.names import names_of, score_name
+from bir_bench.report.notes import warning_notes
 from bir_bench.report.summary import Summary, notes_on_all
-from bir_bench.stats.losses import BASELINE
-from bir_bench.stats.marks import CONTROL
 from recalibrators.display import Document
 
 TITLES = {"calibrate": "Calibration", "sim": "Single-index models", "timing": "Timing"}
@@ -38,6 +37,8 @@ class Section(NamedTuple):
     results: Results
     tables: Document
     paper_cells: list[Any]
+    #: What tells it from the other studies on the page, such as its file.
+    name: str = ""
 
 
 def render_page(sections: list[Section], captions: Mapping[Path, str]) -> str:
@@ -67,7 +68,7 @@ def _reliability(summary: Summary) -> dict[str, str | None]:
     """The diagrams of the uncalibrated model and of the best-ranked methods, and their caption."""
     results = summary.results
     order = [*(summary.rankings[0].mean_ranks if summary.rankings else ()), *results.settings["methods"]]
-    methods = [m for m in dict.fromkeys([BASELINE, *order]) if m in summary.names and m != CONTROL]
+    methods = [m for m in dict.fromkeys([summary.baseline, *order]) if m and m != summary.control]
     tasks = results.tasks[:MOST_DIAGRAMS]
     stored = [curve for curve in results.reliability if curve[:2] in tasks]
     curves = [curve for method in methods[:MOST_CURVES] for curve in stored if curve.method == method]
@@ -81,7 +82,7 @@ def _reliability(summary: Summary) -> dict[str, str | None]:
     )
     if len(tasks) < len(results.tasks):
         caption += f" These are the first {len(tasks)} of {len(results.tasks):,} tasks."
-    return {"picture": _picture(stored_diagrams(curves, summary.names)), "caption": caption}
+    return {"picture": _picture(stored_diagrams(curves, summary.names, results.baseline)), "caption": caption}
 
 
 def _summaries(summary: Summary) -> Iterator[dict[str, Any]]:
@@ -93,6 +94,7 @@ def _summaries(summary: Summary) -> Iterator[dict[str, Any]]:
         yield {
             "table": summary.table(ranking, with_best=True),
             "verdict": summary.verdict(ranking),
+            "is_corrected": not ranking.primary,
             "picture": _picture(figure),
             "is_diagram": is_diagram,
             "duels": summary.duel_tables(ranking),
@@ -100,21 +102,23 @@ def _summaries(summary: Summary) -> Iterator[dict[str, Any]]:
         }
 
 
-def _study(results: Results, document: Document, cells: list[Any]) -> dict[str, Any]:
+def _study(results: Results, document: Document, cells: list[Any], name: str) -> dict[str, Any]:
     settings = results.settings
-    names = method_names(settings["methods"])
+    names = names_of(results)
+    title = f"{TITLES.get(results.experiment, results.experiment)}, protocol {settings['protocol']}"
     summaries = [Summary(part, names) for part in results.by_size()]
     return {
-        "title": f"{TITLES.get(results.experiment, results.experiment)}, protocol {settings['protocol']}",
+        "title": f"{name}: {title}" if name else title,
         "results": results,
         "summaries": [shown for summary in summaries for shown in _summaries(summary)],
+        "primary": [verdict for summary in summaries for verdict in summary.primary_verdict()],
         "summary_notes": notes_on_all(summaries),
         "curves": _picture(curves_figure(results)),
         "curve_tables": curve_tables(results, names),
         "curve_notes": curve_notes(results),
         "reliability": _reliability(summaries[-1]),
         "tables": document.grids,
-        "notes": document.notes,
+        "notes": document.notes + warning_notes(results),
         "paper": cells,
         "paper_counts": Counter(cell.status for cell in cells if cell.key[0] != "all"),
         "settings": {

@@ -8,8 +8,8 @@ from itertools import chain, compress
 from bir_bench.experiments.results import Results
 from bir_bench.report.grids import StudyTable, keyed, size_clause, titled
 from bir_bench.report.names import score_name
-from bir_bench.stats.losses import BASELINE, can_be_gamed, contestants, summary_scores
-from bir_bench.stats.marks import CONTROL, LEVEL
+from bir_bench.stats.losses import can_be_gamed, contestants, summary_scores
+from bir_bench.stats.marks import LEVEL
 from bir_bench.stats.paired import Statistic
 from bir_bench.stats.standings import Duel, Ranking, Standing, rankings
 from recalibrators.display import Document, Entry, Line, counted
@@ -20,7 +20,7 @@ MOST_NAMED = 6
 FOR_A_MEDIAN = 6
 DUEL_NOTE = (
     "Wins, ties and losses count the tasks on which a line's method is better than the baseline, equal or "
-    "worse. p is corrected for all tests of the summary, and marked if it is below 0.05."
+    "worse."
 )
 
 
@@ -29,19 +29,24 @@ class Summary:
 
     def __init__(self, results: Results, names: Mapping[str, str]) -> None:
         self.results, self.names, self.rankings = results, names, rankings(results)
+        self.baseline, self.control = results.baseline or "", results.control or ""
 
     def document(self, in_captions: bool = False) -> Document:
-        """The tables, how to read them and the verdicts, which go last or else into the captions."""
-        if not (in_captions and self.rankings):
-            return Document([*self.tables()], self.notes() + self.verdicts())
+        """The tables, how to read them, and the verdicts. With `in_captions`, a table explains itself."""
         tables = []
         for ranking in self.rankings:
             table = self.table(ranking)
-            tables.append(
-                replace(table, caption=" ".join([table.caption, self.verdict(ranking), *self.notes()]))
-            )
-            tables += self.duel_tables(ranking)
-        return Document([*tables])
+            if in_captions:
+                table = replace(table, caption=f"{table.caption[:-1]}: {self._in_brief(ranking)}")
+            tables += [table, *self.duel_tables(ranking)]
+        return Document([*tables], self.notes() + self.verdicts())
+
+    def _in_brief(self, ranking: Ranking) -> str:
+        """The rest of a caption's first sentence, and what the marks mean."""
+        columns = self._columns(ranking).replace("Mean", "mean", 1)
+        if ranking.evidence.size == 1:
+            return f"{columns}."
+        return " ".join([f"{columns}, with 95% intervals.", *self._marks(ranking)])
 
     def tables(self) -> list[StudyTable]:
         """For each score its ranking, and then the tables against chosen baselines."""
@@ -49,12 +54,12 @@ class Summary:
 
     def table(self, ranking: Ranking, with_best: bool = False) -> StudyTable:
         """Each estimate, then its interval. "Is best" is shown on request, or in want of `none`."""
-        has_baseline = _meets_baseline(ranking)
+        has_baseline = self._meets_baseline(ranking)
         shown = [True, with_best or not has_baseline, has_baseline, has_baseline]
 
         def line(standing: Standing) -> Line:
-            is_better = (standing.method, BASELINE) in ranking.clear
-            duel = ranking.duels.get((standing.method, BASELINE))
+            is_better = (standing.method, self.baseline) in ranking.clear
+            duel = ranking.duels.get((standing.method, self.baseline))
             entries = [
                 _entries(standing.rank, "{:.1f}".format),
                 _entries(standing.is_best, _percent, "%"),
@@ -82,7 +87,10 @@ class Summary:
             rivals = [each.method for each in (*ranking.ranked, *ranking.unranked)]
             lines = [self._duel_line(ranking, m, baseline) for m in rivals if (m, baseline) in ranking.duels]
             subject = f"Each method against {self.names[baseline]}, by {score_name(ranking.score)}"
-            caption = f"{subject}{size_clause(self.results)}. {DUEL_NOTE}"
+            caption = (
+                f"{subject}{size_clause(self.results)}: the tasks won, tied and lost, and the change. "
+                f"{self._p_note(ranking)}"
+            )
             heads = ["method", "wins", "ties", "losses", "change", "", "p"]
             key = keyed(self.results, f"against-{baseline}-{ranking.score}")
             if lines:
@@ -90,6 +98,12 @@ class Summary:
                     StudyTable(titled(self.results, subject), heads, [lines], caption, ranking.score, key=key)
                 )
         return tables
+
+    def _p_note(self, ranking: Ranking) -> str:
+        corrected = "p is corrected for all tests of the summary"
+        if ranking.primary:
+            corrected += f", except in the primary comparison, of {self.names[ranking.primary[0]]}"
+        return f"{corrected}, and marked if it is below 0.05."
 
     def _duel_line(self, ranking: Ranking, method: str, baseline: str) -> Line:
         duel = ranking.duels[method, baseline]
@@ -105,18 +119,31 @@ class Summary:
         if not summary_scores(self.results):
             return ["No summary: it needs a proper score. Add --metric brier, or choose one with --rank-by."]
         if not self.rankings:
-            is_left_out = CONTROL in methods and CONTROL not in contestants(self.results)
-            control = f", as {self.names[CONTROL]} is only a control" if is_left_out else ""
+            is_left_out = self.control and self.control not in contestants(self.results)
+            control = f", as {self.names[self.control]} is only a control" if is_left_out else ""
             return [f"No summary: no task has two methods to compare{control}."]
-        duels = [DUEL_NOTE] if self.results.settings.get("against") else []
+        duels = (
+            [f"{DUEL_NOTE} {self._p_note(self.rankings[0])}"] if self.results.settings.get("against") else []
+        )
         return self._reading(self.rankings[0]) + duels + self._omissions(self.rankings[0])
 
+    def _meets_baseline(self, ranking: Ranking) -> bool:
+        return any(baseline == self.baseline for _, baseline in ranking.duels)
+
+    def _columns(self, ranking: Ranking) -> str:
+        if not self._meets_baseline(ranking):
+            return "Mean ranks (1 is best)"
+        change = "change" if ranking.evidence.overlap or ranking.evidence.size == 1 else "median change"
+        return f"Mean ranks (1 is best), and wins and {change} against {self.names[self.baseline]}"
+
+    def _marks(self, ranking: Ranking) -> list[str]:
+        if not self._meets_baseline(ranking):
+            return []
+        but = " of all but the primary comparison" if self.baseline in (ranking.primary or ()) else ""
+        return [f"Marked: clearly better than {self.names[self.baseline]}, after Holm's correction{but}."]
+
     def _reading(self, ranking: Ranking) -> list[str]:
-        columns, evidence, marks = "Mean ranks (1 is best)", ranking.evidence, []
-        if _meets_baseline(ranking):
-            change = "change" if evidence.overlap or evidence.size == 1 else "median change"
-            columns += f", and wins and {change} against {self.names[BASELINE]}"
-            marks.append(f"Marked: clearly better than {self.names[BASELINE]}, after Holm's correction.")
+        columns, evidence, marks = self._columns(ranking), ranking.evidence, self._marks(ranking)
         if evidence.size == 1:
             return [f"{columns}.", "One split of one data set gives no interval and no test."]
         columns += ", with 95% intervals for each method alone."
@@ -136,7 +163,7 @@ class Summary:
 
     def _omissions(self, ranking: Ranking) -> list[str]:
         lines = []
-        if left_out := len(self.results.tasks) - len(ranking.tasks):
+        if left_out := len(self.results.distinct(self.results.tasks)) - len(ranking.tasks):
             lines.append(f"Left out because of gaps: {counted(left_out, 'task')}.")
         if gappy := [m for m in contestants(self.results) if m not in ranking.mean_ranks]:
             own = " Their lines come last, and rest on the tasks they have." if ranking.unranked else ""
@@ -145,24 +172,46 @@ class Summary:
 
     def verdicts(self) -> list[str]:
         """For each score, which methods won."""
-        return [self.verdict(ranking) for ranking in self.rankings]
+        return [*map(self.verdict, self.rankings), *self.primary_verdict()]
+
+    def primary_verdict(self) -> list[str]:
+        """The answer to the study's one question, if it has one."""
+        if not self.results.primary:
+            return []
+        method, baseline = self.results.primary
+        start = f"Primary comparison, of {self.names[method]} with {self.names[baseline]}"
+        if not (self.rankings and self.rankings[0].primary):
+            return [f"{start}: there is none, as no task has the numbers of both."]
+        ranking = self.rankings[0]
+        test, duel = ranking.pair_tests[frozenset((method, baseline))], ranking.duels[method, baseline]
+        start += f" by {titled(self.results, score_name(ranking.score))}"
+        record = f"It wins {duel.record[0]:,} of {counted(sum(duel.record), 'task')}."
+        if test.n_pieces == 1:
+            return [f"{start}: one split of one data set allows no test. {record}"]
+        word = "better" if test.better == method else "worse"
+        answer = f"clearly {word}" if test.p_value < LEVEL else "neither clearly better nor clearly worse"
+        name = "signed-rank test" if test.by_ranks else "t-test"
+        return [
+            f"{start}: {self.names[method]} is {answer} ({name}, {_p_is(test.p_value)}). {record} "
+            "This is tested alone, with no correction, which is fair only if it was chosen in advance."
+        ]
 
     def verdict(self, ranking: Ranking) -> str:
         """Which method leads, and what of that is clear."""
         sentences = [f"By {titled(self.results, score_name(ranking.score))}, {self._lead(ranking)}."]
         methods = [standing.method for standing in (*ranking.ranked, *ranking.unranked)]
-        better = [method for method in methods if (method, BASELINE) in ranking.clear]
-        worse = [method for method in methods if (BASELINE, method) in ranking.clear]
+        better = [method for method in methods if (method, self.baseline) in ranking.clear]
+        worse = [method for method in methods if (self.baseline, method) in ranking.clear]
         for word, found in {"better": better, "worse": worse}.items():
             if found and len(methods) > 2:
-                sentences.append(f"Clearly {word} than {self.names[BASELINE]}: {self._listed(found)}.")
+                sentences.append(f"Clearly {word} than {self.names[self.baseline]}: {self._listed(found)}.")
         if ranking.friedman is not None:
             pairs = math.comb(len(ranking.ranked), 2)
             apart = sum(set(pair) <= ranking.mean_ranks.keys() for pair in ranking.clear)
-            p_value = _p_value(ranking.friedman)
+            tests = "the pairs' tests" if ranking.primary else "Holm-corrected tests"
             sentences.append(
-                f"Friedman's test gives p {p_value if '<' in p_value else f'= {p_value}'}, "
-                f"and Holm-corrected tests tell {apart} of {counted(pairs, 'pair')} apart."
+                f"Friedman's test gives {_p_is(ranking.friedman)}, "
+                f"and {tests} tell {apart} of {counted(pairs, 'pair')} apart."
             )
         if can_be_gamed(ranking.score):
             sentences.append(self._control(ranking))
@@ -171,12 +220,12 @@ class Summary:
     def _control(self, ranking: Ranking) -> str:
         """Where predicting the class frequencies stands, by a metric that may reward it."""
         ranks = ranking.mean_ranks
-        if CONTROL not in ranks:
+        if self.control not in ranks:
             return "A constant prediction may do well by this metric: add --method prior to see."
-        behind = sum(rank > ranks[CONTROL] + 1e-9 for rank in ranks.values())
+        behind = sum(rank > ranks[self.control] + 1e-9 for rank in ranks.values())
         return (
-            f"The control, {self.names[CONTROL]}, ignores the scores and has a mean rank of "
-            f"{ranks[CONTROL]:.1f}, ahead of {behind} of {counted(len(ranks) - 1, 'method')}."
+            f"The control, {self.names[self.control]}, ignores the scores and has a mean rank of "
+            f"{ranks[self.control]:.1f}, ahead of {behind} of {counted(len(ranks) - 1, 'method')}."
         )
 
     def _lead(self, ranking: Ranking) -> str:
@@ -192,7 +241,8 @@ class Summary:
             return f"{lead}, but no single pair of methods can be told apart"
         if not ranking.clear:
             return f"no two methods can be told apart; {lead}, which may be chance"
-        close = [method for method in ranks if method not in (*leaders, *beaten)]
+        behind_one = [worse for better, worse in ranking.clear if better in leaders]
+        close = [method for method in ranks if method not in (*leaders, *behind_one)]
         if not beaten:
             return lead if len(leaders) > 1 else f"{lead}, but not clearly ahead of any other"
         but = f", but not of {self._listed(close, 'or')}" if close else ""
@@ -219,14 +269,10 @@ def notes_on_all(summaries: Sequence[Summary]) -> list[str]:
 
 
 def _extent(ranking: Ranking) -> str:
-    datasets, tasks = len({dataset for dataset, _ in ranking.tasks}), len(ranking.tasks)
+    datasets, tasks = ranking.evidence.n_datasets, len(ranking.tasks)
     if ranking.evidence.overlap:
         return f"{counted(ranking.evidence.size, 'trial')} of {counted(tasks, 'task')}"
     return counted(datasets, "data set") + (f" ({tasks:,} tasks)" if tasks > datasets else "")
-
-
-def _meets_baseline(ranking: Ranking) -> bool:
-    return any(baseline == BASELINE for _, baseline in ranking.duels)
 
 
 def _tests_used(ranking: Ranking) -> str:
@@ -244,6 +290,11 @@ def _change(duel: Duel | None) -> tuple[Entry, Entry]:
 
 def _p_value(p_value: float) -> str:
     return "< 0.0001" if p_value < 1e-4 else f"{p_value:.2g}"
+
+
+def _p_is(p_value: float) -> str:
+    text = _p_value(p_value)
+    return f"p {text}" if "<" in text else f"p = {text}"
 
 
 def _entries(

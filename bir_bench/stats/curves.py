@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bir_bench.experiments.results import Results
-from bir_bench.stats.losses import BASELINE, Task, contestants, summary_scores
+from bir_bench.stats.losses import Task, contestants, summary_scores
 
 #: More tasks share one curve.
 MOST_APART = 3
@@ -42,22 +42,27 @@ def learning_curves(results: Results) -> list[list[Curves]]:
         cells = product(tasks, methods, results.sizes)
         values = np.array([means.get((*task, method, metric, size), np.nan) for task, method, size in cells])
         values = values.reshape(len(tasks), len(methods), -1)
-        reference, lines = _pooled(values, tasks, methods) if len(tasks) > 1 else (None, values[0])
+        reference, lines = (
+            _pooled(values, tasks, methods, results.baseline) if len(tasks) > 1 else (None, values[0])
+        )
         # Where a size is more than any task has, the curve ends at what they have.
         most = max(results.datasets[dataset]["calibration_rows"] for dataset, _ in tasks)
         sizes, places = np.unique(np.minimum(results.sizes, most), return_index=True)
         by_method = dict(zip(methods, lines[:, places].tolist(), strict=True))
         return Curves(metric, tasks, sizes.tolist(), by_method, reference)
 
-    groups = [[task] for task in results.tasks] if len(results.tasks) <= MOST_APART else [results.tasks]
+    distinct = results.distinct(results.tasks)
+    groups = [[task] for task in distinct] if len(distinct) <= MOST_APART else [distinct]
     return [[curves(metric, tasks) for metric in metrics] for tasks in groups]
 
 
-def _pooled(values: np.ndarray, tasks: list[Task], methods: list[str]) -> tuple[str | None, np.ndarray]:
+def _pooled(
+    values: np.ndarray, tasks: list[Task], methods: list[str], baseline: str | None
+) -> tuple[str | None, np.ndarray]:
     """From values as (task, method, size). A method with a gap on any task has none at that size."""
     reference = None
     if not (values <= 0).any():
-        reference = BASELINE if BASELINE in methods and len(methods) > 1 else ""
+        reference = baseline if baseline and len(methods) > 1 else ""
         usual = np.nanmedian(values, axis=(1, 2), keepdims=True)
         values = np.log(values / (values[:, [methods.index(reference)]] if reference else usual))
     by_dataset = defaultdict(list)

@@ -10,10 +10,8 @@ import numpy as np
 from bir_bench.experiments.recipes import TEST_SIZE, plain_name
 from bir_bench.experiments.results import Results
 from bir_bench.experiments.settings import SECONDS
-from bir_bench.stats.marks import CONTROL
 from recalibrators.metrics.table import TABLE, proper_scores
 
-BASELINE = "none"
 #: A method with gaps is ranked if that leaves this share of the tasks to rank on.
 KEPT_TASKS = 0.8
 
@@ -42,6 +40,11 @@ class Pieces:
         return self.weights.shape[1] * self.losses.shape[2]
 
     @property
+    def n_datasets(self) -> int:
+        """Copies of one count once."""
+        return self.weights.shape[1]
+
+    @property
     def worth(self) -> float:
         """How many independent pieces would give a mean as precise as these do."""
         return 1 / (1 / self.size + self.overlap)
@@ -67,18 +70,19 @@ def can_be_gamed(metric: str) -> bool:
 
 def contestants(results: Results) -> list[str]:
     """The methods to rank. The control is one only where it says something of the ranking's metric."""
-    has_control = CONTROL in results.settings.get("against", ()) or any(
-        map(can_be_gamed, summary_scores(results))
-    )
-    return [method for method in results.settings["methods"] if method != CONTROL or has_control]
+    settings, control = results.settings, results.control
+    is_compared = control in (*settings.get("against", ()), settings.get("primary"))
+    has_control = is_compared or any(map(can_be_gamed, summary_scores(results)))
+    return [method for method in settings["methods"] if method != control or has_control]
 
 
-def losses_by(results: Results, score: str) -> Losses:
-    """The losses of every contestant."""
+def losses_by(results: Results, score: str, tasks: Sequence[Task] | None = None) -> Losses:
+    """The losses of every contestant, on these tasks or on all. Copies of a task count once."""
+    wanted = set(results.distinct(tasks or results.tasks))
     losses: dict[str, dict[Task, list[float]]] = {method: {} for method in contestants(results)}
     sign = -1 if results.prefers_higher(score) else 1
     for row in results.rows:
-        if row.metric == score and row.method in losses:
+        if row.metric == score and row.method in losses and row[:2] in wanted:
             losses[row.method][row.dataset, row.model] = [sign * value for value in row.values]
     return losses
 
@@ -96,19 +100,27 @@ def comparable(results: Results, losses: Sequence[Losses]) -> tuple[list[str], l
     return [method for method in solved if method in ranked], [t for t in results.tasks if t in shared]
 
 
+def originals(results: Results, tasks: Sequence[Task]) -> list[str]:
+    """Each task's data set. A copy goes by the name of what it repeats."""
+    copies = results.copies
+    return [copies.get(dataset, dataset) for dataset, _ in tasks]
+
+
 def gather(
     results: Results, score: str, losses: Losses, methods: Sequence[str], tasks: Sequence[Task]
 ) -> Pieces:
     """Trials are averaged, unless they are different splits of a single data set."""
     values = np.array([losses[method][task] for method, task in product(methods, tasks)], dtype=float)
     values = values.reshape(len(methods), len(tasks), -1).round(12)
-    datasets, places = np.unique([dataset for dataset, _ in tasks], return_inverse=True)
+    datasets, places = np.unique(originals(results, tasks), return_inverse=True)
     members = np.eye(len(datasets))[places]
     weights = members / members.sum(axis=0)
     sign = -1 if results.prefers_higher(score) else 1
     has_ratios = bool((sign * values >= 0).all())
     about = results.datasets[tasks[0][0]]
-    if len(datasets) > 1 or _has_one_split(results, about) or _never_varies(score, methods, values):
+    control = results.control
+    of_rivals = values[[method != control for method in methods]]
+    if len(datasets) > 1 or _has_one_split(results, about) or _never_varies(score, of_rivals):
         return Pieces(values.mean(axis=2, keepdims=True).round(12), weights, 0, sign, has_ratios)
     return Pieces(values, weights, _overlap(results, about), sign, has_ratios)
 
@@ -128,7 +140,6 @@ def _has_one_split(results: Results, about: Mapping[str, Any]) -> bool:
     return (seed_is_fixed and results.experiment == "calibrate") or not is_shuffled
 
 
-def _never_varies(score: str, methods: Sequence[str], values: np.ndarray) -> bool:
+def _never_varies(score: str, own: np.ndarray) -> bool:
     """A proper score above 0 that is equal in every trial gives one split away too, but for the control's."""
-    own = values[[method != CONTROL for method in methods]]
     return score in proper_scores() and bool(((np.ptp(own, axis=2) == 0) & (own[..., 0] > 0)).any())

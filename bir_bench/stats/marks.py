@@ -9,9 +9,9 @@ import numpy as np
 from scipy import stats
 
 from bir_bench.experiments.results import Results, Row
+from bir_bench.experiments.settings import CONTROL
 
 LEVEL = 0.05
-CONTROL = "prior"
 #: Up to so many trials, Wilcoxon's test is exact also with ties, as SciPy's is, only faster.
 FEW_TRIALS = 13
 
@@ -70,9 +70,11 @@ def _rank_sums(ranks: tuple[int, ...]) -> np.ndarray:
     return chances.cumsum()
 
 
-def marked(rows: list[Row], test: str, leaders: int, prefers_higher: bool = False) -> set[str]:
+def marked(
+    rows: list[Row], test: str, leaders: int, prefers_higher: bool = False, control: str | None = CONTROL
+) -> set[str]:
     """The methods with the best `leaders` means, and those that cannot be told from one of them."""
-    ranked = [row for row in rows if row.method != CONTROL]
+    ranked = [row for row in rows if row.method != control]
     if not ranked:
         return set()
     values = np.array([row.values for row in ranked], dtype=float)
@@ -94,7 +96,7 @@ def summarise(results: Results) -> dict[tuple[str, ...], Mean]:
     leaders = {"calibrate": 2, "sim": 1}.get(results.experiment)
     test = results.settings["test"]
     bold = {
-        key: marked(rows, test, leaders, results.prefers_higher(key[2])) if leaders else ()
+        key: marked(rows, test, leaders, results.prefers_higher(key[2]), results.control) if leaders else ()
         for key, rows in groups.items()
     }
     return {

@@ -1,9 +1,12 @@
-"""Which methods won a study. All that is declared here, taken together, has a 5% chance of a false alarm."""
+"""Which methods won a study.
+
+All that is declared here, taken together, has a 5% chance of a false alarm. A primary comparison has its own.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, product
+from itertools import combinations, groupby, product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +14,6 @@ import numpy as np
 from bir_bench.experiments.results import Results
 from bir_bench.stats import paired
 from bir_bench.stats.losses import (
-    BASELINE,
     Losses,
     Pieces,
     Task,
@@ -50,12 +52,13 @@ class Duel(NamedTuple):
 
 
 class PairTest(NamedTuple):
-    """Which of a pair is ahead, with a p-value that is corrected for every test of the summary."""
+    """Which of a pair is ahead, with a p-value that is corrected for all tests, unless it is primary."""
 
     better: str
     worse: str
     p_value: float
     by_ranks: bool
+    n_pieces: int = 0
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ class Ranking:
     """The methods by one score, best first. `unranked` ones have too many gaps, and meet only the baselines.
 
     `duels` are by (method, baseline). `friedman` is the p-value of that test, with enough data sets.
+    `primary` is the (method, baseline) that was tested alone.
     """
 
     score: str
@@ -73,6 +77,7 @@ class Ranking:
     duels: dict[Pair, Duel]
     pair_tests: dict[frozenset[str], PairTest]
     friedman: float | None
+    primary: Pair | None = None
 
     @cached_property
     def clear(self) -> dict[Pair, float]:
@@ -86,14 +91,21 @@ class Ranking:
 
     @property
     def cliques(self) -> list[tuple[int, int]]:
-        """The first and last place of each longest run of methods of which no two can be told apart."""
-        methods, apart = list(self.mean_ranks), {frozenset(pair) for pair in self.clear}
-        runs, first = [], 0
-        for place, method in enumerate(methods):
-            if rivals := [i for i in range(first, place) if {methods[i], method} in apart]:
-                runs.append((first, place - 1))
-                first = rivals[-1] + 1
-        return [(first, last) for first, last in [*runs, (first, len(methods) - 1)] if first < last]
+        """The first and last place of each longest run of methods of which no two can be told apart.
+
+        A bar that reaches a rank covers every method there, so methods that tie are in a run together.
+        """
+        methods, ranks = list(self.mean_ranks), list(self.mean_ranks.values())
+        ties = [[*places] for _, places in groupby(range(len(ranks)), key=lambda i: round(ranks[i], 9))]
+        runs: list[tuple[int, int]] = []
+        for start, (first, *_) in enumerate(ties):
+            ends = [tie[-1] for tie in ties[start:] if self._are_alike(methods[first : tie[-1] + 1])]
+            if ends and ends[-1] > max(first, *(last for _, last in runs), 0):
+                runs.append((first, ends[-1]))
+        return runs
+
+    def _are_alike(self, methods: Sequence[str]) -> bool:
+        return not any(better in methods and worse in methods for better, worse in self.clear)
 
 
 def rankings(results: Results) -> list[Ranking]:
@@ -108,11 +120,7 @@ def rankings(results: Results) -> list[Ranking]:
 
 def mean_ranks(results: Results, metric: str, tasks: Sequence[Task]) -> dict[str, float]:
     """The ranks by any metric on some of the tasks, as a summary would give them."""
-    wanted = set(tasks)
-    losses = {
-        method: {task: trials for task, trials in own.items() if task in wanted}
-        for method, own in losses_by(results, metric).items()
-    }
+    losses = losses_by(results, metric, tasks)
     methods, shared = comparable(results, [losses])
     if len(methods) < 2:
         return {}
@@ -124,33 +132,42 @@ def _ranking(
     results: Results, score: str, losses: Losses, methods: list[str], tasks: list[Task], level: float
 ) -> Ranking:
     evidence = gather(results, score, losses, methods, tasks)
-    baselines = [m for m in dict.fromkeys([BASELINE, *results.settings.get("against", ())]) if m in losses]
+    chosen = dict.fromkeys([results.baseline or "", *results.settings.get("against", ())])
+    baselines = [method for method in chosen if method in losses]
+    primary = results.primary if score == summary_scores(results)[0] else None
+    alone: dict[frozenset[str], PairTest] = {}
     duels: dict[Pair, Duel] = {}
     with_baselines: dict[Pair, Differences] = {}
     for baseline, method in product(baselines, losses):
-        wanted = tasks if method in methods and baseline in methods else results.tasks
+        is_primary = {method, baseline} == set(primary or ())
+        are_ranked = method in methods and baseline in methods
+        wanted = tasks if are_ranked and not is_primary else results.tasks
         shared = [task for task in wanted if task in losses[method] and task in losses[baseline]]
         if shared and method != baseline:
             both = gather(results, score, losses, [method, baseline], shared)
             found = paired.differences(both, 0, 1)
             duels[method, baseline] = _duel(both, found)
-            if (baseline, method) not in with_baselines:
+            if is_primary:
+                alone = Tests(not both.overlap, ranks={}).pair_tests({(method, baseline): found}, LEVEL)
+            elif (baseline, method) not in with_baselines:
                 with_baselines[method, baseline] = found
     others = {
         (first, second): paired.differences(evidence, i, j)
         for (i, first), (j, second) in combinations(enumerate(methods), 2)
         if first not in baselines and second not in baselines
     }
-    has_many = len({dataset for dataset, _ in tasks}) >= MANY_DATASETS
+    has_many = evidence.n_datasets >= MANY_DATASETS
     ranks = dict(zip(methods, paired.ranks(evidence), strict=True)) if has_many else {}
     tests = Tests(are_datasets=not evidence.overlap, ranks=ranks)
     share = FOR_BASELINES if with_baselines and others else float(bool(with_baselines))
-    pair_tests = tests.pair_tests(with_baselines, level * share) | tests.pair_tests(
-        others, level * (1 - share)
-    )
+    pair_tests = alone | tests.pair_tests(with_baselines, level * share)
+    pair_tests |= tests.pair_tests(others, level * (1 - share))
     unranked = [Standing(m) for m in losses if m not in methods and any(m in pair for pair in duels)]
     friedman = paired.friedman(evidence) if has_many else None
-    return Ranking(score, tasks, evidence, _ranked(evidence, methods), unranked, duels, pair_tests, friedman)
+    ranked = _ranked(evidence, methods)
+    return Ranking(
+        score, tasks, evidence, ranked, unranked, duels, pair_tests, friedman, primary if alone else None
+    )
 
 
 def _duel(both: Pieces, found: Differences) -> Duel:
@@ -197,7 +214,10 @@ class Tests:
         pair_tests = {}
         for pair, test, p_value in zip(family, tests, p_values, strict=True):
             better, worse = pair if test.first_is_better else reversed(pair)
-            pair_tests[frozenset(pair)] = PairTest(better, worse, min(float(p_value), 1), by_ranks[pair])
+            n_pieces = len(family[pair].pieces)
+            pair_tests[frozenset(pair)] = PairTest(
+                better, worse, min(float(p_value), 1), by_ranks[pair], n_pieces
+            )
         return pair_tests
 
     def _for_few(self, pair: Pair, found: Differences) -> Test:

@@ -71,6 +71,7 @@ bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.insta
 	$(BIN)/python benchmarks/leaks.py
 	$(BIN)/python benchmarks/serving.py
 	$(BIN)/python benchmarks/many_tasks.py
+	$(BIN)/python benchmarks/rerun.py
 	$(BIN)/python benchmarks/verdicts.py
 	$(BIN)/python benchmarks/ranges.py
 	$(BIN)/python benchmarks/false_alarms.py

@@ -1,4 +1,4 @@
-"""How often a study's summary declares a difference, on simulated studies. Rewrites a table of the docs.
+"""How often a study's summary declares a difference, on simulated studies. Rewrites two tables of the docs.
 
 python benchmarks/false_alarms.py [RUNS]
 """
@@ -64,9 +64,34 @@ def finds_the_better(results: Results) -> bool:
     return any((results.settings["methods"][-1], "none") in found.clear for found in rankings(results))
 
 
+def primary_says(results: Results) -> str | None:
+    """The better one of the last method and `none`, if their comparison is primary and is clear."""
+    pair = {results.settings["methods"][-1], "none"}
+    clear = rankings(results.summarised(primary=results.settings["methods"][-1]))[0].clear
+    return next((better for better, worse in clear if {better, worse} == pair), None)
+
+
+def primary_line(rng: np.random.Generator, runs: int, datasets: int) -> list[str]:
+    """Among five methods: its false alarms by each kind of noise, and how often it finds a gain of 10%."""
+    alarms = [rate(lambda each: bool(primary_says(each)), rng, runs, datasets, 5, noise) for noise in NOISES]
+    found = rate(lambda each: primary_says(each) == "m4", rng, runs, datasets, 5, "normal", GAINS[0])
+    return [str(datasets), f"{100 * np.mean(alarms):.1f}", f"{100 * max(alarms):.1f}", f"{100 * found:.0f}"]
+
+
 def rate(judge: Callable[[Results], bool], rng: np.random.Generator, runs: int, *study: Any) -> float:
     """The share of simulated studies of which the judge says yes."""
     return float(np.mean([judge(simulated(rng, *study)) for _ in range(runs)]))
+
+
+def primary_table(runs: int) -> str:
+    """It is printed too."""
+    from measure import markdown
+
+    rng = np.random.default_rng(1)
+    lines = [primary_line(rng, runs, datasets) for datasets in (2, 3, 5, 10, 25)]
+    table = markdown(["Data sets", "False alarms", "By the worst noise", "Found, if 10% better"], lines)
+    print(table)
+    return table
 
 
 def main(runs: int) -> None:
@@ -86,7 +111,9 @@ def main(runs: int) -> None:
             cells.append([f"{100 * np.mean(alarms):.1f}", *(f"{100 * share:.0f}" for share in found)])
             worst = max(worst, float(np.mean(alarms)))
         lines.append([str(datasets), *map(" / ".join, zip(*cells, strict=True))])
+    of_primary = primary_table(runs)
     if runs == RUNS:
+        publish("primary", of_primary)
         heads = ["Data sets", "False alarms", *(f"Found, if {gain:.0%} better" for gain in GAINS)]
         publish("false alarms", markdown(heads, lines))
     if worst > LEVEL:

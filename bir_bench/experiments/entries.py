@@ -1,6 +1,7 @@
 """A study's lists of methods, models, metrics and data sets: each entry's name, and what it stands for."""
 
 import inspect
+import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from bir_bench.experiments.recipes import display_name_and_id, options_in, plain_name
 from bir_bench.messages import InputError
 
+LONGEST_OPTION = 60
 #: What a mapping may give a name to, and how to say so.
 NAMEABLE = {
     "metrics": "a function of labels and probabilities",
@@ -27,17 +29,27 @@ def names_in(given: Any, takes_objects: bool, takes_names: bool) -> tuple[Any, .
 
 
 def id_of(given: Any) -> str:
-    """An id as it is. Of an object, `module:Class` with its plain options that are not the defaults."""
+    """An id as it is. Of an object, `module:Class` with those options that are brief and not the defaults."""
     if isinstance(given, str):
         return given
     if hasattr(given, "__qualname__"):
-        return f"{given.__module__}:{given.__name__}"
-    options = [
-        f"{name}={value!r}"
-        for name, parameter in inspect.signature(type(given).__init__).parameters.items()
-        if isinstance(value := getattr(given, name, None), str | int | float) and value != parameter.default
-    ]
+        package = str(given.__module__).partition(".")[0]
+        is_exported = getattr(sys.modules.get(package), given.__name__, None) is given
+        return f"{package if is_exported else given.__module__}:{given.__name__}"
+    options = []
+    for name, parameter in inspect.signature(type(given).__init__).parameters.items():
+        text = _as_option(getattr(given, name, None))
+        if text and text != _as_option(parameter.default) and name != "input_kind":
+            options.append(f"{name}={text}")
     return id_of(type(given)) + (f"({', '.join(options)})" if options else "")
+
+
+def _as_option(value: Any) -> str | None:
+    if hasattr(value, "fit"):
+        return _short(id_of(value))
+    is_plain = isinstance(value, str | int | float | list | tuple | dict)
+    has_an_address = is_plain and " at 0x" in repr(value)
+    return repr(value) if is_plain and len(repr(value)) <= LONGEST_OPTION and not has_an_address else None
 
 
 class Entries:

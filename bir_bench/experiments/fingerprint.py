@@ -11,7 +11,7 @@ import hashlib
 import platform
 import secrets
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
@@ -62,7 +62,7 @@ def installation() -> str:
 @cache
 def code_fingerprint(module: str) -> str:
     """A hash of a module and everything it imports, and of the kernels that it is to run on."""
-    return digest(_closure([module], {module.partition(".")[0]}), chosen_kernels())
+    return digest(_closure(module), chosen_kernels())
 
 
 def file_fingerprint(path: str, package: str) -> str:
@@ -78,8 +78,8 @@ def plug_in_fingerprint(plug_in: Any, module: str) -> str:
         in_memory.dump(plug_in)
     except Exception:  # what cannot be told from another version of itself must not meet that in the cache
         in_memory.hash.update(secrets.token_bytes())
-    packages = {name.partition(".")[0] for name in (module, getattr(plug_in, "__module__", None) or "")}
-    files = _closure([module, *in_memory.modules], packages)
+    home = getattr(plug_in, "__module__", None) or ""
+    files = _closure(module, in_memory.modules, home.partition(".")[0])
     for name in filter(is_local, files):
         _warn_if_edited(name, files[name])
     return digest(in_memory.hash.hexdigest(), files, chosen_kernels())
@@ -170,11 +170,14 @@ def _names(code: CodeType) -> list[str]:
     return sorted({*code.co_names, *inner})
 
 
-def _closure(modules: Iterable[str], packages: Collection[str]) -> dict[str, str]:
-    """The hash or version of each module that these import. Of `packages`, even installed files are read."""
-    read_in_full = {*OUR_PACKAGES, *packages} - DISTRIBUTIONS.keys()
+def _closure(module: str, more: Iterable[str] = (), package: str = "") -> dict[str, str]:
+    """The hash or version of all that a module and any `more` import.
+
+    The module's own package and `package` are read in full, even if they are installed.
+    """
+    read_in_full = {*OUR_PACKAGES, module.partition(".")[0], package} - DISTRIBUTIONS.keys()
     found: dict[str, str] = {}
-    pending = [*modules]
+    pending = [module, *more]
     while pending:
         name = pending.pop()
         top = name.partition(".")[0]

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import marshal
 import os
 import signal
 import sys
@@ -11,10 +12,10 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from itertools import islice
 from multiprocessing.connection import Connection, Pipe
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -31,6 +32,7 @@ Key = TypeVar("Key", bound=Hashable)
 CONNECT_SECONDS = 5
 #: A cluster is handed two tasks a thread at a time, and at least this many.
 LEAST_QUEUE = 8
+CACHED_FUNCTION: Any = type(cache(print))
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -225,6 +227,10 @@ class _Pickler(cloudpickle.Pickler):
     """Sends the user's own code along, as workers may have neither its files nor its notebook."""
 
     def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, CodeType):  # cloudpickle would drop its file's name, which errors must give
+            return marshal.loads, (marshal.dumps(item),)
+        if isinstance(item, CACHED_FUNCTION) and is_local(item.__module__):  # pickle would send only its name
+            return _cached, (item.__wrapped__, item.cache_parameters())
         if not isinstance(item, type | FunctionType | ModuleType):
             return super().reducer_override(item)
         name = item.__name__ if isinstance(item, ModuleType) else item.__module__
@@ -238,6 +244,10 @@ class _Pickler(cloudpickle.Pickler):
             build, (*arguments, _, extra), *rest = reduced
             return build, (*arguments, None, extra), *rest
         return reduced
+
+
+def _cached(function: FunctionType, options: dict[str, Any]) -> Any:
+    return lru_cache(**options)(function)
 
 
 @contextmanager

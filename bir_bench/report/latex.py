@@ -133,7 +133,7 @@ def _widths(table: Grid, layout: Layout) -> list[float]:
     for head, *entries in columns_of(table):
         of_head = map(width, _wrapped(head.text, layout.head_width))
         of_cells = (width(line, entry.bold) for entry in entries for line in _lines_of(entry, layout))
-        widths.append(GAP + max(0, *of_head, *of_cells))
+        widths.append(GAP + max([*of_head, *of_cells], default=0))
     return widths
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import bir_bench
 from bir_bench.experiments import fingerprint, methods, workers
 from tests.support import ROOT, csv_rows, overconfident
 
@@ -223,6 +224,13 @@ def test_a_cluster_that_loses_a_worker_prints_the_same(cli, cluster):
     np.savez("in.npz", **dict(zip(("scores", "labels"), overconfident(200), strict=True)))
     line = "calibrate --predictions in.npz --method ts --method mine:Shrink --trials 10 --format csv"
     assert cli(f"{line} --scheduler {address}").stdout == cli(f"{line} --cache-dir local").stdout
+    # The workers outlive an edit of a notebook's class.
+    cell = {"__name__": "__main__"}
+    exec(MINE, cell)
+    study = dict(predictions="in.npz", methods=[cell["Shrink"]], metrics="brier", scheduler=address)
+    assert bir_bench.run(**study).rows[0].values[0] != pytest.approx(2 / 3)
+    cell["Shrink"].predict_proba = lambda self, X: X * 0 + 1 / 3
+    assert bir_bench.run(**study).rows[0].values == pytest.approx([2 / 3] * 6)
 
 
 @pytest.mark.parametrize("output", ["mine.py", "my_constants.py"])

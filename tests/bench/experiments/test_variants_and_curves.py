@@ -198,7 +198,7 @@ def test_a_learning_curve_holds_what_single_runs_give(cli):
     assert [row["calibration_rows"] for row in rows] == ["30", "30", "100", "100", "300", "300"]
     assert rows[2:4] == csv_rows(cli(f"{line} --calibration-rows 100 --format csv").stdout)
     latex = cli(f"{line} {sizes} --format latex").stdout
-    assert r"\caption{Results on split, with 30 calibration rows." in latex
+    assert r"\caption{Results on split, with 30 calibration rows; " in latex
     assert r"\label{tab:summary-brier-100}" in latex
     cli(f"{line} {sizes} --output curve.json")
     cli("report curve.json --curves curve.pdf")

@@ -92,9 +92,9 @@ def test_several_data_sets_stand_side_by_side_with_names_and_spread():
     markdown, latex = render(results, "markdown"), render(results, "latex", spread=True)
     assert "| method | d0 | d1 | mean rank |" in markdown
     assert "| Uncalibrated | **0.200** | 0.400 | 1.50 |" in markdown
-    assert "Brier score with the model m0; lower is better." in markdown
-    assert r"Uncalibrated & \textbf{0.200}{\scriptsize\,$\pm$\,0.141} & 0.400{" in latex
-    assert r"\caption{Brier score with the model m0; lower is better. Mean $\pm$ standard deviation" in latex
+    assert "Brier score with the model m0; lower is better; mean of 2 trials." in markdown
+    assert r"Uncalibrated & \textbf{0.200}$\pm$0.141 & 0.400$" in latex
+    assert r"\caption{Brier score with the model m0; lower is better; mean $\pm$ standard deviation" in latex
 
 
 def test_seven_methods_fit_one_table_with_their_mean_ranks():
@@ -187,6 +187,25 @@ def test_a_fragment_can_be_input(packages):
     assert "graphicx" not in packages or not re.search("Overfull|too large", log)
 
 
+@needs_latex
+@pytest.mark.parametrize("layout", ["onecolumn", "twocolumn"])
+@pytest.mark.parametrize("size", [(7, 1), (12, 3)])
+def test_a_fragment_fits_a_paper_in_seven_points_or_more(layout, size):
+    losses = np.random.default_rng(0).uniform(0.1, 0.9, (4, *size, 6))
+    results = study_of(**dict(zip(["none", "ts", "sms", "a:" + "Long" * 15], losses, strict=True)))
+    latex = render(results.summarised(against=["ts"], primary="sms"), "latex-fragment", spread=True)
+    Path("part.tex").write_text(latex, encoding="utf-8")
+    head = r"\pdfcompresslevel=0\documentclass[LAYOUT]{article}\usepackage{booktabs,graphicx}"
+    log = compiled(head.replace("LAYOUT", layout) + r"\begin{document}\input{part}\end{document}")
+    assert not re.search("Overfull|too large", log)
+    drawn = Path("table.pdf").read_bytes()
+    sizes = [float(size) for size in re.findall(rb"/F\d+ ([\d.]+) Tf", drawn)]
+    scales = [float(scale) for scale in re.findall(rb"\n([\d.]+) 0 0 \1 0 0 cm", drawn)]
+    assert min(sizes) * min([1, *scales]) >= 7
+    for caption in re.findall(r"\\caption\{(.*)\}\\label", latex):
+        assert caption.count(". ") <= 1 and len(caption) < 300
+
+
 def test_latex_has_a_command_for_every_sign_in_our_own_texts():
     sources = [*(ROOT / "recalibrators").rglob("*.py"), *(ROOT / "bir_bench").rglob("*.py")]
     nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
@@ -215,14 +234,14 @@ def test_compare_writes_plain_and_bold_intervals_in_each_markup(cli):
     latex, markdown = (
         cli(f"compare in.npz --method ts --format {to}").stdout for to in ("latex", "markdown")
     )
-    assert re.search(r"ts &.*\\textbf\{ ?-[\d.]+\}\{\S+\\pm\S+\d\}", latex)
-    assert re.search(r"prior &.*& +\+[\d.]+\{\S+\\pm\S+\d\} &", latex)
+    assert re.search(r"ts &.*\\textbf\{ ?-[\d.]+\}\$\\pm\$[\d.]+", latex)
+    assert re.search(r"prior &.*& +\+[\d.]+\$\\pm\$[\d.]+ &", latex)
     assert re.search(r"\*\*-[\d.]+ ± [\d.]+\*\*", markdown)
 
 
-@pytest.mark.parametrize("name", ["r.tex", "r.md", "r.PDF", "r.csv", "r.json", "r.html.gz"])
-def test_report_refuses_an_ending_that_is_not_html(refused, name):
-    assert "writes only HTML" in refused(f"report --output {name}", SAMPLES / "results-v1.json")
+@pytest.mark.parametrize("name", ["r.PDF", "r.xlsx", "r.html.gz"])
+def test_report_refuses_an_ending_of_no_format(refused, name):
+    assert "cannot be written as" in refused(f"report --output {name}", SAMPLES / "results-v1.json")
     assert not Path(name).exists()
 
 

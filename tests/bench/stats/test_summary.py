@@ -1,6 +1,7 @@
 """The summary that ends a study: its statistics against references, its false alarms, and its words."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -14,9 +15,10 @@ from bir_bench.paper.tables import publish
 from bir_bench.report.figures import study_diagram
 from bir_bench.report.formats import render
 from bir_bench.report.names import legend, method_names
+from bir_bench.report.summary import Summary
 from bir_bench.stats.marks import signed_rank_test
-from bir_bench.stats.paired import holm
-from bir_bench.stats.standings import rankings
+from bir_bench.stats.paired import Statistic, holm
+from bir_bench.stats.standings import Standing, rankings
 from recalibrators.registry import CALIBRATORS, EXTRAS, SINGLE_INDEX
 from tests.support import ROOT, SAMPLES, study_of
 
@@ -295,3 +297,47 @@ def test_published_results_come_with_their_diagram(tmp_path):
     publish(results, tmp_path)
     assert (tmp_path / "calibrate-averaged-ranks.pdf").read_bytes().startswith(b"%PDF")
     assert "Temperature scaling wins" in (tmp_path / "calibrate-averaged.md").read_text(encoding="utf-8")
+
+
+def test_a_primary_comparison_is_tested_alone():
+    rng = np.random.default_rng(0)
+    losses = {f"m{i}": rng.uniform(0.2, 0.3, (12, 1, 2)) for i in range(8)}
+    gains = np.r_[-0.02, -0.05, np.linspace(0.01, 0.1, 10) + 0.001]
+    results = study_of(("brier", "log_loss"), **losses, ours=losses["m0"] * np.exp(-gains)[:, None, None])
+    assert ("ours", "m0") not in rankings(results.summarised(against="m0"))[0].clear
+    asked = results.summarised(against="m0", primary="ours")
+    first, second = rankings(asked)
+    assert first.clear["ours", "m0"] == pytest.approx(stats.wilcoxon(gains).pvalue)
+    assert ("ours", "m0") not in second.clear
+    for to in ("text", "markdown", "latex-fragment"):
+        words = " ".join(render(asked, to).split())
+        assert "ours is clearly better" in words and "wins 10 of 12" in words and "tested alone" in words
+    assert not asked.summarised(against="m1").primary
+
+
+def test_copies_of_a_table_count_once(cli):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(120, 3)).round(3)
+    rows = np.c_[X, X[:, 0] + rng.normal(size=120) > 0]
+    for copy in range(7):
+        order = rng.permutation(120) if copy == 6 else np.arange(120)
+        np.savetxt(f"t{copy}.csv", rows[order], "%g", ",", header="a,b,c,y", comments="")
+    line = "calibrate --target y --model nb --method none --method bin --metric brier --format markdown"
+    one = cli(f"{line} --dataset t0.csv").stdout
+    seven = cli(line, *(f"--dataset=t{copy}.csv" for copy in range(7))).stdout
+    assert seven.partition("### Summary")[2] == one.partition("### Summary")[2] != ""
+    assert "The same data as t0, and counted once with it: t1, t2, t3, t4, t5, t6." in seven
+
+
+def test_no_bar_and_no_words_join_a_clear_pair_when_ranks_tie():
+    rng = np.random.default_rng(0)
+    none = rng.uniform(0.2, 0.3, (20, 1, 1))
+    either_way = np.tile([0.5, 2], 10)[:, None, None]
+    results = study_of(none=none, odd=none * either_way, worse=none * rng.uniform(1.1, 1.2, none.shape))
+    (ranking,) = rankings(results)
+    assert ranking.mean_ranks == {"none": 1.5, "odd": 2, "worse": 2.5}
+    ranks = {"none": 1.5, "odd": 1.5, "worse": 3}
+    tied = replace(ranking, ranked=[Standing(method, Statistic(rank)) for method, rank in ranks.items()])
+    assert [*tied.clear] == [("none", "worse")]
+    assert tied.cliques == [(0, 1)]
+    assert "but not" not in Summary(results, {method: method for method in ranks}).verdict(tied)

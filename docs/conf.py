@@ -12,7 +12,10 @@ import recalibrators
 CONTENTS = {
     "Guide": [
         f"docs/guide/{page}"
-        for page in ("check", "fix", "choose", "rare-events", "serve", "benchmark", "paper", "brenier")
+        for page in (
+            *("check", "fix", "choose", "rare-events", "serve"),
+            *("benchmark", "notebook", "paper", "brenier"),
+        )
     ],
     "Examples": ["docs/gallery/index"],
     "Look-up": [
@@ -22,7 +25,7 @@ CONTENTS = {
             *("formats", "limits", "measurements", "architecture", "contributing"),
         )
     ],
-    "Reference": ["docs/reference/library", "docs/reference/commands"],
+    "Reference": ["docs/reference/library", "docs/reference/studies", "docs/reference/commands"],
     "The paper's results": ["results/README", "results/side-by-side"],
 }
 LISTED = {page for pages in CONTENTS.values() for page in pages}

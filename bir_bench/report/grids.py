@@ -157,7 +157,7 @@ class StudyTables:
         """Two sentences, as a paper has no room for more."""
         return f"{subject}; {self._mean().replace('Mean', 'mean')}. {_marks(self.results)}"
 
-    def notes(self) -> list[str]:
+    def notes(self, with_ranks: bool = False) -> list[str]:
         """What a reader needs to know about the tables: protocol, source and marks."""
         results, settings = self.results, self.results.settings
         size = "" if results.point else size_clause(results)
@@ -166,6 +166,8 @@ class StudyTables:
             f"Data: {results.sources}.",
             _marks(results),
         ]
+        if with_ranks:
+            lines.append("In a mean rank, 1 is best and each data set counts once.")
         skipped = settings.get("skipped_datasets", {})
         lines += [f"Skipped OpenML's data set {name}: {reason}." for name, reason in skipped.items()]
         if results.experiment == "calibrate" and "l1_ce" in settings["metrics"]:
@@ -266,13 +268,14 @@ def study_tables(
     layouts = [StudyTables(part, names, spread) for part in results.by_size()]
     by_task = side_by_side and not layouts[0].is_long
     tables = [table for layout in layouts for table in (layout.by_task() if by_task else layout.by_metric())]
-    return tables, layouts[0].notes() + run_notes(results)
+    has_ranks = any(MEAN_RANK in (*table.heads, table.sections[-1][-1][0]) for table in tables)
+    return tables, layouts[0].notes(has_ranks) + run_notes(results)
 
 
 def fitted(table: StudyTable, width: int, label_width: int) -> Iterator[StudyTable]:
     """Cut a table into the fewest parts that fit `width` characters, if its labels are held so."""
     labels, *widths = (2 + max(len(entry.text) for entry in column) for column in columns_of(table))
-    return cut(table, widths, room=width - min(labels - 2, label_width))
+    return cut(table, [slice(None)], slices(widths, room=width - min(labels - 2, label_width)))
 
 
 def columns_of(table: Grid) -> list[tuple[Entry, ...]]:
@@ -281,12 +284,8 @@ def columns_of(table: Grid) -> list[tuple[Entry, ...]]:
     return [*zip(map(Entry, table.heads), *lines, strict=True)]
 
 
-def cut(
-    table: StudyTable, widths: Sequence[float], room: float, most_lines: int | None = None
-) -> Iterator[StudyTable]:
-    """The fewest parts whose columns of cells, of these `widths`, fit the room beside the labels."""
-    n_lines = sum(map(len, table.sections))
-    lines, columns = _slices([1] * n_lines, most_lines or n_lines), _slices(widths, room)
+def cut(table: StudyTable, lines: list[slice], columns: list[slice]) -> Iterator[StudyTable]:
+    """A part for each run of lines and of columns. Each has the labels and the heads."""
     numbered = [(index, line) for index, section in enumerate(table.sections) for line in section]
     for part, (down, across) in enumerate(product(lines, columns)):
         sections = [
@@ -300,7 +299,7 @@ def cut(
         yield replace(own, title=title, caption=f"{caption}.", key=f"{table.key}-{part + 1}") if part else own
 
 
-def _slices(sizes: Sequence[float], room: float) -> list[slice]:
+def slices(sizes: Sequence[float], room: float) -> list[slice]:
     """The fewest runs that each fit the room, of even length if possible. What is too large stands alone."""
     starts = [0]
     for place in range(1, len(sizes)):

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from bir_bench.report.grids import StudyTable, columns_of, cut
+from bir_bench.report.grids import StudyTable, columns_of, cut, slices
 from recalibrators.display import Document, Entry, Grid, printable
 
 #: Tables are set in 9 pt, and scaled down no further than to 7 pt.
@@ -65,7 +65,7 @@ class Layout(NamedTuple):
 
 
 #: A table gets the first of these in which it fits. If there is none, it is cut.
-LAYOUTS = Layout(13, 40, False), Layout(13, 40, True), Layout(9, 20, True)
+LAYOUTS = Layout(13, 40, False), Layout(13, 40, True), Layout(8, 14, True)
 
 
 def _latex(text: str) -> str:
@@ -116,9 +116,9 @@ def _tables(document: Document, column_width: float, text_width: float) -> Itera
     for table in map(StudyTable.of, document.grids):
         layout = next((each for each in LAYOUTS if sum(_widths(table, each)) <= room), LAYOUTS[-1])
         labels, *widths = _widths(table, layout)
-        cells = [entry for column in columns_of(table) for entry in column[1:]]
-        tallest = max(len(_lines_of(entry, layout)) for entry in cells)
-        for part in cut(table, widths, room - labels, PAGE_LINES // tallest):
+        rows = [*zip(*columns_of(table), strict=True)][1:]
+        heights = [max(len(_lines_of(entry, layout)) for entry in row) for row in rows]
+        for part in cut(table, slices(heights, PAGE_LINES), slices(widths, room - labels)):
             yield _table(part, layout, is_wide=sum(_widths(part, layout)) > column_width / LEAST_SCALE)
 
 
@@ -138,9 +138,9 @@ def _widths(table: Grid, layout: Layout) -> list[float]:
 
 
 def _wrapped(text: str, width: int) -> list[str]:
-    """A word is broken only if it is more than twice as long as that."""
-    lines = textwrap.wrap(text, width, break_long_words=False)
-    return [part for line in lines for part in textwrap.wrap(line, 2 * width)]
+    """A word is broken only if it is more than twice as long as the width."""
+    lines = textwrap.wrap(printable(text).replace(" = ", "\0=\0"), width, break_long_words=False)
+    return [part.replace("\0", " ") for line in lines for part in textwrap.wrap(line, 2 * width)]
 
 
 def _lines_of(entry: Entry, layout: Layout) -> list[str]:

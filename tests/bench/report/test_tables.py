@@ -170,6 +170,14 @@ def compiled(source):
     return done.stdout
 
 
+def test_the_papers_data_sets_and_one_more_stay_in_one_table_with_their_spreads():
+    results = Results.read(ROOT / "results" / "calibrate-averaged.json")
+    results.datasets["segment"] = results.datasets["glass"] | {"sha256": "other"}
+    results.rows += [row._replace(dataset="segment") for row in results.rows if row.dataset == "glass"]
+    latex = render(results, "latex-fragment", spread=True)
+    assert r"\begin{table*}" in latex and "continued" not in latex
+
+
 @needs_latex
 def test_latex_compiles(nasty):
     compiled(render(nasty, "latex"))

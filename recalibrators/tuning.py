@@ -14,6 +14,7 @@ from recalibrators.checks.errors import UnsuitableError, check_choice, check_num
 from recalibrators.compute import Array
 from recalibrators.docstrings import with_shared_text
 from recalibrators.fitting import (
+    describe_error,
     fit_calibrator,
     model_scores,
     open_options,
@@ -160,7 +161,7 @@ class TunedCalibrator(Calibrator):
         if np.isinf(losses).all():
             raise next(iter(errors.values()))
         for options, error in errors.items():
-            warnings.warn(f"tuning left out {options}: {type(error).__name__}: {error}", stacklevel=4)
+            warnings.warn(f"tuning left out {options}: {describe_error(error)}", stacklevel=4)
         self.losses_ = list(zip(candidates, losses.tolist(), strict=True))
         self.best_params_ = candidates[int(losses.round(12).argmin())]
         self.best_estimator_ = fitted(self.best_params_, every_row)

@@ -53,10 +53,15 @@ def from_file(path: Path, options: TableOptions, dialect: Dialect) -> Dataset:
 def from_pair(name: str, pair: tuple[Any, Any], options: TableOptions) -> Dataset:
     """A data set from Python. It passes through Parquet, so that its columns are taken as a file's are."""
     X, y = pair
+    if np.shape(y)[1:] == (1,):
+        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.ravel(y)
     if len(getattr(X, "shape", None) or np.shape(X)) != 2 or np.ndim(y) != 1 or np.shape(X)[0] != len(y):
         shapes = f"{np.shape(X)} and {np.shape(y)}"
         raise InputError(f"{name}: X must have a row for each label of y; their shapes are {shapes}")
     frame = pd.DataFrame(X.toarray() if issparse(X) else X).reset_index(drop=True).rename(columns=str)
+    if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series) and not X.index.equals(y.index):
+        notice(f"Warning: the X and y of {name} have different indexes. Their rows are paired by position.")
+    categories = [*frame.select_dtypes("category")]
     target = "y"
     while name_key(target) in map(name_key, frame.columns):
         target += "y"
@@ -67,7 +72,7 @@ def from_pair(name: str, pair: tuple[Any, Any], options: TableOptions) -> Datase
             frame.to_parquet(path, index=False)
         except (pa.ArrowException, ValueError) as error:
             raise InputError(f"{name}: each column needs one name and one type ({one_line(error)})") from None
-        options = replace(options, target=target, header=True)
+        options = replace(options, target=target, header=True, nominal=(*options.nominal, *categories))
         return from_table(name, "python", open_parquet(name, path, Dialect()), options)
 
 

@@ -13,7 +13,7 @@ LONGEST_OPTION = 60
 #: What a mapping may give a name to, and how to say so.
 NAMEABLE = {
     "metrics": "a function of labels and probabilities",
-    "datasets": "an (X, y) pair",
+    "datasets": 'an (X, y) pair, with any groups as a column of X that group="COLUMN" names',
 }
 
 

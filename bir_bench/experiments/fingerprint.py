@@ -13,7 +13,7 @@ import secrets
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from importlib import metadata
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec, resolve_name
@@ -125,6 +125,8 @@ class _InMemory(cloudpickle.Pickler):
             return sorted(item, key=repr)
         if isinstance(item, CodeType):
             return self._code(item)
+        if isinstance(item, cached_property):
+            return [item.func]
         if not hasattr(item, "__dict__"):
             return None
         if id(item) in self.seen:

@@ -28,7 +28,9 @@ def guarded(seed: int = 0) -> Iterator[list[str]]:
     other_threads = {each.ident for each in threading.enumerate()} - {thread}
 
     def keep(message: Any, category: type[Warning], filename: str, line: int, *_: Any) -> None:
-        text = f"{category.__name__}: {one_line(message)} ({Path(filename).name}, line {line})"
+        is_ours = Path(filename).parent.name == "recalibrators"
+        place = "" if is_ours else f" ({Path(filename).name}, line {line})"
+        text = f"{category.__name__}: {one_line(message)}{place}"
         if threading.get_ident() not in other_threads and text not in texts and len(texts) < MOST_WARNINGS:
             texts.append(text)
 

@@ -10,7 +10,7 @@ from bir_bench.cache import digest
 from bir_bench.experiments.recipes import TOLERANCE, Pipeline, plain_name
 from bir_bench.experiments.results import Results
 from bir_bench.experiments.settings import SECONDS, USUAL_BINS
-from bir_bench.messages import InputError
+from bir_bench.messages import InputError, notice
 
 #: The lists of a study's settings that a merged study has all of.
 JOINED = ("datasets", "suites", "predictions", "models", "methods", "metrics", "higher_is_better")
@@ -152,6 +152,9 @@ def _joined_settings(first: Results, second: Results) -> dict[str, Any]:
     asking = theirs if theirs.get("primary") or not any(map(ours.get, question)) else ours
     asking = ours if ours.get("primary") else asking
     settings |= {key: asking.get(key, []) for key in question if key in settings}
+    if first.primary and second.primary and first.primary != second.primary:
+        notice("The studies have different primary comparisons, so neither is tested alone.")
+        del settings["primary"]
     for key, kind in {"options": "methods", "model_options": "models"}.items():
         in_use = {used for name in theirs[kind] for used in (name, plain_name(second.id_of(name, kind)))}
         own = {name: table for name, table in theirs.get(key, {}).items() if name in in_use}

@@ -3,7 +3,7 @@
 import inspect
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from importlib import invalidate_caches
@@ -107,7 +107,31 @@ def _of_object(given: Any, options: Mapping[str, Any]) -> Recipe:
     code = code_behind(given, name)
     if is_maker(given):
         return Recipe(name, given, options, frozenset(parameters_of(name, given)), code, is_plug_in=True)
+    is_copied_whole = not (hasattr(given, "get_params") or open_options(given) or options)
+    if lost := [] if is_copied_whole else [*_set_after_init(given)]:
+        notice(
+            f"Warning: {listing(lost)} of {name} will be lost, as each fit builds the estimator anew from "
+            "the arguments of its __init__. Make it one of those."
+        )
     return Recipe(name, partial(rebuilt, given), options, frozenset(open_options(given)), code, True)
+
+
+def _set_after_init(estimator: Any) -> Iterator[str]:
+    """Its attributes that `__init__` would not give again, and those of the estimators within it."""
+    try:
+        arguments = {key: getattr(estimator, key) for key in inspect.signature(type(estimator)).parameters}
+        with guarded():
+            own, fresh = vars(estimator), vars(type(estimator)(**arguments))
+    except Exception:  # building it will say so, if that matters
+        return
+    is_fitted = any(key.endswith("_") for key in own.keys() - fresh.keys())
+    for key, value in own.items():
+        is_a_setting = isinstance(value, str | int | float) and "_" not in (key[0], key[-1])
+        if is_a_setting and not is_fitted and repr(fresh.get(key)) != repr(value):
+            yield key
+    for value in arguments.values():
+        if hasattr(value, "fit") and not is_maker(value):
+            yield from _set_after_init(value)
 
 
 def _tuned(recipe: Recipe) -> Recipe:

@@ -12,7 +12,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from itertools import islice
 from multiprocessing.connection import Connection, Pipe
 from types import CodeType, FunctionType, ModuleType
@@ -231,6 +231,8 @@ class _Pickler(cloudpickle.Pickler):
             return marshal.loads, (marshal.dumps(item),)
         if isinstance(item, CACHED_FUNCTION) and is_local(item.__module__):  # pickle would send only its name
             return _cached, (item.__wrapped__, item.cache_parameters())
+        if isinstance(item, cached_property):  # before Python 3.12 it holds a lock
+            return cached_property, (item.func,), {"attrname": item.attrname}
         if not isinstance(item, type | FunctionType | ModuleType):
             return super().reducer_override(item)
         name = item.__name__ if isinstance(item, ModuleType) else item.__module__

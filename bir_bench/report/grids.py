@@ -184,9 +184,11 @@ class StudyTables:
                 f"{', '.join(self.names[method] for method in results.clipping)}."
             )
         method_ids = {name: results.id_of(method) for method, name in self.names.items()}
-        for option, ids in {"--method": method_ids, "--model": model_ids}.items():
+        for kind, ids in {"method": method_ids, "model": model_ids}.items():
+            has_display_names = f"{kind}s" in settings.get("ids", ())
+            title = f"The {kind}s behind the names" if has_display_names else f"The ids for --{kind}"
             if pairs := [f"{name}: {its_id}" for name, its_id in ids.items() if name != its_id]:
-                lines.append(f"The ids for {option}. {'; '.join(pairs)}.")
+                lines.append(f"{title}. {'; '.join(pairs)}.")
         return lines + copy_notes(results)
 
 

@@ -276,12 +276,15 @@ def _extent(ranking: Ranking) -> str:
 
 
 def _tests_used(ranking: Ranking) -> str:
-    by_ranks = {test.by_ranks for test in ranking.pair_tests.values()}
+    corrected = [test for pair, test in ranking.pair_tests.items() if pair != {*(ranking.primary or ())}]
+    by_ranks = {test.by_ranks for test in corrected or ranking.pair_tests.values()}
     if by_ranks == {True}:
         return "Pairs are tested by signed ranks."
     if by_ranks == {False}:
         return "There are too few for a signed-rank test, so t-tests of losses and ranks are used."
-    return "Pairs are tested by signed ranks, wherever there are enough data sets for those."
+    return (
+        "Pairs are tested by signed ranks, where there are enough data sets for those, and else by t-tests."
+    )
 
 
 def _change(duel: Duel | None) -> tuple[Entry, Entry]:

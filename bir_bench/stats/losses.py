@@ -118,8 +118,8 @@ def gather(
     sign = -1 if results.prefers_higher(score) else 1
     has_ratios = bool((sign * values >= 0).all())
     about = results.datasets[tasks[0][0]]
-    control = results.control
-    of_rivals = values[[method != control for method in methods]]
+    may_ignore_the_scores = [name == results.control or ":" in results.id_of(name) for name in methods]
+    of_rivals = values[np.logical_not(may_ignore_the_scores)]
     if len(datasets) > 1 or _has_one_split(results, about) or _never_varies(score, of_rivals):
         return Pieces(values.mean(axis=2, keepdims=True).round(12), weights, 0, sign, has_ratios)
     return Pieces(values, weights, _overlap(results, about), sign, has_ratios)
@@ -141,5 +141,5 @@ def _has_one_split(results: Results, about: Mapping[str, Any]) -> bool:
 
 
 def _never_varies(score: str, own: np.ndarray) -> bool:
-    """A proper score above 0 that is equal in every trial gives one split away too, but for the control's."""
+    """A proper score above 0 that is equal in every trial gives one split away too."""
     return score in proper_scores() and bool(((np.ptp(own, axis=2) == 0) & (own[..., 0] > 0)).any())

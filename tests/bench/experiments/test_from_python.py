@@ -42,7 +42,7 @@ class Flat(Base):
         self.share = share
     def fit(self, scores, labels):
         return self
-    @property
+    @functools.cached_property
     def total(self):
         return self.share + SHARE + TABLE[0] + extra() + self.more + 0.0
     def predict_proba(self, scores):
@@ -190,6 +190,28 @@ def test_what_cannot_be_pickled_costs_only_its_own_cells():
     results = bir_bench.run(**QUICK, methods=[locked, "ts"])
     assert [row.method for row in results.rows] == ["ts"]
     assert "cannot be pickled" in results.gaps[0].reason
+
+
+def test_a_setting_that_copying_would_lose_gets_a_warning(notices):
+    estimator = rc.TemperatureScaling()
+    search = rc.TunedCalibrator(estimator, {"floor": [0.01]})
+    means(methods=[search], models=[GaussianNB()])
+    assert "Warning" not in notices.text
+    estimator.width = 3
+    means(methods=[search])
+    assert "width of recalibrators:TunedCalibrator" in notices.text
+
+
+def test_pandas_categories_stay_categories_and_other_indexes_get_a_warning(notices):
+    X, y = load_iris(as_frame=True, return_X_y=True)
+    pair = X.assign(site=pd.Categorical(np.arange(150) % 3)), y.to_frame()[::-1]
+    results = bir_bench.run(**QUICK | dict(datasets={"iris": pair}), methods=["ts"])
+    assert results.datasets["iris"]["roles"]["categories"] == ["site"]
+    assert "different indexes" in notices.text
+
+
+def test_a_constant_plug_in_does_not_pass_for_a_single_split():
+    assert "over 2 trials" in repr(bir_bench.run(**QUICK, methods=[notebook().Flat(1.0), "none"]))
 
 
 def test_a_warning_is_shown_once_with_its_count_and_is_kept(cli, cells_file):

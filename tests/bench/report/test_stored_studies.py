@@ -112,6 +112,13 @@ def test_one_name_for_two_things_is_not_merged(cli, refused, old):
         bir_bench.load("old.json", "new.json")
 
 
+def test_a_merge_does_not_choose_between_two_primary_comparisons(cli):
+    for method in ("ts", "ir"):
+        cli(f"{LINE} --method {method} --primary {method} --output {method}.json")
+    assert bir_bench.load("ts.json", "ts.json").primary == ("ts", "none")
+    assert bir_bench.load("ts.json", "ir.json").primary is None
+
+
 def test_several_studies_are_named_by_their_files(cli, refused, old):
     Path("new.json").write_text(Path("old.json").read_text())
     for to in ("html", "markdown", "text"):

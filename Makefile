@@ -7,18 +7,22 @@ VENV ?= .venv
 OLDEST ?= .venv-oldest
 NEWEST ?= .venv-newest
 PAPER ?= .venv-paper
+PEERS ?= .venv-peers
+ARENA ?= results/arena
 BIN = $(VENV)/bin
 IS_NEW_ENOUGH = 'import sys; sys.exit(sys.version_info < (3, 11) and \
 	"bir-bench needs Python 3.11 or newer, not %s. Name one, as in: make run PYTHON=python3.12" % sys.version.split()[0])'
 # 72 of the paper's cells need the dirichletcal extra, and so Python 3.12. Without it they are left out.
 FULLEST = $(if $(shell $(PYTHON312) --version 2>/dev/null),$(PAPER),$(VENV))
+# So does one of CalArena's methods.
+PEERS_PYTHON ?= $(if $(shell $(PYTHON312) --version 2>/dev/null),$(PYTHON312),$(PYTHON))
 # The part of the tests that runs on the oldest and the newest libraries: it starts no cluster or browser.
 QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py tests/bench/files tests/bench/predictions \
 	$(patsubst %,tests/bench/%.py,cli/test_predictions data/test_datasets data/test_download data/test_openml_catalogue paper/test_figures) \
 	$(patsubst %,tests/bench/%.py,experiments/test_calibrate experiments/test_stored_predictions report/test_tables) \
 	-k "not test_tables_writes_every_study"
 
-.PHONY: run test test-examples test-oldest test-newest lint docs check refresh walkthrough tables figures report bench quality fuzz
+.PHONY: run test test-examples test-oldest test-newest lint docs check refresh walkthrough tables figures arena test-peers report bench quality fuzz
 
 run: $(VENV)/.base  ## the main job
 	$(BIN)/bir-bench calibrate --dataset glass
@@ -34,6 +38,10 @@ test-oldest: $(OLDEST)/.installed
 
 test-newest: $(NEWEST)/.installed
 	$(NEWEST)/bin/python -m pytest $(QUICK)
+
+test-peers: $(PEERS)/.installed
+	$(PEERS)/bin/python -c "import probmetrics"
+	$(PEERS)/bin/python -m pytest -q tests/bench/test_peers.py
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -57,13 +65,21 @@ refresh: $(PAPER)/.base $(VENV)/.installed
 	$(PAPER)/bin/bir-bench check --refresh --source bundled --dataset cleveland --dataset dermatology
 	$(PAPER)/bin/bir-bench check --refresh
 
+# A method that fails loses its tasks, and the tables are still written.
+# Options of `calibrate` go in ARGS, as in: make arena ARGS="--predictions cv.h5 --scheduler HOST:PORT" ARENA=mine
+arena: $(PEERS)/.installed
+	mkdir -p $(ARENA) && touch $(PEERS)/.started
+	$(PEERS)/bin/bir-bench calibrate --config configs/calarena.toml --output $(ARENA)/arena.json $(ARGS) || \
+		{ test $$? = 1 && test $(ARENA)/arena.json -nt $(PEERS)/.started; }
+	$(PEERS)/bin/bir-bench win-rates $(ARENA)/arena.json --output $(ARENA)/win-rates.md --plot $(ARENA)/quality-and-time.png
+
 walkthrough: $(VENV)/.installed
 	$(BIN)/python scripts/walkthrough.py
 
 report: $(VENV)/.base
 	$(BIN)/bir-bench report results
 
-bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.installed
+bench: $(VENV)/.installed $(PEERS)/.installed .venv-dirichletcal/.installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/per_row.py
 	$(BIN)/python benchmarks/files.py
@@ -77,7 +93,7 @@ bench: $(VENV)/.installed .venv-probmetrics/.installed .venv-dirichletcal/.insta
 	$(BIN)/python benchmarks/false_alarms.py
 	$(BIN)/python benchmarks/single_index.py
 
-quality: $(VENV)/.installed .venv-probmetrics/.installed
+quality: $(VENV)/.installed $(PEERS)/.installed
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/blend_speed.py
 	$(BIN)/python benchmarks/label_shift.py
@@ -108,6 +124,12 @@ $(PAPER)/.base: pyproject.toml constraints.txt
 	$(PAPER)/bin/pip install -q -c constraints.txt -e ".[dirichletcal]"
 	touch $@
 
+# For a CPU build of PyTorch, point pip at one with PIP_FIND_LINKS.
+$(PEERS)/.installed: pyproject.toml constraints.txt
+	$(PEERS_PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install -q -c constraints.txt -e ".[peers,cluster,hdf5]" pytest hypothesis
+	touch $@
+
 $(OLDEST)/.installed: pyproject.toml scripts/oldest.py
 	$(PYTHON311) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/python scripts/oldest.py > $(OLDEST)/constraints.txt
@@ -117,12 +139,6 @@ $(OLDEST)/.installed: pyproject.toml scripts/oldest.py
 $(NEWEST)/.installed: pyproject.toml
 	$(PYTHON313) -m venv --clear $(NEWEST)
 	$(NEWEST)/bin/pip install -q --no-compile -e ".[test]"
-	touch $@
-
-# The peers never become dependencies. For a CPU build of PyTorch, point pip at one with PIP_FIND_LINKS.
-.venv-probmetrics/.installed:
-	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install -q torch==2.13.0 probmetrics==1.3.0 numba betacal==1.1.0 splinecalib==0.0.13
 	touch $@
 
 .venv-dirichletcal/.installed:

@@ -19,9 +19,7 @@ def run_peer(
 ) -> list[dict[str, np.ndarray]]:
     """Fit on each (probabilities, labels, test probabilities). Gives each job's `output` and `seconds`."""
     python = (
-        HERE.parent
-        / (".venv-dirichletcal" if method == "dirichletcal" else ".venv-probmetrics")
-        / "bin/python"
+        HERE.parent / (".venv-dirichletcal" if method == "dirichletcal" else ".venv-peers") / "bin/python"
     )
     arrays = {
         f"{name}{i}": array

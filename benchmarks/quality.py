@@ -92,7 +92,7 @@ def ours(split: Split, methods: list[rc.Calibrator]) -> list[list[float]]:
     return found
 
 
-@joblib.Memory(HERE.parent / ".venv-probmetrics", verbose=0).cache
+@joblib.Memory(HERE.parent / ".venv-peers", verbose=0).cache
 def theirs(peer: str, splits: list[Split]) -> list[list[float]]:
     """A peer's two scores on each split, remembered as long as its environment. It gets probabilities."""
 

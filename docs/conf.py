@@ -22,7 +22,7 @@ CONTENTS = {
         f"docs/{page}"
         for page in (
             *("files", "tables", "methods", "auto", "verdict", "studies", "reproduction"),
-            *("formats", "limits", "measurements", "architecture", "contributing"),
+            *("formats", "limits", "measurements", "arena", "architecture", "contributing"),
         )
     ],
     "Reference": ["docs/reference/library", "docs/reference/studies", "docs/reference/commands"],
@@ -32,7 +32,7 @@ LISTED = {page for pages in CONTENTS.values() for page in pages}
 
 project, version = "bir-bench", recalibrators.__version__
 root_doc = "README"
-include_patterns = ["README.md", "docs/**", "results/*.md", "bir_bench/data/bundled/README.md"]
+include_patterns = ["README.md", "docs/**", "results/**.md", "bir_bench/data/bundled/README.md"]
 exclude_patterns = [".*", "site", "docs/templates"]
 extensions = [
     "myst_parser",

@@ -43,6 +43,7 @@ EXAMPLES = {
     "check": ["--dataset glass"],
     "report": ["results --output report.html", "--format latex-fragment --spread --output tables.tex"],
     "diff": ["accepted.json new.json --tolerance 0.001"],
+    "win-rates": ["results/arena/arena.json --plot quality.png"],
     "datasets": ["--source bundled"],
     "methods": [""],
     "cache": ["clear --keep-downloads"],

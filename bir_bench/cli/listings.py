@@ -1,5 +1,6 @@
 """`datasets`, `methods`, `cache` and `contract`."""
 
+import textwrap
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -47,6 +48,7 @@ def _list_published(sources: "Sources") -> None:
 @click.command()
 def methods() -> None:
     """List the calibrators, single-index models and base models."""
+    from bir_bench import peers
     from bir_bench.experiments.methods import ROLES, gives_way, plug_ins
     from recalibrators.registry import KEEP_TOP_CLASS, lacks_extra
 
@@ -63,6 +65,18 @@ def methods() -> None:
         for name, target in plug_ins(role).items():
             click.echo(f"  {name:<18}plug-in {target}")
         click.echo()
+    lacking = f" (extra not installed; {peers.INSTALL})" if peers.missing_packages("peer-ts") else ""
+    click.secho("CalArena's calibrators, from probmetrics", bold=True)
+    click.echo(
+        textwrap.fill(
+            ", ".join(peers.ENTRIES) + lacking,
+            80,
+            initial_indent="  ",
+            subsequent_indent="  ",
+            break_on_hyphens=False,
+        )
+    )
+    click.echo()
     click.echo(f"These keep each row's top class: {', '.join(KEEP_TOP_CLASS)}.")
     click.echo("Any bir<k> works, and module:Class adds your own.")
 

@@ -1,4 +1,4 @@
-"""`report` and `diff`, which work on stored results and fit nothing."""
+"""`report`, `diff` and `win-rates`, which work on stored results and fit nothing."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,8 +9,8 @@ from bir_bench.cache import Cache
 from bir_bench.cli import options
 from bir_bench.cli.studies import summary
 from bir_bench.experiments.recipes import TOLERANCE
-from bir_bench.messages import InputError, RunError, notice
-from bir_bench.report import FORMATS
+from bir_bench.messages import InputError, RunError, notice, require_known
+from bir_bench.report import FORMATS, TABLE_FORMATS, format_for
 
 if TYPE_CHECKING:
     from bir_bench.experiments.results import Results
@@ -63,8 +63,7 @@ def report(
     output = output or (PAGE if output_format == "html" else Path("-"))
     drawings = {option: path for option, path in {"--diagram": diagram, "--curves": curves}.items() if path}
     for option, path in drawings.items():
-        if path.suffix.lower() not in (".pdf", ".svg", ".png"):
-            raise InputError(f"end {option} in .pdf, .svg or .png; got {path.name}")
+        _require_picture(option, path)
     stored, folders = _stored_studies(files, cache_dir)
     for target in (output, *drawings.values()):
         check_output(target, stored)
@@ -185,4 +184,46 @@ def diff(old: Path, new: Path, tolerance: float) -> None:
         raise RunError(f"numbers got worse or are gone. If that is meant, replace {old} with {new}")
 
 
-COMMANDS = (report, diff)
+@click.command()
+@click.argument("files", nargs=-1, required=True, type=options.FILE)
+@click.option(
+    "--format",
+    "output_format",
+    type=click.Choice(TABLE_FORMATS),
+    help="The format of the tables.  [default: text, or by the ending of --output]",
+)
+@options.output
+@click.option("--plot", type=options.FILE, help="Also draw quality against time: PDF, SVG or PNG.")
+def win_rates(
+    files: tuple[Path, ...], output_format: str | None, output: Path | None, plot: Path | None
+) -> None:
+    """Rank the methods of a stored study by win rate, as CalArena does.
+
+    FILES are results saved with --format json; several are merged. A method's win rate is the share of the
+    other methods that it beats on a task. The tables add its worst harm, and its time if the study has that.
+    """
+    from bir_bench.api import load
+    from bir_bench.files.output import check_output, write_text
+    from bir_bench.report.arena import arena_documents, fields_of, quality_and_time
+    from bir_bench.report.figures import save_figure
+    from bir_bench.report.formats import draw
+
+    output_format = format_for(output_format, output)
+    require_known("format of win rates", output_format, TABLE_FORMATS)
+    _require_picture("--plot", plot)
+    for target in (output, plot):
+        check_output(target, files)
+    fields = fields_of(load(*files))
+    if plot:
+        if not (figure := quality_and_time(fields)):
+            raise InputError("--plot needs times; run the study with --metric seconds too")
+        save_figure(figure, plot)
+    write_text(output, draw(arena_documents(fields), output_format))
+
+
+def _require_picture(option: str, path: Path | None) -> None:
+    if path and path.suffix.lower() not in (".pdf", ".svg", ".png"):
+        raise InputError(f"end {option} in .pdf, .svg or .png; got {path.name}")
+
+
+COMMANDS = (report, diff, win_rates)

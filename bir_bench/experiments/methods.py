@@ -17,6 +17,7 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC
 
+from bir_bench import peers
 from bir_bench.cache import digest
 from bir_bench.experiments.entries import id_of
 from bir_bench.experiments.fingerprint import code_fingerprint, plug_in_fingerprint
@@ -150,6 +151,8 @@ def _find(role: str, name: str) -> Method:
         return built_in[name]
     if target := name if ":" in name else plug_ins(role).get(name):
         return Method(load_code(name, target), target)
+    if role == "calibrate" and name in peers.ENTRIES:
+        return Method(peers.Peer, name, {"name": name, "expected_versions": peers.versions(name)})
     try:
         if role != "model":
             return registry.find(name, built_in)
@@ -157,6 +160,8 @@ def _find(role: str, name: str) -> Method:
         pass
     choices = listing([*built_in, *plug_ins(role)], 40)
     kind, more = ("model", "") if role == "model" else ("method", ", any bir<k>")
+    if role == "calibrate" and name.startswith("peer"):
+        choices, more = listing(peers.ENTRIES, 40), ""
     raise InputError(f"unknown {kind} {name!r}; choose from {choices}{more} or module:Class")
 
 

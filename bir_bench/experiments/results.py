@@ -16,6 +16,7 @@ from recalibrators.metrics.table import TABLE
 FORMAT = "bir-bench results"
 #: A learning curve has a version of its own, as a reader of the first would mix up its sizes.
 VERSION, CURVE_VERSION = 1, 2
+KINDS = TWO_CLASSES, MORE_CLASSES = "two classes", "more than two classes"
 STUDIES = "`calibrate`, `sim` or `timing`"
 
 
@@ -98,6 +99,8 @@ class Results:
     reliability: list[Reliability] = field(default_factory=list)
     #: The number of calibration rows, if these results are one point of a learning curve.
     point: int | None = None
+    #: One of `KINDS`, if these results are the part of a study that is ranked apart from the other.
+    kind: str | None = field(default=None, kw_only=True)
     warnings: list[Warned] = field(default_factory=list)
     tuning: list[Tuned] = field(default_factory=list)
     #: By the reason of a gap. They hold this machine's paths, and so are never stored.
@@ -171,6 +174,34 @@ class Results:
     def by_size(self) -> list["Results"]:
         """Each point of a learning curve as a study of its own. Tables and statistics take one of these."""
         return [self._at(size) for size in self.sizes] or [self]
+
+    def parts(self) -> list["Results"]:
+        """What is ranked on its own: each size, and each kind of task if their methods differ."""
+        return [part for at_size in self.by_size() for part in at_size._by_kind()]
+
+    def _by_kind(self) -> list["Results"]:
+        parts = [self._of_kind(kind) for kind in KINDS]
+        methods = [part.settings["methods"] for part in parts]
+        return parts if all(methods) and methods[0] != methods[1] else [self]
+
+    def _of_kind(self, kind: str) -> "Results":
+        """Without the methods that run on the other kind alone."""
+        datasets = {
+            name: about
+            for name, about in self.datasets.items()
+            if (about.get("classes") == 2) == (kind == TWO_CLASSES)
+        }
+        tried: list[Row | Gap] = [*self.rows, *(gap for gap in self.gaps if gap.status == "failed")]
+        here = {each.method for each in tried if each.dataset in datasets}
+        elsewhere = {each.method for each in tried} - here
+        methods = [method for method in self.settings["methods"] if here and method not in elsewhere]
+        settings = self.settings | {"methods": methods}
+        settings["against"] = [method for method in settings.get("against", ()) if method in methods]
+        if not {*(self.primary or ())} <= {*methods}:
+            del settings["primary"]
+        rows = [row for row in self.rows if row.dataset in datasets]
+        gaps = [gap for gap in self.gaps if gap.dataset in datasets and gap.method in methods]
+        return replace(self, settings=settings, datasets=datasets, rows=rows, gaps=gaps, kind=kind)
 
     def _at(self, size: int) -> "Results":
         return replace(

@@ -9,6 +9,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bir_bench import peers
 from bir_bench.cache import Cache, digest
 from bir_bench.data import published
 from bir_bench.data.catalogue import CATALOGUE
@@ -132,6 +133,10 @@ class Study:
         """One method in one trial. Without a seed or a timing, it is run once for equal scores."""
         pipeline, scoring, seed = self.settings.pipeline, self.scoring, self.settings.seed + trial
         recipe = self.recipe(dataset.name, model, method)
+        n_classes = dataset.classes if isinstance(dataset, Stored) else len(dataset.classes)
+        if n_classes > (most := self.settings.max_classes.get(method, n_classes)):
+            reason = f"left out for its time, as the study's max_classes for it is {most}"
+            return Unit(digest(reason), partial(Problem, "skipped", reason))
         work = (recipe.key(random_state=seed), scoring.key(), seed if scoring.is_timed else None)
         code = (code_fingerprint(units.__name__), versions())
         needs: Unit | TrialSplit
@@ -156,8 +161,10 @@ class Study:
             record["higher_is_better"] = higher
         if self.skipped:
             record["skipped_datasets"] = self.skipped
-        uses_extra = EXTRAS.keys() & {plain_name(recipe.name) for recipe in self.methods.values()}
-        libraries = versions() | (extra_versions() if uses_extra else {})
+        ids = [plain_name(recipe.name) for recipe in self.methods.values()]
+        libraries = versions() | (extra_versions() if EXTRAS.keys() & ids else {})
+        for name in filter(peers.ENTRIES.__contains__, dict.fromkeys(ids)):
+            libraries |= peers.versions(name)
         return Results(json.loads(json.dumps(record, default=str)), about, libraries)
 
 
@@ -179,6 +186,8 @@ def _about(dataset: Dataset, datasets: list[Dataset]) -> dict[str, Any]:
 def _check_methods(settings: Settings) -> None:
     """Try out each method, and each table of options, also of methods that are not run."""
     for name in settings.methods:
+        _method(settings, name, "")
+    for name in settings.max_classes.keys() - {*settings.methods, *peers.ENTRIES}:
         _method(settings, name, "")
     for table in (settings.options, *settings.dataset_options.values()):
         for name, options in table.items():

@@ -91,6 +91,8 @@ class Settings:
     group: str | None = None
     header: bool | None = None
     tables: dict[str, TableOptions] = field(default_factory=dict)
+    #: For methods that are slow: the most classes of a task on which each is run.
+    max_classes: dict[str, int] = field(default_factory=dict)
     #: For each of the four lists, the id or the object behind each name that is not its own id.
     definitions: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
 
@@ -100,6 +102,8 @@ class Settings:
         require_known("test", self.test, TESTS)
         if self.bins is not None:
             check_integer("bins", self.bins, 1, MOST_BINS)
+        for method, most in self.max_classes.items():
+            check_integer(f"max_classes of {method}", most, 2, 10**9)
 
     @property
     def table_options(self) -> TableOptions:
@@ -143,14 +147,15 @@ class Settings:
 
     def _general(self) -> dict[str, Any]:
         for_columns = {"tables", *TABLE_OPTIONS} - {"target"}
-        left_out = {"definitions", "primary", *for_columns}
+        left_out = {"definitions", "primary", "max_classes", *for_columns}
         record = {key: value for key, value in vars(self).items() if key not in left_out}
         ids = {
             kind: {name: id_of(given) for name, given in self.definitions[kind].items()}
             for kind in ("methods", "models")
             if self.definitions.get(kind)
         }
-        return record | {key: value for key, value in {"primary": self.primary, "ids": ids}.items() if value}
+        optional = {"primary": self.primary, "max_classes": self.max_classes, "ids": ids}
+        return record | {key: value for key, value in optional.items() if value}
 
 
 @dataclass(frozen=True)
@@ -204,7 +209,14 @@ LIST_KEYS = SET_KEYS | {"scores", "classes"}
 #: The lists whose entries can have names of their own, and from Python be objects.
 NAMED_KEYS = ("methods", "models", "metrics", "datasets")
 #: The settings that are tables, and how deep.
-TABLE_DEPTHS = {"pipeline": 1, "options": 2, "model_options": 2, "dataset_options": 3, "tables": 2}
+TABLE_DEPTHS = {
+    "pipeline": 1,
+    "max_classes": 1,
+    "options": 2,
+    "model_options": 2,
+    "dataset_options": 3,
+    "tables": 2,
+}
 
 
 def make_settings(experiment: str, config: Path | None = None, **chosen: Any) -> Settings:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from bir_bench.data.dataset import Dataset
 from bir_bench.experiments.folds import split
@@ -42,6 +43,8 @@ _warm: set[Hashable] = set()
 def fitted_members(scores: Scores, method: Recipe, seed: int) -> list[Any]:
     """One fitted calibrator for each base model."""
     calibrator = method.build(random_state=seed, input_kind=scores.kind)
+    if scores.test.shape[2] > 2 and _is_for_two_classes(calibrator):
+        raise UnsuitableError("it is for two classes")
     inputs = readable(scores.calibration, scores.kind, method.accepts)
 
     def fitted(own: np.ndarray | slice) -> Any:
@@ -51,6 +54,12 @@ def fitted_members(scores: Scores, method: Recipe, seed: int) -> list[Any]:
     if len(scores.test) == 1:
         return [fitted(slice(None))]  # which copies no rows
     return [fitted(scores.member == member) for member in range(len(scores.test))]
+
+
+def _is_for_two_classes(calibrator: Any) -> bool:
+    """As a scikit-learn classifier says it."""
+    tags = calibrator.__sklearn_tags__().classifier_tags if isinstance(calibrator, BaseEstimator) else None
+    return tags is not None and not tags.multi_class
 
 
 def calibrated(scores: Scores, method: Recipe, seed: int) -> np.ndarray:

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 #: The formats of tables and of stored numbers, and the endings that stand for them.
-FORMATS = ("text", "markdown", "latex", "latex-fragment", "csv", "json")
+TABLE_FORMATS = ("text", "markdown", "latex", "latex-fragment")
+FORMATS = (*TABLE_FORMATS, "csv", "json")
 ENDINGS = {".md": "markdown", ".tex": "latex", ".csv": "csv", ".json": "json"}
 
 

@@ -109,7 +109,7 @@ def study_diagram(results: Results) -> Figure | None:
     """The critical-difference diagrams of a study, at each size, if it has enough data sets."""
     tested = {
         titled(part, score_name(ranking.score)): ranking
-        for part in results.by_size()
+        for part in results.parts()
         for ranking in rankings(part)
         if ranking.friedman is not None
     }

@@ -131,7 +131,11 @@ def render(results: Results, output_format: str, spread: bool = False, aside: Do
     if output_format == "json":
         cells = {part.point: summarise(part) for part in results.by_size()}
         return results.to_json([cells[row.calibration_rows][row[:4]]._asdict() for row in results.rows])
-    parts = documents(results, output_format, spread, aside)
+    return draw(documents(results, output_format, spread, aside), output_format)
+
+
+def draw(parts: Sequence[Document], output_format: str) -> str:
+    """Tables and notes, in one of the formats for tables."""
     return "\n".join(map(as_text, parts)) if output_format == "text" else DRAWERS[output_format](*parts)
 
 
@@ -142,7 +146,7 @@ def documents(
     names, aside = names_in(results, output_format), aside or Document([])
     side_by_side = output_format == "text" or len(results.datasets) == 1
     tables, notes = study_tables(results, names, spread, side_by_side)
-    summaries = [Summary(part, names) for part in results.by_size()]
+    summaries = [Summary(part, names) for part in results.parts()]
     curves = Document([*curve_tables(results, names)], curve_notes(results))
     if output_format == "text":
         return _for_a_terminal([Document([*tables], notes), aside], summaries, curves)

@@ -203,7 +203,11 @@ def leading_metrics(results: Results) -> list[str]:
 
 
 def size_clause(results: Results) -> str:
-    """Such as ", with 300 calibration rows", if their number was chosen."""
+    """Such as ", with 300 calibration rows", if their number was chosen, or ", with two classes"."""
+    return _rows_clause(results) + (f", with {results.kind}" if results.kind else "")
+
+
+def _rows_clause(results: Results) -> str:
     if not (size := results.settings.get("calibration_rows")):
         return ""
     reached = [about.get("calibration_rows", size) for about in results.datasets.values()]
@@ -226,13 +230,17 @@ def _split_clause(results: Results) -> str:
 
 
 def titled(results: Results, title: str) -> str:
-    """On a learning curve, a title names its size."""
-    return title + size_clause(results) if results.point else title
+    """The title of a study's part names its size on a learning curve, and any kind of its tasks."""
+    return (
+        title
+        + (_rows_clause(results) if results.point else "")
+        + (f", with {results.kind}" if results.kind else "")
+    )
 
 
 def keyed(results: Results, key: str) -> str:
-    """On a learning curve, so does the key for references."""
-    return f"{key}-{results.point}" if results.point else key
+    """So does the key for references."""
+    return "-".join(str(part) for part in (key, results.point, results.kind) if part)
 
 
 def decimals_for(values: Sequence[float], spreads: Sequence[float] = ()) -> int:
@@ -267,11 +275,12 @@ def study_tables(
     results: Results, names: Mapping[str, str], spread: bool = False, side_by_side: bool = False
 ) -> tuple[list[StudyTable], list[str]]:
     """The tables at each size, and the notes on all. With `side_by_side`, a few tasks get a table each."""
-    layouts = [StudyTables(part, names, spread) for part in results.by_size()]
-    by_task = side_by_side and not layouts[0].is_long
+    layouts = [StudyTables(part, names, spread) for part in results.parts()]
+    by_task = side_by_side and not any(layout.is_long for layout in layouts)
     tables = [table for layout in layouts for table in (layout.by_task() if by_task else layout.by_metric())]
     has_ranks = any(MEAN_RANK in (*table.heads, table.sections[-1][-1][0]) for table in tables)
-    return tables, layouts[0].notes(has_ranks) + run_notes(results)
+    whole = StudyTables(results.by_size()[0], names, spread) if layouts[0].results.kind else layouts[0]
+    return tables, whole.notes(has_ranks) + run_notes(results)
 
 
 def fitted(table: StudyTable, width: int, label_width: int) -> Iterator[StudyTable]:

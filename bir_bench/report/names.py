@@ -7,6 +7,7 @@ from itertools import zip_longest
 from bir_bench.experiments.recipes import plain_name
 from bir_bench.experiments.results import Results
 from bir_bench.experiments.settings import SECONDS
+from bir_bench.peers import ENTRIES
 from recalibrators.metrics.table import TABLE
 from recalibrators.registry import built_in
 
@@ -27,6 +28,8 @@ def _name(method: str) -> str:
     plain = plain_name(method)
     if known := built_in(plain):
         return known.title + _options(method)
+    if plain in ENTRIES:
+        return ENTRIES[plain].title + _options(method)
     return method[plain.rfind(":") + 1 :] or method
 
 

@@ -25,7 +25,7 @@ def run_notes(results: Results) -> list[str]:
 def gap_notes(results: Results) -> list[str]:
     """A line for each task on which a method gave no numbers, or one line for many with the same status."""
     groups = defaultdict(list)
-    for gap in results.gaps:
+    for gap in (gap for part in results.parts() for gap in part.gaps):
         size = f", at {counted(gap.calibration_rows, 'row')}" if gap.calibration_rows else ""
         groups[f"{gap.method} {gap.status} on"].append(f"{task_name(*gap[:2])}{size}: {gap.reason}")
     lines = []
@@ -33,7 +33,10 @@ def gap_notes(results: Results) -> list[str]:
         if len(cases) > MOST_GAP_NOTES:
             cases = [f"{len(cases):,} tasks (--format json has each reason), such as {cases[0]}"]
         lines += [f"{start} {case}" for case in cases]
-    return lines
+    for part in results.parts():
+        if absent := [m for m in results.settings["methods"] if m not in part.settings["methods"]]:
+            lines.append(f"Skipped on every task with {part.kind}: {listing(absent, 30)}.")
+    return [*dict.fromkeys(lines)]
 
 
 def copy_notes(results: Results) -> list[str]:

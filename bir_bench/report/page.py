@@ -106,7 +106,7 @@ def _study(results: Results, document: Document, cells: list[Any], name: str) ->
     settings = results.settings
     names = names_of(results)
     title = f"{TITLES.get(results.experiment, results.experiment)}, protocol {settings['protocol']}"
-    summaries = [Summary(part, names) for part in results.by_size()]
+    summaries = [Summary(part, names) for part in results.parts()]
     return {
         "title": f"{name}: {title}" if name else title,
         "results": results,
@@ -116,7 +116,9 @@ def _study(results: Results, document: Document, cells: list[Any], name: str) ->
         "curves": _picture(curves_figure(results)),
         "curve_tables": curve_tables(results, names),
         "curve_notes": curve_notes(results),
-        "reliability": _reliability(summaries[-1]),
+        "reliability": _reliability(
+            Summary(results.by_size()[-1], names) if summaries[-1].results.kind else summaries[-1]
+        ),
         "tables": document.grids,
         "notes": document.notes + warning_notes(results),
         "paper": cells,

@@ -8,7 +8,7 @@ from itertools import chain, compress
 from bir_bench.experiments.results import Results
 from bir_bench.report.grids import StudyTable, keyed, size_clause, titled
 from bir_bench.report.names import score_name
-from bir_bench.stats.losses import can_be_gamed, contestants, summary_scores
+from bir_bench.stats.losses import can_be_gamed, contestants, failing, summary_scores
 from bir_bench.stats.marks import LEVEL
 from bir_bench.stats.paired import Statistic
 from bir_bench.stats.standings import Duel, Ranking, Standing, rankings
@@ -61,9 +61,9 @@ class Summary:
             is_better = (standing.method, self.baseline) in ranking.clear
             duel = ranking.duels.get((standing.method, self.baseline))
             entries = [
-                _entries(standing.rank, "{:.1f}".format),
-                _entries(standing.is_best, _percent, "%"),
-                _entries(duel.win_rate if duel else None, _percent, "%", bold=is_better),
+                estimate_entries(standing.rank, "{:.1f}".format),
+                estimate_entries(standing.is_best, percent, "%"),
+                estimate_entries(duel.win_rate if duel else None, percent, "%", bold=is_better),
                 _change(duel),
             ]
             return self.names[standing.method], [*chain(*compress(entries, shown))]
@@ -165,6 +165,15 @@ class Summary:
         lines = []
         if left_out := len(self.results.distinct(self.results.tasks)) - len(ranking.tasks):
             lines.append(f"Left out because of gaps: {counted(left_out, 'task')}.")
+        if failed := failing(self.results, ranking.score):
+            lines.append(
+                f"A task on which a method failed counts as lost to all others: {self._listed(failed)}."
+            )
+        if self.results.kind:
+            lines.append(
+                "Tasks of two classes and of more have different methods, so they are ranked apart, each "
+                "with its own 5% chance of a false alarm."
+            )
         if gappy := [m for m in contestants(self.results) if m not in ranking.mean_ranks]:
             own = " Their lines come last, and rest on the tasks they have." if ranking.unranked else ""
             lines.append(f"Not ranked because of gaps: {self._listed(gappy)}.{own}")
@@ -181,6 +190,7 @@ class Summary:
         method, baseline = self.results.primary
         start = f"Primary comparison, of {self.names[method]} with {self.names[baseline]}"
         if not (self.rankings and self.rankings[0].primary):
+            start = titled(self.results, start)
             return [f"{start}: there is none, as no task has the numbers of both."]
         ranking = self.rankings[0]
         test, duel = ranking.pair_tests[frozenset((method, baseline))], ranking.duels[method, baseline]
@@ -256,16 +266,19 @@ class Summary:
 
 
 def notes_on_all(summaries: Sequence[Summary]) -> list[str]:
-    """The notes of the summaries at each size. One that does not hold for all of them names its size."""
+    """The notes of the summaries of all parts. One that does not hold for all of them names its part."""
     notes = [summary.notes() for summary in summaries]
     lines = [
-        note
-        if all(note in others for others in notes)
-        else f"At {counted(summary.results.point or 0, 'row')}: {note}"
+        note if all(note in others for others in notes) else f"{_where(summary.results)}: {note}"
         for summary, own in zip(summaries, notes, strict=True)
         for note in own
     ]
     return [*dict.fromkeys(lines)]
+
+
+def _where(part: Results) -> str:
+    size = f"at {counted(part.point, 'row')}" if part.point else ""
+    return " ".join(filter(None, [size, part.kind and f"with {part.kind}"])).capitalize()
 
 
 def _extent(ranking: Ranking) -> str:
@@ -288,7 +301,7 @@ def _tests_used(ranking: Ranking) -> str:
 
 
 def _change(duel: Duel | None) -> tuple[Entry, Entry]:
-    return _entries(duel.change if duel else None, signed_percent, "%", " to ")
+    return estimate_entries(duel.change if duel else None, signed_percent, "%", " to ")
 
 
 def _p_value(p_value: float) -> str:
@@ -300,20 +313,22 @@ def _p_is(p_value: float) -> str:
     return f"p {text}" if "<" in text else f"p = {text}"
 
 
-def _entries(
+def estimate_entries(
     estimate: Statistic | None,
     style: Callable[[float], str],
     unit: str = "",
     dash: str = "–",
     bold: bool = False,
 ) -> tuple[Entry, Entry]:
+    """A cell for the value, and one for its interval."""
     if estimate is None:
         return Entry(""), Entry("")
     interval = f"({dash.join(map(style, estimate.interval))})" if estimate.interval else ""
     return Entry(style(estimate.value) + unit, bold), Entry(interval)
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
+    """In whole percent, without the sign."""
     return f"{100 * share:.0f}"
 
 

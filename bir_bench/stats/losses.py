@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from bir_bench.experiments.recipes import TEST_SIZE, plain_name
+from bir_bench.experiments.recipes import TEST_SIZE, TOLERANCE, plain_name
 from bir_bench.experiments.results import Results
 from bir_bench.experiments.settings import SECONDS
 from recalibrators.metrics.table import TABLE, proper_scores
 
 #: A method with gaps is ranked if that leaves this share of the tasks to rank on.
 KEPT_TASKS = 0.8
+#: A larger ratio of two losses counts as this one, so that a loss of 0 has a logarithm.
+LARGEST_RATIO = 100
 
 Task = tuple[str, str]
 #: For each method, its loss in each trial of each task. Where higher is better, that is the value's negative.
@@ -84,7 +86,30 @@ def losses_by(results: Results, score: str, tasks: Sequence[Task] | None = None)
     for row in results.rows:
         if row.metric == score and row.method in losses and row[:2] in wanted:
             losses[row.method][row.dataset, row.model] = [sign * value for value in row.values]
+    finished = dict(losses)
+    for method, tasks_lost in failing(results, score).items():
+        for task in filter(wanted.__contains__, tasks_lost):
+            rivals = [own[task] for own in finished.values() if task in own]
+            losses[method] = losses[method] | {task: _worse_than(np.max(rivals, axis=0), sign)}
     return losses
+
+
+def failing(results: Results, score: str) -> dict[str, list[Task]]:
+    """The tasks on which a contestant failed and another did not. One with no number at all is not ranked."""
+    methods = contestants(results)
+    done = {row[:3] for row in results.rows if row.metric == score and row.method in methods}
+    solved, working = {cell[:2] for cell in done}, {cell[2] for cell in done}
+    tasks: dict[str, list[Task]] = {}
+    for gap in results.gaps:
+        if gap.status == "failed" and gap.method in working and gap[:2] in solved and gap[:3] not in done:
+            tasks.setdefault(gap.method, []).append(gap[:2])
+    return tasks
+
+
+def _worse_than(worst: np.ndarray, sign: int) -> list[float]:
+    """What a failure counts as, so that no method gains by failing where it would do badly."""
+    above_zero = np.maximum(worst * LARGEST_RATIO, TOLERANCE if sign > 0 else 0)
+    return np.where(worst < 0, worst / LARGEST_RATIO, above_zero).tolist()
 
 
 def comparable(results: Results, losses: Sequence[Losses]) -> tuple[list[str], list[Task]]:

@@ -8,12 +8,9 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtr, stdtr
 
-from bir_bench.stats.losses import Pieces
+from bir_bench.stats.losses import LARGEST_RATIO, Pieces
 from bir_bench.stats.marks import LEVEL, signed_rank_test
 from recalibrators.metrics import wilson_interval
-
-#: A larger ratio of two losses counts as this one, so that a loss of 0 has a logarithm.
-LARGEST_RATIO = 100
 
 
 class Statistic(NamedTuple):

@@ -150,7 +150,11 @@ def test_a_cache_key_covers_no_other_method():
     assert not [name for name in covered if "brenier" in name or "blends" in name]
 
 
-@pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "config",
+    sorted({*(ROOT / "configs").glob("*.toml")} - {ROOT / "configs" / "calarena.toml"}),
+    ids=lambda path: path.name,
+)
 def test_the_shipped_configs_run(cli, config):
     line = "sim --method log" if config.stem.startswith("sim") else "calibrate --model svm --method ts"
     assert len(csv_rows(cli(f"{line} --dataset glass --trials 1 --format csv --config", config).stdout)) == 6

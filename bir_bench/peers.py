@@ -16,7 +16,7 @@ from unittest.mock import patch
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from bir_bench.experiments.guard import guarded
 from bir_bench.messages import InputError, require_known
@@ -197,11 +197,9 @@ class Peer(BaseEstimator):
             redirect_stdout(silence),
             ExitStack() as stack,
         ):
-            packages = {
-                name: import_module(MODULES.get(name, name.replace("-", "_"))) for name in versions(self.name)
-            }
+            packages, threads = _loaded(self.name)
             stack.enter_context(guarded(self.random_state))  # which sends standard output to standard error
-            stack.enter_context(threadpool_limits(1))
+            stack.enter_context(threads.limit(limits=1))
             stack.callback(packages["torch"].set_num_threads, packages["torch"].get_num_threads())
             packages["torch"].set_num_threads(1)
             stack.callback(logging.disable, logging.root.manager.disable)
@@ -209,6 +207,14 @@ class Peer(BaseEstimator):
             if "catboost" in packages:
                 stack.enter_context(_tamed_catboost(packages["catboost"]))
             yield
+
+
+@cache
+def _loaded(name: str) -> tuple[dict[str, Any], ThreadpoolController]:
+    """An entry's packages and their pools of threads. Finding those takes longer than many a fit."""
+    import_module("probmetrics.calibrators")
+    modules = {package: MODULES.get(package, package.replace("-", "_")) for package in versions(name)}
+    return {package: import_module(module) for package, module in modules.items()}, ThreadpoolController()
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from bir_bench.report.arena import LABEL_GAP, _spread_out
 from bir_bench.report.formats import render
 from bir_bench.stats.standings import rankings
 from bir_bench.stats.win_rates import records
-from tests.support import study_of
+from tests.support import ROOT, study_of
 
 NAN = float("nan")
 
@@ -110,3 +110,18 @@ def test_a_slow_method_is_left_out_by_its_limit_and_the_table_says_so(cli, refus
 def test_labels_keep_their_order_and_a_gap():
     heights = _spread_out(np.array([90, 50, 50, 50, 10.0]))
     assert heights == pytest.approx([90, 50 + LABEL_GAP, 50, 50 - LABEL_GAP, 10])
+
+
+def test_the_committed_tables_and_the_manuals_claims_follow_from_the_committed_trials(cli):
+    folder = ROOT / "results" / "arena"
+    tables = cli("win-rates --format markdown", folder / "arena.json").stdout
+    assert tables == (folder / "win-rates.md").read_text(encoding="utf-8")
+    two, more = bir_bench.load(folder / "arena.json").parts()
+    assert [len(part.settings["methods"]) for part in (two, more)] == [20 + 5, 19 + 5]
+    for score, place_of_auto in {"brier": 4, "log_loss": 2}.items():
+        of_two, of_more = ([*records(part, score)] for part in (two, more))
+        assert (of_two[0], of_two.index("auto") + 1) == ("bir-link", place_of_auto)
+        assert of_more[:3] == ["auto", "bir-link", "peer-catboost"]
+        for method in ("bir15", "bir30", "bir50"):
+            assert of_more.index(method) > of_more.index("none")
+            assert 10 <= of_two.index(method) < of_two.index("none")

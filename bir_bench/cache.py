@@ -54,7 +54,7 @@ class Cache:
 
         try:
             self._folder_of(kind).mkdir(parents=True, exist_ok=True)
-            with atomic_write(self._folder_of(kind) / key, sync=False) as stream:  # `get` finds any damage
+            with atomic_write(self._folder_of(kind) / key) as stream:
                 stream.write(_checksum(key, payload) + payload)
         except OSError as error:
             if self.writable:

@@ -257,11 +257,8 @@ def _try_out(calibrator: Calibrator) -> None:
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str], *, sync: bool = True) -> Iterator[BinaryIO]:
-    """Write under a temporary name, and rename once all is on disk. A device or pipe is written directly.
-
-    Without `sync` it is faster, but a power cut may damage the file.
-    """
+def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Write under a temporary name, and rename once all is on disk. A device or pipe is written directly."""
     if Path(path).exists() and not Path(path).is_file():
         with open(path, "wb") as stream:
             yield stream
@@ -272,8 +269,7 @@ def atomic_write(path: str | os.PathLike[str], *, sync: bool = True) -> Iterator
         with temporary.open("xb") as stream:
             yield stream
             stream.flush()
-            if sync:
-                os.fsync(stream.fileno())
+            os.fsync(stream.fileno())
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)

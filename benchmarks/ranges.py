@@ -9,7 +9,7 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,12 +56,15 @@ FAULTS = {
 }
 
 
-@cache
-def real_scores() -> list[np.ndarray]:
-    """Each set in field/: one column for two classes, or else rows that sum to 1."""
-    paths = sorted(Path(os.environ.get("BIR_BENCH_DATA", ""), "field").glob("*.npz"))
-    tables = (np.load(path)["scores"].astype(float) for path in paths)
-    return [p if p.ndim == 1 else p / p.sum(axis=1, keepdims=True) for p in tables]
+def real_files() -> list[Path]:
+    """The sets in field/."""
+    return sorted(Path(os.environ.get("BIR_BENCH_DATA", ""), "field").glob("*.npz"))
+
+
+def real_scores(path: Path) -> np.ndarray:
+    """One column for two classes, or else rows that sum to 1."""
+    p = np.load(path)["scores"].astype(float)
+    return p if p.ndim == 1 else p / p.sum(axis=1, keepdims=True)
 
 
 def in_runs(work: Callable[[np.random.Generator], Any], runs: int) -> list[Any]:
@@ -82,7 +85,7 @@ def share(simulation: Simulation, runs: int = RUNS, verdicts: tuple[str, ...] = 
 
 def faults_found(name: str, fault: Fault) -> list[str]:
     """One line of the first table."""
-    real = [p for p in real_scores() if p.ndim == 1 and fault.changes(p) >= LEAST_CHANGED]
+    real = [p for p in map(real_scores, real_files()) if p.ndim == 1 and fault.changes(p) >= LEAST_CHANGED]
     simulations: list[Simulation] = [
         fault.simulated,
         lambda rng: sim.with_negatives_thinned(rng, fault._replace(n=4 * fault.n).simulated(rng)),
@@ -100,7 +103,8 @@ def faults_found(name: str, fault: Fault) -> list[str]:
 
 def relabelled(rng: np.random.Generator, n: int) -> sim.Arguments:
     """Real scores, with labels that follow them."""
-    p = rng.choice(real_scores()[rng.integers(len(real_scores()))], n)
+    files = real_files()
+    p = rng.choice(real_scores(files[rng.integers(len(files))]), n)
     p = np.column_stack([1 - p, p]) if p.ndim == 1 else p
     return {"y": sim.labels_from(p, rng), "p": p, "classes": range(p.shape[1])}
 
@@ -127,14 +131,15 @@ def false_alarms() -> Iterator[list[str]]:
         "Three classes, 20 groups whose labels differ": partial(sim.sites, d=3),
         "Ten classes, exact zeros": partial(sim.exact_zeros, d=10),
     }
-    if real_scores():
+    if real_files():
         cases["Real scores"] = relabelled
-    runs = {200: 1000, 5000: 1000, 100_000: 200, 1_000_000: 100}
+    runs = {200: 400, 5000: 400, 100_000: 60, 1_000_000: 20}
     for name, simulation in cases.items():
         alarms = ("miscalibrated", "slightly off")
         most_rows = 5000 if name == "100 classes" else np.inf  # more would take hours
         cells = (share(partial(simulation, n=n), runs[n], alarms) if n <= most_rows else "–" for n in runs)
-        yield [name, *cells]
+        print(line := [name, *cells], flush=True)
+        yield line
 
 
 def advice_followed(fault: Fault, rng: np.random.Generator) -> tuple[bool, bool]:
@@ -190,7 +195,7 @@ if __name__ == "__main__":
         ["Fault", "`compare` names a method that mends it", "It then passes on new rows"],
         lines,
     )
-    condemned = share(partial(slightly_off, n=10**6), 100)
+    condemned = share(partial(slightly_off, n=10**6), 40)
     note = f'Odds that are 3% off on a million rows are called "miscalibrated" in {condemned} runs.'
     show(
         "all false alarms",

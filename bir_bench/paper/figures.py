@@ -181,7 +181,13 @@ def trade_off(results: Results, dataset: str = DATASET, others: Sequence[str] = 
             band = f"± 1 s.d. over {trials.shape[1]} splits"
             panel.plot(BIN_COUNTS, mean, "o-", color=BLUE, markersize=3, label="Brenier")
             panel.fill_between(
-                BIN_COUNTS, mean - spread, mean + spread, color=BLUE, alpha=0.2, linewidth=0, label=band
+                BIN_COUNTS,
+                (mean - spread).clip(0),
+                mean + spread,
+                color=BLUE,
+                alpha=0.2,
+                linewidth=0,
+                label=band,
             )
             panel.axhline(
                 np.mean(values[model, "none", metric]), linestyle="--", color=GREY, label="uncalibrated"

@@ -154,9 +154,8 @@ class _InMemory(cloudpickle.Pickler):
         members = [member for member in vars(item).items() if member[0] not in BOOKKEEPING]
         if isinstance(item, type):
             return [name, item.__bases__, members]
-        used = [(key, item.__globals__[key]) for key in _names(item.__code__) if key in item.__globals__]
-        if not is_local(item.__globals__.get("__name__")):
-            used = []
+        scope = item.__globals__ if is_local(item.__globals__.get("__name__")) else {}
+        used = [(key, scope[key]) for key in _names(item.__code__) if key in scope]
         return [name, item.__code__, item.__defaults__, item.__kwdefaults__, item.__closure__, used, members]
 
     def _code(self, code: CodeType) -> list[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bir_bench.cache import digest
 from bir_bench.experiments.recipes import TOLERANCE, Pipeline, plain_name
-from bir_bench.experiments.results import Results
+from bir_bench.experiments.results import Gap, Results, Row
 from bir_bench.experiments.settings import SECONDS, USUAL_BINS
 from bir_bench.messages import InputError, notice
 
@@ -98,9 +98,9 @@ def _conflicts(first: Results, second: Results) -> Iterator[str]:
         one, other = first.datasets[name], second.datasets[name]
         if one["sha256"] != other["sha256"] and set(one["models"]) & set(other["models"]):
             yield f"they have other models of {name}, so it is unknown whether those in both are the same"
-    values = {_cell(row): row.values for row in first.rows if row.metric != SECONDS}
+    values = {row.cell: row.values for row in first.rows if row.metric != SECONDS}
     for row in second.rows:
-        if not np.allclose(values.get(_cell(row), row.values), row.values, rtol=0, atol=TOLERANCE):
+        if not np.allclose(values.get(row.cell, row.values), row.values, rtol=0, atol=TOLERANCE):
             yield f"{row.method} has another {row.metric} on {row.dataset} in each. {rename}"
 
 
@@ -110,17 +110,20 @@ def _meaning(results: Results, kind: str, name: str) -> list[Any]:
     return [its_id, *(options.get(key, {}) for key in (plain_name(its_id), its_id, name))]
 
 
-def _cell(row: Any) -> tuple[Any, ...]:
-    return *row[:4], row.calibration_rows
+def _fit(record: Row | Gap) -> tuple[Any, ...]:
+    """One method on one task, at one size."""
+    return *record[:3], record.calibration_rows
 
 
 def _joined(first: Results, second: Results) -> Results:
     """Where both have a number or a setting, it is the first's."""
-    rows = {_cell(row): row for row in first.rows}
-    rows |= {_cell(row): row for row in second.rows if _cell(row) not in rows}
-    done = [{(*row[:3], row.calibration_rows) for row in study.rows} for study in (first, second)]
-    gaps = [gap for gap in first.gaps if (*gap[:3], gap.calibration_rows) not in done[1] - done[0]]
-    gaps += [gap for gap in second.gaps if (*gap[:3], gap.calibration_rows) not in done[0] - done[1]]
+    rows = {row.cell: row for row in first.rows}
+    rows |= {row.cell: row for row in second.rows if row.cell not in rows}
+    ours, theirs = ({_fit(row) for row in study.rows} for study in (first, second))
+    only_ours, only_theirs = ours - theirs, theirs - ours
+    gaps = [gap for gap in first.gaps if _fit(gap) not in only_theirs]
+    gaps += [gap for gap in second.gaps if _fit(gap) not in only_ours]
+    drawn = {fit[:3] for fit in ours}
     settings = _joined_settings(first, second)
     versions = {
         library: ", ".join(
@@ -135,8 +138,7 @@ def _joined(first: Results, second: Results) -> Results:
         versions=versions,
         rows=[*rows.values()],
         gaps=[*dict.fromkeys(gaps)],
-        reliability=first.reliability
-        + [c for c in second.reliability if c[:3] not in {d[:3] for d in done[0]}],
+        reliability=first.reliability + [curve for curve in second.reliability if curve[:3] not in drawn],
         warnings=[*dict.fromkeys(first.warnings + second.warnings)],
         tuning=first.tuning + [tuned for tuned in second.tuning if tuned not in first.tuning],
     )

@@ -33,6 +33,11 @@ class Row(NamedTuple):
     values: list[float]
     calibration_rows: int | None = None
 
+    @property
+    def cell(self) -> tuple[Any, ...]:
+        """All that tells it from the other rows of its study."""
+        return *self[:4], self.calibration_rows
+
 
 class Gap(NamedTuple):
     """A method that gave no numbers on a task: its `status` is "skipped" or "failed"."""

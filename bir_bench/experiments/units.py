@@ -62,22 +62,13 @@ def _is_for_two_classes(calibrator: Any) -> bool:
     return tags is not None and not tags.multi_class
 
 
-def calibrated(scores: Scores, method: Recipe, seed: int) -> np.ndarray:
-    """The calibrated probabilities of the test rows."""
-    return _predict(fitted_members(scores, method, seed), scores, method)
-
-
-def _predict(members: list[Any], scores: Scores, method: Recipe) -> np.ndarray:
-    tests = (readable(test, scores.kind, method.accepts) for test in scores.test)
-    return mean_probabilities(zip(members, tests, strict=True))
-
-
 def calibration_unit(scores: Scores, method: Recipe, seed: int, scoring: Scoring, platt: bool) -> Outcome:
     """Calibrate and score. With `platt`, all but the accuracy comes from libsvm's probabilities, if any."""
 
     def work() -> tuple[np.ndarray, list[Any]]:
         members = fitted_members(scores, method, seed)
-        return _predict(members, scores, method), members
+        tests = (readable(test, scores.kind, method.accepts) for test in scores.test)
+        return mean_probabilities(zip(members, tests, strict=True)), members
 
     probabilities, outcome = _run(work, method, seed, scoring, (scores.kind, scores.test.shape[2] == 2))
     if scores.warnings is not None:

@@ -127,7 +127,8 @@ class StudyTables:
         """Each method's cell on one task. They have the decimals that the smallest needs."""
         dataset, model, metric = column
         cells = {method: self.cells.get((dataset, model, method, metric)) for method in self.methods}
-        rivals = [cell for method, cell in cells.items() if cell and method != self.results.control]
+        control = self.results.control
+        rivals = [cell for method, cell in cells.items() if cell and method != control]
         decimals = decimals_for([cell.value for cell in rivals], [cell.std for cell in rivals if self.spread])
 
         def entry(method: str) -> Entry:
@@ -204,7 +205,11 @@ def leading_metrics(results: Results) -> list[str]:
 
 def size_clause(results: Results) -> str:
     """Such as ", with 300 calibration rows", if their number was chosen, or ", with two classes"."""
-    return _rows_clause(results) + (f", with {results.kind}" if results.kind else "")
+    return _rows_clause(results) + _kind_clause(results)
+
+
+def _kind_clause(results: Results) -> str:
+    return f", with {results.kind}" if results.kind else ""
 
 
 def _rows_clause(results: Results) -> str:
@@ -231,11 +236,7 @@ def _split_clause(results: Results) -> str:
 
 def titled(results: Results, title: str) -> str:
     """The title of a study's part names its size on a learning curve, and any kind of its tasks."""
-    return (
-        title
-        + (_rows_clause(results) if results.point else "")
-        + (f", with {results.kind}" if results.kind else "")
-    )
+    return title + (size_clause(results) if results.point else _kind_clause(results))
 
 
 def keyed(results: Results, key: str) -> str:

@@ -126,7 +126,8 @@ def _widths(table: Grid, layout: Layout) -> list[float]:
     """About how many points each column takes, the labels' first."""
 
     def width(text: str, is_bold: bool = False) -> float:
-        shown = re.sub(r"\\[a-z]+|[{}$\\]", "", _latex(text)) if "(U+" in _latex(text) else text
+        escaped = _latex(text)
+        shown = re.sub(r"\\[a-z]+|[{}$\\]", "", escaped) if "(U+" in escaped else text
         return sum(WIDTHS.get(char, USUAL_WIDTH) for char in shown) * (BOLD_FACTOR if is_bold else 1)
 
     widths = []

@@ -24,8 +24,9 @@ def run_notes(results: Results) -> list[str]:
 
 def gap_notes(results: Results) -> list[str]:
     """A line for each task on which a method gave no numbers, or one line for many with the same status."""
+    parts = results.parts()
     groups = defaultdict(list)
-    for gap in (gap for part in results.parts() for gap in part.gaps):
+    for gap in (gap for part in parts for gap in part.gaps):
         size = f", at {counted(gap.calibration_rows, 'row')}" if gap.calibration_rows else ""
         groups[f"{gap.method} {gap.status} on"].append(f"{task_name(*gap[:2])}{size}: {gap.reason}")
     lines = []
@@ -33,7 +34,7 @@ def gap_notes(results: Results) -> list[str]:
         if len(cases) > MOST_GAP_NOTES:
             cases = [f"{len(cases):,} tasks (--format json has each reason), such as {cases[0]}"]
         lines += [f"{start} {case}" for case in cases]
-    for part in results.parts():
+    for part in parts:
         if absent := [m for m in results.settings["methods"] if m not in part.settings["methods"]]:
             lines.append(f"Skipped on every task with {part.kind}: {listing(absent, 30)}.")
     return [*dict.fromkeys(lines)]

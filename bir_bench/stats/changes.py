@@ -60,4 +60,4 @@ def study_changes(old: Results, new: Results, tolerance: float = TOLERANCE) -> d
 
 def _means(results: Results) -> dict[tuple[Any, ...], float]:
     rows = (row for row in results.rows if row.metric != SECONDS)
-    return {(*row[:4], row.calibration_rows): float(np.mean(row.values)) for row in rows}
+    return {row.cell: float(np.mean(row.values)) for row in rows}

@@ -33,9 +33,7 @@ def learning_curves(results: Results) -> list[list[Curves]]:
     if not results.sizes:
         return []
     metrics = summary_scores(results) or results.settings["metrics"][:1]
-    means: dict[tuple[Any, ...], Any] = {
-        (*row[:4], row.calibration_rows): np.mean(row.values) for row in results.rows
-    }
+    means: dict[tuple[Any, ...], Any] = {row.cell: np.mean(row.values) for row in results.rows}
     methods = contestants(results) or results.settings["methods"]
 
     def curves(metric: str, tasks: list[Task]) -> Curves:

@@ -9,7 +9,8 @@ from typing import Any
 
 from bir_bench.data.catalogue import CALIBRATION_SETS, SINGLE_INDEX_SETS
 from bir_bench.data.table_options import TABLE_OPTIONS, TableOptions
-from bir_bench.experiments.entries import Entries, id_of, names_in
+from bir_bench.experiments.config import NAMED_KEYS, SET_KEYS, checked, read_config
+from bir_bench.experiments.entries import Entries, id_of
 from bir_bench.experiments.recipes import MAX_SEED, Pipeline, check_integer, plain_name
 from bir_bench.messages import InputError, notice, require_known
 from bir_bench.predictions.request import READING_OPTIONS, Request
@@ -202,29 +203,14 @@ SPLIT_KEYS = ["test_size", "folds"]
 PREDICTION_KEYS = ["predictions", "calibration_rows", *(key for key in READING_OPTIONS if key != "group")]
 CONFIG_KEYS = [each.name for each in fields(Settings) if each.name not in ("experiment", "definitions")]
 CONFIG_KEYS += SPLIT_KEYS + PREDICTION_KEYS
-#: The lists in which a repeated name counts once, and all lists of names.
-SET_KEYS = {"datasets", "suites", "models", "methods", "metrics", "rank_by", "against", "predictions"}
-SET_KEYS |= {"ignore", "nominal"}
-LIST_KEYS = SET_KEYS | {"scores", "classes"}
-#: The lists whose entries can have names of their own, and from Python be objects.
-NAMED_KEYS = ("methods", "models", "metrics", "datasets")
-#: The settings that are tables, and how deep.
-TABLE_DEPTHS = {
-    "pipeline": 1,
-    "max_classes": 1,
-    "options": 2,
-    "model_options": 2,
-    "dataset_options": 3,
-    "tables": 2,
-}
 
 
 def make_settings(experiment: str, config: Path | None = None, **chosen: Any) -> Settings:
     """Lay the command line's choices over a config file, and that over the protocol and the defaults."""
     from recalibrators.registry import SINGLE_INDEX
 
-    given = _read_config(config) if config else {}
-    given |= _checked({key: value for key, value in chosen.items() if _is_chosen(key, value)})
+    given = read_config(config, CONFIG_KEYS) if config else {}
+    given |= checked({key: value for key, value in chosen.items() if _is_chosen(key, value)}, CONFIG_KEYS)
     if "predictions" in given and experiment == "calibrate":
         return _prediction_settings(given)
     for key in PREDICTION_KEYS:
@@ -323,58 +309,3 @@ def _options_of(method: str, place: str, general: Options, by_place: dict[str, O
 def _merge(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
     both = {key for key in above if isinstance(below.get(key), dict) and isinstance(above[key], dict)}
     return {**below, **above} | {key: _merge(below[key], above[key]) for key in both}
-
-
-def _read_config(path: Path) -> dict[str, Any]:
-    try:
-        config = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read the config {path}: {getattr(error, 'strerror', error)}") from None
-    return _checked(config, path)
-
-
-def _checked(settings: dict[str, Any], path: Path | None = None) -> dict[str, Any]:
-    """Settings of the right shapes, from the config at `path` or else from Python."""
-    where = f" in {path}:" if path else ""
-    for key in settings:
-        require_known(f"setting{where}", key, CONFIG_KEYS)
-    settings = _with_names(settings, path)
-    for key, depth in TABLE_DEPTHS.items():
-        if not _is_nested(settings.get(key, {}), depth):
-            example = f"[{'.'.join([key] + ['NAME'] * (depth - 1))}]"
-            shape = f"{key} must be a {' of '.join(['dict'] * depth)}"
-            raise InputError(f"{path}: {key} must be a table, such as {example}" if path else shape)
-    for key in settings.get("pipeline", {}):
-        require_known(f"pipeline setting{where}", key, [item.name for item in fields(Pipeline)])
-    tables = {}
-    for name, own in settings.get("tables", {}).items():
-        for key, value in own.items():
-            is_split_at_a_dot = isinstance(value, dict)
-            hint = """. Put the file's name in quotes, as in [tables."a.csv"]""" if is_split_at_a_dot else ""
-            require_known(f"setting for the table {name}{where}", key, TABLE_OPTIONS, hint)
-        tables[str(name)] = TableOptions(**_with_names(own, path))
-    return settings | ({"tables": tables} if "tables" in settings else {})
-
-
-def _with_names(section: dict[str, Any], path: Path | None) -> dict[str, Any]:
-    """Some settings, with their lists checked. A number may stand for a name, such as a column's."""
-    section, start = dict(section), f"{path}: " if path else ""
-    for key in section.keys() & {"target", "group", "labels"}:
-        is_a_name = type(section[key]) is int or isinstance(section[key], Path)
-        section[key] = str(section[key]) if is_a_name else section[key]
-    if not isinstance(section.get("primary", ""), str):
-        raise InputError(f"{start}primary must be the name of one method")
-    for key in section.keys() & LIST_KEYS:
-        given = section[key]
-        may_stand_alone = not path or key in ("rank_by", "against", "ignore", "nominal")
-        if may_stand_alone and (type(given) in (str, int) or isinstance(given, Path)):
-            given = [given]
-        names = names_in(given, takes_objects=not path and key in NAMED_KEYS, takes_names=key in NAMED_KEYS)
-        if names is None or not (names or key in ("ignore", "nominal")):
-            raise InputError(f'{start}{key} must be a list of names, such as ["a", "b"]')
-        section[key] = names
-    return section
-
-
-def _is_nested(value: Any, depth: int) -> bool:
-    return depth == 0 or (isinstance(value, dict) and all(_is_nested(v, depth - 1) for v in value.values()))

@@ -97,6 +97,7 @@ quality: $(VENV)/.installed $(PEERS)/.installed
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/blend_speed.py
 	$(BIN)/python benchmarks/label_shift.py
+	$(BIN)/python benchmarks/regression.py
 
 fuzz: $(VENV)/.installed
 	$(BIN)/python scripts/fuzz.py tables 180

@@ -92,7 +92,7 @@ def trained_splits(seeds: range) -> list[Split]:
             name = f"{task.partition('/')[0]}/{label}"
             splits += [Split(name, s.kind, s.calibration, s.labels, s.test[0], s.test_labels) for s in trials]
     for seed in seeds:
-        splits += [*_digit_splits(seed), *_stored_splits(seed)]
+        splits += [*_digit_splits(seed), *stored_splits(seed)]
     return sorted(splits, key=lambda split: split.task)
 
 
@@ -123,7 +123,7 @@ def _predicted(task: str, model: Any, parts: list[tuple[np.ndarray, np.ndarray]]
     )
 
 
-def _stored_splits(seed: int) -> Iterator[Split]:
+def stored_splits(seed: int) -> Iterator[Split]:
     """New halves of each `predictions/NAME.npz` in the data folder, if there is one."""
     for path in sorted(Path(os.environ.get("BIR_BENCH_DATA", ""), "predictions").glob("*.npz")):
         with np.load(path) as stored:

@@ -32,6 +32,7 @@ from recalibrators.export import export_onnx
 from recalibrators.label_shift import estimate_shares, shift
 from recalibrators.persistence import load, save
 from recalibrators.registry import available, make, make_single_index
+from recalibrators.regression.estimator import SmoothBrenierRegression
 from recalibrators.single_index.brenier import BrenierSingleIndex
 from recalibrators.single_index.least_squares import CalibratedLeastSquares
 from recalibrators.single_index.legendretron import LegendreTron
@@ -67,6 +68,7 @@ __all__ = [
     "PlattScaling",
     "RecursivePartitioning",
     "SmoothBrenierCalibrator",
+    "SmoothBrenierRegression",
     "SplineCalibrator",
     "StructuredMatrixScaling",
     "StructuredVectorScaling",

@@ -1,4 +1,4 @@
-"""Saving calibrators as versioned JSON. `docs/formats.md` describes the format.
+"""Saving calibrators, and the smooth regression, as versioned JSON. `docs/formats.md` describes the format.
 
 Loading runs no code and imports nothing: a file can only name a class of the registry, and fill in the
 attributes that the class declares, with the shapes that it declares.
@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from recalibrators.base import Calibrator
 from recalibrators.blends import MEMBERS
@@ -22,25 +23,27 @@ from recalibrators.checks.errors import UnsuitableError, check_choice, check_num
 from recalibrators.checks.scores import INPUT_KINDS, MAX_CLASSES
 from recalibrators.label_shift import ShiftedCalibrator
 from recalibrators.registry import CALIBRATORS, EXTRAS
+from recalibrators.regression.estimator import SmoothBrenierRegression
 
 FORMAT, VERSION = "recalibrators", 1
 MAX_BYTES = 200_000_000
 MAX_DEPTH = 4
-INDEX_ARRAYS = ("ends_", "leaf_", "class_counts")
+INDEX_ARRAYS = ("ends_", "leaf_", "cores_", "class_counts")
 CLASSES = {method.estimator.__name__: method.estimator for method in (CALIBRATORS | EXTRAS).values()}
 CLASSES |= {type(member.calibrator).__name__: type(member.calibrator) for member in MEMBERS.values()}
 CLASSES[ShiftedCalibrator.__name__] = ShiftedCalibrator
 
 Location = str | os.PathLike[str]
+Model = Calibrator | SmoothBrenierRegression
 
 
-def save(calibrator: Calibrator, path: Location, *, metadata: Mapping[str, Any] | None = None) -> None:
+def save(calibrator: Model, path: Location, *, metadata: Mapping[str, Any] | None = None) -> None:
     """Write a fitted calibrator to a JSON file, for `load` to read.
 
     Parameters
     ----------
-    calibrator : Calibrator
-        One of this package's calibrators, fitted, and perhaps shifted.
+    calibrator : Calibrator or SmoothBrenierRegression
+        One of this package's calibrators, fitted, and perhaps shifted. Or a fitted smooth regression.
     path : str or path
         Where to write. A failed write leaves an existing file as it was.
     metadata : dict, optional
@@ -79,8 +82,8 @@ def load(path: Location) -> Any:
 
     Returns
     -------
-    Calibrator
-        The fitted calibrator, which predicts bit for bit as the saved one did.
+    Calibrator or SmoothBrenierRegression
+        The fitted model, which predicts bit for bit as the saved one did.
 
     Raises
     ------
@@ -109,14 +112,16 @@ def load_with_metadata(path: Location) -> tuple[Any, dict[str, Any]]:
         return loads(stream.read(MAX_BYTES), str(path))
 
 
-def dumps(calibrator: Calibrator, metadata: Mapping[str, Any] | None = None) -> bytes:
+def dumps(model: Model, metadata: Mapping[str, Any] | None = None) -> bytes:
     """The content of the file."""
-    description = _describe(calibrator)
-    description |= {
-        "rows_seen": calibrator._rows_seen,
-        "class_shares": calibrator._class_shares,
-        "class_counts": calibrator._class_counts,
-    }
+    if type(model) is SmoothBrenierRegression:
+        description = _describe_regression(model)
+    else:
+        description = _describe(model) | {
+            "rows_seen": model._rows_seen,
+            "class_shares": model._class_shares,
+            "class_counts": model._class_counts,
+        }
     body = {"calibrator": description, "metadata": dict(metadata or {})}
     content = json.dumps({"format": FORMAT, "version": VERSION, "sha256": checksum(body), **body}).encode()
     if len(content) >= MAX_BYTES:
@@ -141,6 +146,8 @@ def loads(content: bytes, name: str = "the content") -> tuple[Any, dict[str, Any
         body = {"calibrator": document["calibrator"], "metadata": dict(document["metadata"])}
         if document["sha256"] != checksum(body):
             raise ValueError("its checksum does not match")
+        if body["calibrator"]["class"] == SmoothBrenierRegression.__name__:
+            return _rebuild_regression(body["calibrator"]), body["metadata"]
         calibrator = _rebuild(body["calibrator"], MAX_DEPTH)
         _try_out(calibrator)
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
@@ -163,30 +170,50 @@ def _describe(calibrator: Calibrator) -> dict[str, Any]:
         raise TypeError(
             f"only the calibrators of this package can be saved, not {name}; use pickle for others"
         )
-    if not hasattr(calibrator, "classes_"):
-        raise ValueError(f"this {name} is not fitted yet")
+    return _record(calibrator, calibrator._headers) | {"classes": calibrator.classes_.tolist()}
+
+
+def _describe_regression(model: SmoothBrenierRegression) -> dict[str, Any]:
+    headers = model.feature_names_in_.tolist() if hasattr(model, "feature_names_in_") else None
+    return _record(model, headers)
+
+
+def _record(model: Model, headers: list[str] | None) -> dict[str, Any]:
+    """What the description of any model holds."""
+    check_is_fitted(model, msg="this %(name)s is not fitted yet")
     state = {
-        key: [*map(_describe, getattr(calibrator, key))]
+        key: [*map(_describe, getattr(model, key))]
         if axes == "calibrators"
-        else np.asarray(getattr(calibrator, key)).tolist()
-        for key, axes in calibrator._state.items()
+        else np.asarray(getattr(model, key)).tolist()
+        for key, axes in model._state.items()
     }
     # A generator's state is of no use after the fit.
     options = {
         key: None
         if isinstance(value, np.random.RandomState | np.random.Generator)
         else np.asarray(value).tolist()
-        for key, value in calibrator.get_params(deep=False).items()
+        for key, value in model.get_params(deep=False).items()
     }
-    classes, n_inputs = calibrator.classes_.tolist(), calibrator.n_features_in_
     return {
-        "class": name,
+        "class": type(model).__name__,
         "options": options,
-        "classes": classes,
-        "n_inputs": n_inputs,
-        "headers": calibrator._headers,
+        "n_inputs": model.n_features_in_,
+        "headers": headers,
         "state": state,
     }
+
+
+def _rebuild_regression(description: dict[str, Any]) -> SmoothBrenierRegression:
+    model = SmoothBrenierRegression(**description["options"])
+    check_number("n_inputs", description["n_inputs"], 1, integer=True)
+    model.n_features_in_ = description["n_inputs"]
+    sizes = {"d": model.n_features_in_}
+    for key, axes in model._state.items():
+        setattr(model, key, _numbers(key, description["state"][key], axes, sizes))
+    if (headers := _headers(description)) is not None:
+        model.feature_names_in_ = np.array(headers, dtype=object)
+    model._check_state()
+    return model
 
 
 def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
@@ -209,9 +236,7 @@ def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
         )
         setattr(calibrator, key, value)
     calibrator.classes_, calibrator.n_features_in_ = np.array(classes), description["n_inputs"]
-    calibrator._headers = headers = description["headers"]
-    if headers is not None and not _are_distinct_texts(headers, description["n_inputs"]):
-        raise ValueError("headers must name each score column once")
+    calibrator._headers = _headers(description)
     calibrator._rows_seen = hashes = description.get("rows_seen")
     if hashes is not None and not (isinstance(hashes, list) and {*map(type, hashes)} == {int}):
         raise ValueError("rows_seen must be a list of integers")
@@ -232,9 +257,14 @@ def _check_classes(classes: Any) -> None:
         raise ValueError("the classes must be all numbers or all names of at most 1,000 characters")
 
 
-def _are_distinct_texts(names: Any, count: int) -> bool:
+def _headers(description: dict[str, Any]) -> list[str] | None:
+    names = description["headers"]
+    if names is None:
+        return None
     are_texts = isinstance(names, list) and all(isinstance(name, str) for name in names)
-    return are_texts and len(set(names)) == len(names) == count
+    if not (are_texts and len(set(names)) == len(names) == description["n_inputs"]):
+        raise ValueError("headers must name each score column once")
+    return list(names)
 
 
 def _numbers(key: str, stored: Any, axes: str, sizes: dict[str, int]) -> Any:

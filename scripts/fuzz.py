@@ -160,12 +160,12 @@ def read_table(content: bytes, folder: Path, rng: random.Random) -> None:
 def read_model(content: bytes, folder: Path, rng: random.Random) -> None:
     """What loads must also predict."""
     try:
-        calibrator, _ = persistence.loads(content)
+        model, _ = persistence.loads(content)
     except ValueError as error:
         assert str(error).startswith("the content")
     else:
-        d = len(calibrator.classes_)
-        assert calibrator.predict(np.random.default_rng(0).dirichlet(np.ones(d), 20)).shape == (20,)
+        d = len(model.classes_) if hasattr(model, "classes_") else model.n_features_in_
+        assert len(model.predict(np.random.default_rng(0).dirichlet(np.ones(d), 20))) == 20
 
 
 def main(target: str, seconds: str, seed: str = "0") -> int:

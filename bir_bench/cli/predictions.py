@@ -352,16 +352,22 @@ def apply(model: str, output: Path | None, **about: Any) -> None:
 
 def load_model(model: str) -> tuple[Any, dict[str, Any]]:
     """A saved calibrator and its metadata, from a file or, for "-", from standard input."""
-    from recalibrators import persistence
+    from recalibrators import Calibrator, persistence
 
     try:
         if model == "-":
-            return persistence.loads(sys.stdin.buffer.read(persistence.MAX_BYTES), "standard input")
-        return persistence.load_with_metadata(model)
+            saved, metadata = persistence.loads(
+                sys.stdin.buffer.read(persistence.MAX_BYTES), "standard input"
+            )
+        else:
+            saved, metadata = persistence.load_with_metadata(model)
     except OSError as error:
         raise InputError(f"cannot read {model}: {error.strerror}") from None
     except ValueError as error:
         raise InputError(str(error)) from None
+    if not isinstance(saved, Calibrator):
+        raise InputError(f"{model} holds a regression, not a calibrator; use it from Python, with rc.load")
+    return saved, metadata
 
 
 @click.command()

@@ -235,12 +235,7 @@ class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
         check_bins(self.n_bins)
         check_number("max_iter", self.max_iter, 1, integer=True)
         check_number("tol", self.tol, 0)
-        inputs, responses = _real_table(X, "X"), _real_table(y, "y")
-        check_consistent_length(inputs, responses)
-        if inputs.shape != responses.shape:
-            raise ValueError(f"X and y must have the same width; got {inputs.shape} and {responses.shape}")
-        weights = check_weights(sample_weight, len(inputs))
-        inputs, responses, weights = inputs[weights > 0], responses[weights > 0], weights[weights > 0]
+        inputs, responses, weights = paired_tables(X, y, sample_weight)
         sample = make_sample(inputs, lambda rows: responses[rows], weights)
         self.n_features_in_, self._flat, self._cuts = inputs.shape[1], np.ndim(y) == 1, None
         if self.n_features_in_ == 1 and self.n_bins is None:
@@ -298,7 +293,7 @@ class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
             The predictions, shaped like the responses of the fit.
         """
         check_is_fitted(self)
-        inputs = _real_table(X, "X")
+        inputs = real_table(X, "X")
         if inputs.shape[1] != self.n_features_in_:
             raise ValueError(f"X has {inputs.shape[1]} columns, but the fit had {self.n_features_in_}")
         points = (inputs - self.centre_) / self.scale_
@@ -309,6 +304,17 @@ class BrenierIsotonicRegression(LaguerreMixin, RegressorMixin, BaseEstimator):
         return values[:, 0] if self._flat else values
 
 
-def _real_table(values: ArrayLike, name: str) -> Array:
+def paired_tables(X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> tuple[Array, Array, Array]:
+    """The inputs, responses and weights of a regression, without the rows of weight 0."""
+    inputs, responses = real_table(X, "X"), real_table(y, "y")
+    check_consistent_length(inputs, responses)
+    if inputs.shape != responses.shape:
+        raise ValueError(f"X and y must have the same width; got {inputs.shape} and {responses.shape}")
+    weights = check_weights(sample_weight, len(inputs))
+    return inputs[weights > 0], responses[weights > 0], weights[weights > 0]
+
+
+def real_table(values: ArrayLike, name: str) -> Array:
+    """Finite numbers of shape (n, d), where a flat list is one column."""
     table = check_array(values, ensure_2d=False, dtype=np.float64, order="C", input_name=name)
     return table.reshape(len(table), -1)

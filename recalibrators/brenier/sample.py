@@ -39,7 +39,7 @@ def make_sample(scores: Array, responses_of: Callable[[Array], Array], weights: 
 
     `responses_of(rows)` gives the responses of those rows, so that one-hot labels are built only once.
     """
-    order, starts = _sorted_runs(scores)
+    order, starts = sorted_runs(scores)
     shuffle = np.random.default_rng(0).permutation(len(starts))
     first = order[starts[shuffle]]
     if len(starts) == len(scores):
@@ -61,7 +61,7 @@ def make_sample(scores: Array, responses_of: Callable[[Array], Array], weights: 
     return Sample(points, masses, means, scatter, centre, scale, repeats)
 
 
-def _sorted_runs(scores: Array) -> tuple[Array, Array]:
+def sorted_runs(scores: Array) -> tuple[Array, Array]:
     """The rows' lexicographic order, and where each run of equal rows starts in it."""
     order = np.argsort(scores[:, 0])
     leading = scores[order, 0]

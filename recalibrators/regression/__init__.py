@@ -1,0 +1,1 @@
+"""Smooth Brenier regression: least squares over the gradients of smooth convex functions."""

@@ -14,14 +14,14 @@ CONTENTS = {
         f"docs/guide/{page}"
         for page in (
             *("check", "fix", "choose", "rare-events", "serve"),
-            *("benchmark", "notebook", "paper", "brenier"),
+            *("benchmark", "notebook", "paper", "brenier", "regression"),
         )
     ],
     "Examples": ["docs/gallery/index"],
     "Look-up": [
         f"docs/{page}"
         for page in (
-            *("files", "tables", "methods", "auto", "verdict", "studies", "reproduction"),
+            *("files", "tables", "methods", "auto", "regression", "verdict", "studies", "reproduction"),
             *("formats", "limits", "measurements", "arena", "architecture", "contributing"),
         )
     ],

@@ -11,7 +11,7 @@ from recalibrators.baselines.binning import HistogramBinning
 from recalibrators.baselines.controls import ClassPrior, Uncalibrated
 from recalibrators.baselines.ensemble import EnsembleTemperatureScaling
 from recalibrators.baselines.isotonic import OneVsRestIsotonic
-from recalibrators.baselines.order_invariant import OrderInvariantNetwork
+from recalibrators.baselines.order_invariant import OrderInvariantNetwork, ZeroNetwork
 from recalibrators.baselines.partition import RecursivePartitioning
 from recalibrators.baselines.scaling import (
     DirichletCalibrator,
@@ -89,13 +89,15 @@ CALIBRATORS = {
     "auto": Method(AutoCalibrator, "Automatic calibration", remark="the one to use when in doubt"),
 }
 KEEP_TOP_CLASS = tuple(name for name, method in CALIBRATORS.items() if method.keeps_top_class)
-#: Methods that run only when asked for by name.
-EXTRAS = {
+#: The methods that need the dirichletcal extra.
+DIRICHLETCAL = {
     f"dirichletcal-{kind}": Method(
         dirichletcal.Dirichletcal, f"{CALIBRATORS[kind].title} (dirichletcal)", {"kind": kind}
     )
     for kind in ("dir", "ms", "ts")
 }
+#: Methods that run only when asked for by name. They serve the replay of the paper.
+EXTRAS = DIRICHLETCAL | {"oi-zero": Method(ZeroNetwork, "OI with all parameters 0", remark="it fits nothing")}
 SINGLE_INDEX = {
     "log": Method(MultinomialLogistic, "Logistic regression", in_paper=True),
     "cls": Method(CalibratedLeastSquares, "Calibrated least squares", in_paper=True),
@@ -148,7 +150,7 @@ def id_of(calibrator: Any) -> str | None:
 
 def lacks_extra(name: str) -> bool:
     """Whether this is a method of the dirichletcal extra, and that is not installed."""
-    return name in EXTRAS and not dirichletcal.is_installed()
+    return name in DIRICHLETCAL and not dirichletcal.is_installed()
 
 
 def make(name: str, **options: Any) -> Any:

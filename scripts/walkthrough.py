@@ -16,6 +16,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("docs/guide/*.md"))]
 IMAGES = ROOT / "docs" / "images"
+FROM_GALLERY = {"brenier-map": "plot_1_brenier_map", "smooth-regression": "plot_7_smooth_regression"}
 #: A block of code, and any output that is shown for it. Blocks that install or call make are not run.
 EXAMPLE = re.compile(
     r"^(?P<block>```(?P<language>sh|python)\n(?!make |pip )(?P<code>.*?)^```\n)"
@@ -51,15 +52,16 @@ def rewrite(page: Path) -> None:
             shutil.copy(figure, IMAGES)
 
 
-def draw_front_picture() -> None:
-    """The README's picture is the gallery's first."""
+def draw_pictures() -> None:
+    """Some of the manual's pictures are the gallery's."""
     os.environ["MPLBACKEND"] = "agg"
-    figure = runpy.run_path(str(ROOT / "examples" / "gallery" / "plot_1_brenier_map.py"))["figure"]
-    figure.savefig(IMAGES / "brenier-map.png", dpi=120)
+    for name, example in FROM_GALLERY.items():
+        figure = runpy.run_path(str(ROOT / "examples" / "gallery" / f"{example}.py"))["figure"]
+        figure.savefig(IMAGES / f"{name}.png", dpi=120)
 
 
 if __name__ == "__main__":
     os.environ["BIR_BENCH_SOURCE"] = "bundled"  # as in the tests
     for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
         rewrite(page)
-    draw_front_picture()
+    draw_pictures()

@@ -39,7 +39,7 @@ MODELS = {
     "logistic": Method(LogisticRegression, "Multinomial logistic regression", {"max_iter": 1000}),
 }
 #: Built-in names that give way to a plug-in, which may have had the name first.
-GIVE_WAY = {"svs", "ets", "bir-link", "bir-order", "platt", "beta", "spline", "vs"}
+GIVE_WAY = {"svs", "ets", "bir-link", "bir-order", "platt", "beta", "spline", "vs", "oi-zero"}
 GIVE_WAY |= {"forest", "boosting", "logistic"}
 #: For each role: what is built in, and the entry-point group that adds to it.
 ROLES: dict[str, tuple[Mapping[str, Method], str]] = {

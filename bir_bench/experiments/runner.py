@@ -34,7 +34,7 @@ from bir_bench.experiments.settings import (
 from bir_bench.experiments.splits import TrialSplit, count_trials, describe
 from bir_bench.experiments.workers import LocalPool, Pool, Problem, Task
 from bir_bench.messages import InputError, require_known
-from recalibrators.registry import EXTRAS, built_in, lacks_extra
+from recalibrators.registry import DIRICHLETCAL, built_in, lacks_extra
 
 #: A task with more scores is read again for each unit, so that it is not in memory beside its split.
 MOST_KEPT_SCORES = 25_000_000
@@ -162,7 +162,7 @@ class Study:
         if self.skipped:
             record["skipped_datasets"] = self.skipped
         ids = [plain_name(recipe.name) for recipe in self.methods.values()]
-        libraries = versions() | (extra_versions() if EXTRAS.keys() & ids else {})
+        libraries = versions() | (extra_versions() if DIRICHLETCAL.keys() & ids else {})
         for name in filter(peers.ENTRIES.__contains__, dict.fromkeys(ids)):
             libraries |= peers.versions(name)
         return Results(json.loads(json.dumps(record, default=str)), about, libraries)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bir_bench.data.catalogue import CATALOGUE
 from bir_bench.experiments.results import Results
-from bir_bench.paper.studies import PACKAGED
+from bir_bench.paper.studies import PACKAGED, ZERO_OI
 
 #: (dataset, model, method, metric)
 Key = tuple[str, str, str, str]
@@ -22,29 +22,30 @@ BRENIER = {"l1_ce": 0.1, "classwise_ce": 0.02, "confidence_ce": 0.08, "accuracy"
 BRENIER_MEANS = {"l1_ce": 0.005, "accuracy": -0.012}
 #: The paper does not give the seeds of its single-index splits.
 OTHER_SPLITS = 0.05
+#: A cell that is noise is explained by that, if it lies within so many standard errors of our mean.
+STANDARD_ERRORS = 3
 
 NEEDS_PACKAGE = "needs dirichletcal-ts, -dir and -ms, from the dirichletcal extra on Python 3.12 or newer"
-CLIPPED = "the paper seems to clip the SVM's margins for OI too: its accuracies are those of its TS"
-CAR = "the SVM on car is slightly off; the cause was not found"
-GLASS_LT = "the paper's splits are unknown, and each has only 43 test rows of glass"
-#: Cells that miss the tolerance of their kind.
+NEEDS_ZERO_OI = f"ours is fitted; --method {ZERO_OI}, with all parameters 0, gives many of the paper's cells"
+CLS_NOISE = "CLS's last round predicts almost 1/d, so its argmax is noise"
+CAR = "the SVM's solver stops early, and its stopping point moves this cell by as much"
+SMALL_CELLS = "another solver's cells of three rows each get four fewer of 43 right"
+OTHER_STEP = "our step for the weights W is not the paper's, and this cell depends on how far W is fitted"
+#: Cells that miss the tolerance of their kind. `benchmarks/unmatched.py` measures what moves them.
 KNOWN_DIFFERENCES = {
     ("car", "svm", "none", "l1_ce"): CAR,
     ("car", "svm", "ir", "l1_ce"): CAR,
     ("car", "svm", "ir", "confidence_ce"): CAR,
-    (
-        "glass",
-        "svm",
-        "bir50",
-        "accuracy",
-    ): "another solver's cells of three rows each get four fewer of 43 right",
-    ("glass", "", "lt", "accuracy"): GLASS_LT,
-    ("glass", "", "lt", "l1_ce"): GLASS_LT,
+    ("glass", "svm", "bir50", "accuracy"): SMALL_CELLS,
+    ("car", "", "bir30", "accuracy"): OTHER_STEP,
+    ("cleveland", "", "bir30", "l1_ce"): OTHER_STEP,
 }
+#: An "explained" cell is no match: the run itself shows why it differs.
+STATUSES = ("matched", "explained", "differs", "not compared", "FAILED")
 
 
 class Checked(NamedTuple):
-    """A number against its reference. `status` is "matched", "differs", "not compared" or "FAILED"."""
+    """A number against its reference. `status` is one of `STATUSES`."""
 
     study: str
     key: Key
@@ -143,19 +144,17 @@ def expectation(key: Key) -> float | str:
     if method.startswith("bir"):
         return BRENIER[metric]
     if (model, method) == ("svm", "oi"):
-        return CLIPPED
+        return NEEDS_ZERO_OI
     if method == "oi" and metric != "accuracy":
-        return "OI's width and fitting are not stated, and no setting tried gave the paper's errors"
+        return "no fit of OI gives these errors, and most lie far above those of every width and penalty"
     return PRINTED
 
 
 def _single_index_expectation(method: str, metric: str) -> float | str:
     if method == "cls":
-        return (
-            PRINTED if metric == "l1_ce" else "CLS's last round predicts almost 1/d, so its argmax is noise"
-        )
+        return PRINTED if metric == "l1_ce" else CLS_NOISE
     if method == "bir30":
-        return "our W-step follows a gradient; the paper's finite differences have none to follow"
+        return BRENIER[metric]
     return OTHER_SPLITS
 
 
@@ -177,12 +176,37 @@ def against_paper(results: Results) -> list[Checked]:
         elif is_other_copy(results, key[0]):
             cells.append(Checked(name, key, value, reference, "not compared", "needs OpenML's copy"))
         elif isinstance(expected, str):
-            cells.append(Checked(name, key, value, reference, "differs", expected))
+            verdict = _measured_explanation(results, key, reference) or ("differs", expected)
+            cells.append(Checked(name, key, value, reference, *verdict))
         else:
             status = "matched" if abs(value - reference) <= expected else "FAILED"
             reason = "to three decimals" if expected == PRINTED else f"within {expected:g}"
             cells.append(Checked(name, key, value, reference, status, reason))
     return cells + _brenier_means(cells)
+
+
+def _measured_explanation(results: Results, key: Key, reference: float) -> tuple[str, str] | None:
+    """The status and reason of a cell that does not match, where the run itself has the evidence."""
+    dataset, model, method, metric = key
+    trials = {row[:4]: row.values for row in results.rows}
+    zero_key = (dataset, model, ZERO_OI, metric)
+    if (model, method) == ("svm", "oi") and zero_key in trials and ZERO_OI in results.clipping:
+        return zero_oi_verdict(float(np.mean(trials[zero_key])), reference)
+    if method == "cls" and len(values := trials[key]) > 1:
+        standard_error = np.std(values, ddof=1) / np.sqrt(len(values))
+        if abs(np.mean(values) - reference) <= STANDARD_ERRORS * standard_error:
+            return "explained", f"{CLS_NOISE}; ours is within {STANDARD_ERRORS} standard errors"
+    return None
+
+
+def zero_oi_verdict(value: float, reference: float) -> tuple[str, str]:
+    """The status and reason of one of the paper's SVM cells for OI, from the value that `ZERO_OI` gives."""
+    network = f"OI with all parameters 0 on clipped margins ({ZERO_OI})"
+    if abs(value - reference) <= PRINTED:
+        return "explained", f"{network} gives it to three decimals"
+    if abs(value - reference) <= 0.01:
+        return "differs", f"{network} comes within 0.01"
+    return "differs", f"neither our fitted OI nor {network} comes close"
 
 
 def _is_brenier(key: Key, metric: str) -> bool:

@@ -12,6 +12,7 @@ from bir_bench.experiments.recipes import TOLERANCE
 from bir_bench.experiments.results import Results
 from bir_bench.files.output import write_text
 from bir_bench.paper.cells import (
+    STATUSES,
     Checked,
     Key,
     is_covered,
@@ -41,7 +42,6 @@ SENSITIVE = {
 #: Under `paper`, CLS predicts almost 1/d, so only what depends on its argmax moves.
 LAST_ROUND = (0.002, 0.002, 0.22, 0.28, 0.002, 0.002)
 MOST_FAILURES = 40
-STATUSES = ("matched", "differs", "not compared", "FAILED")
 
 
 def tolerance(study: str, method: str, metric: str) -> float:

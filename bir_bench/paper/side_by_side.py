@@ -19,9 +19,10 @@ from bir_bench.paper.cells import (
     means,
     paper_bold,
     paper_values,
+    zero_oi_verdict,
 )
 from bir_bench.paper.check import deterministic_count
-from bir_bench.paper.studies import PACKAGED
+from bir_bench.paper.studies import COMPANIONS, ZERO_OI
 from bir_bench.report.names import metric_name, task_name
 from bir_bench.stats.marks import summarise
 from recalibrators.display import Document, Entry, Grid, counted
@@ -124,7 +125,9 @@ def beside_the_paper(results: Results, names: Mapping[str, str]) -> Document:
             return Entry("-")
         reference = printed[_in_print(key)]
         cell = checked.get(key)
-        if cell is None or cell.value is None:
+        if key[2] == ZERO_OI:
+            cell = Checked("", key, ours[key], reference, *zero_oi_verdict(ours[key], reference))
+        elif cell is None or cell.value is None:
             cell = Checked("", key, ours[key], reference, "differs", MARGINS)
         elif cell.status == "FAILED" and (changed := _changed_settings(results)):
             cell = cell._replace(status="differs", reason=f"this study has its own {listing(changed)}")
@@ -149,9 +152,9 @@ def _changed_settings(results: Results) -> list[str]:
 
 
 def _in_print(key: Key) -> Key:
-    """The paper's cell for one of our numbers. With the SVM, the dirichletcal methods stand for its own."""
+    """The paper's cell for one of our numbers. With the SVM, the companions stand for its methods."""
     dataset, model, method, metric = key
-    plain = {packaged: ours for ours, packaged in PACKAGED.items()}
+    plain = {companion: ours for ours, companion in COMPANIONS.items()}
     return (dataset, model, plain.get(method, method), metric) if model == "svm" else key
 
 

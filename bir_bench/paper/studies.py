@@ -16,6 +16,10 @@ from recalibrators.registry import SINGLE_INDEX, lacks_extra
 
 #: The paper's SVM columns of these methods come from the dirichletcal package, given the margins to clip.
 PACKAGED = {method: f"dirichletcal-{method}" for method in ("dir", "ms", "ts")}
+#: OI with all parameters 0, which gives some of the paper's SVM cells for OI.
+ZERO_OI = "oi-zero"
+#: What joins each of our methods in the replay of the paper.
+COMPANIONS = PACKAGED | {"oi": ZERO_OI}
 
 
 def reported_settings(
@@ -26,14 +30,14 @@ def reported_settings(
 ) -> Iterator[Settings]:
     """Both experiments under `paper` and `averaged`, narrowed to whatever is chosen."""
     for method in methods:
-        require_known("method", method, [*DATASET_METHODS, *PACKAGED.values(), *SINGLE_INDEX])
+        require_known("method", method, [*DATASET_METHODS, *COMPANIONS.values(), *SINGLE_INDEX])
     for experiment, name in product(("calibrate", "sim"), [protocol] if protocol else ["paper", "averaged"]):
         full = make_settings(experiment, protocol=name, trials=trials)
         chosen = [method for method in full.methods if not methods or method in methods]
         if (experiment, name) == ("calibrate", "paper"):
             chosen += [
                 theirs
-                for ours, theirs in PACKAGED.items()
+                for ours, theirs in COMPANIONS.items()
                 if theirs in methods or (ours in chosen and not lacks_extra(theirs))
             ]
         settings = replace(

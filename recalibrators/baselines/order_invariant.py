@@ -6,12 +6,13 @@ from typing import ClassVar
 import numpy as np
 from scipy.optimize import minimize
 
+from recalibrators.base import Calibrator
 from recalibrators.baselines.temperature import LogitCalibrator
-from recalibrators.checks.errors import check_number
+from recalibrators.checks.errors import check_choice, check_number
 from recalibrators.compute import Array, kernel
 from recalibrators.docstrings import with_shared_text
 from recalibrators.selection import STRENGTHS, choose_strength
-from recalibrators.simplex import softmax
+from recalibrators.simplex import SMALLEST_FLOAT, floored_log, softmax
 
 MAX_ITERATIONS = 500
 
@@ -172,3 +173,30 @@ class OrderInvariantNetwork(LogitCalibrator):
 
     def _predict(self, scores: Array) -> Array:
         return _probabilities(self.parameters_, *_sort(self._logits(scores)))
+
+
+class ZeroNetwork(Calibrator):
+    """The order-invariant network with all parameters 0 (``oi-zero``). It is softmax(ln 2·logits).
+
+    It fits nothing, and is here only because it gives some of the paper's cells for OI.
+
+    Parameters
+    ----------
+    clip_logits : bool
+        Read logits as if they were probabilities, clipped to [smallest float, 1], as `Dirichletcal` can.
+    """
+
+    def __init__(self, *, clip_logits: bool = False, input_kind: str = "probabilities") -> None:
+        self.clip_logits = clip_logits
+        self.input_kind = input_kind
+
+    def check_options(self) -> None:
+        check_choice("clip_logits", self.clip_logits, (False, True))
+
+    def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
+        pass
+
+    def _predict(self, scores: Array) -> Array:
+        if self.clip_logits or self.input_kind == "probabilities":
+            scores = floored_log(np.minimum(scores, 1), SMALLEST_FLOAT)
+        return softmax(np.log(2) * scores)

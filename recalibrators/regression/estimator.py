@@ -4,7 +4,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -15,15 +14,9 @@ from recalibrators.checks.errors import DataError, warn
 from recalibrators.compute import Array, one_blas_thread, row_blocks
 from recalibrators.docstrings import with_shared_text
 from recalibrators.regression.least_squares import Observations
+from recalibrators.regression.monotonicity import missed_share
 from recalibrators.regression.potential import CORES, MAX_POWER, MIN_POWER, Potential, Term, as_points
 from recalibrators.regression.selection import fit_potential
-
-#: The data are plainly not monotone if, of all that can be predicted, the monotone map misses this share,
-#: and that share is this many standard errors above 0.
-MISSED_SHARE, MISSED_STANDARD_ERRORS = 0.1, 4.0
-N_NEIGHBOURS = 10
-#: The most rows that this check uses.
-CHECKED_ROWS = 10_000
 
 
 @with_shared_text
@@ -112,11 +105,15 @@ class SmoothBrenierRegression(RegressorMixin, BaseEstimator):
         rng = np.random.default_rng(self.random_state)
         with one_blas_thread():  # the matrices are small, and more threads only wait for each other
             potential = fit_potential(rows, rng)
-        _warn_if_not_monotone(potential, rows.take(rng.permutation(len(weights))[:CHECKED_ROWS]))
+        if share := missed_share(potential, rows, rng):
+            warn(
+                f"y is not a cyclically monotone function of X: the fitted map misses {share:.0%} of what "
+                "can be predicted. Check the signs and the order of the columns, or use another regressor"
+            )
 
-        validate_data(self, X if np.ndim(X) == 2 else inputs, skip_check_array=True)
+        validate_data(self, _with_columns(X), skip_check_array=True)
         self.centre_, self.scale_ = centre, scale
-        self.response_scale_, self.response_ndim_ = response_scale, np.ndim(y)
+        self.response_scale_, self.response_ndim_ = response_scale, np.asarray(y).ndim
         self._keep(potential._replace(level=potential.level + level / response_scale))
         return self
 
@@ -156,7 +153,7 @@ class SmoothBrenierRegression(RegressorMixin, BaseEstimator):
     def _blocks_of_points(self, X: Any) -> list[Array]:
         check_is_fitted(self)
         inputs = real_table(X, "X")
-        validate_data(self, X if np.ndim(X) == 2 else inputs, reset=False, skip_check_array=True)
+        validate_data(self, _with_columns(X), reset=False, skip_check_array=True)
         return [as_points((inputs[rows] - self.centre_) / self.scale_) for rows in row_blocks(*inputs.shape)]
 
     def _keep(self, potential: Potential) -> None:
@@ -194,6 +191,11 @@ class SmoothBrenierRegression(RegressorMixin, BaseEstimator):
         return tags
 
 
+def _with_columns(X: Any) -> Any:
+    """A flat list as one column, and any table as it is, with its headers."""
+    return np.asarray(X)[:, None] if np.asarray(X).ndim == 1 else X
+
+
 def _merge_copies(inputs: Array, responses: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
     """The distinct rows in a fixed order, their total weights, and how many independent rows each stands for.
 
@@ -216,31 +218,3 @@ def _centre_and_scale(table: Array, weights: Array) -> tuple[Array, float]:
         return centre, 1.0
     variances = np.average(((table - centre) / largest) ** 2, axis=0, weights=weights)
     return centre, float(largest * np.sqrt(variances.mean()))
-
-
-def _warn_if_not_monotone(potential: Potential, rows: Observations) -> None:
-    """Warn if a rule that need not be monotone predicts half of the residuals from the other half."""
-    inputs, residuals = (rows.points[:-1] / rows.spread[:, None]).T, rows.residuals(potential).T
-    known, new = slice(0, None, 2), slice(1, None, 2)
-    if len(inputs[new]) < N_NEIGHBOURS:
-        return
-    _, neighbours = KDTree(inputs[known]).query(inputs[new], N_NEIGHBOURS)
-    near_weights = rows.weights[known][neighbours][:, :, None]
-    by_neighbours = (near_weights * residuals[known][neighbours]).sum(axis=1) / near_weights.sum(axis=1)
-    roots = np.sqrt(rows.weights[known, None])
-    linear_map = np.linalg.lstsq(roots * inputs[known], roots * residuals[known], rcond=1e-6)[0]
-
-    weights = rows.weights[new]
-    explained = weights @ np.square(rows.responses.T[new] - residuals[new]).sum(axis=1)
-    for guesses in (inputs[new] @ linear_map, by_neighbours):
-        products = weights * (guesses * residuals[new]).sum(axis=1)
-        if products.sum() <= MISSED_STANDARD_ERRORS * np.linalg.norm(products):
-            continue
-        missed = products.sum() ** 2 / (weights @ np.square(guesses).sum(axis=1))
-        if (share := missed / (missed + explained)) >= MISSED_SHARE:
-            warn(
-                "y is not a cyclically monotone function of X: a rule without that constraint finds "
-                f"{share:.0%} of the signal left in the residuals. Check the signs and the order of the "
-                "columns, or use another regressor"
-            )
-            return

@@ -92,6 +92,7 @@ bench: $(VENV)/.installed $(PEERS)/.installed .venv-dirichletcal/.installed
 	$(BIN)/python benchmarks/ranges.py
 	$(BIN)/python benchmarks/false_alarms.py
 	$(BIN)/python benchmarks/single_index.py
+	$(BIN)/python benchmarks/unmatched.py
 
 quality: $(VENV)/.installed $(PEERS)/.installed
 	$(BIN)/python benchmarks/quality.py

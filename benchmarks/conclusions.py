@@ -61,7 +61,7 @@ def group(key: Key) -> str:
     if not model:
         return "Single-index: " + {"cls": "CLS", "bir30": "Brenier"}.get(method, "Log and LT")
     if method in (*BRENIER, "oi"):
-        return "OI" if method == "oi" else "Brenier"
+        return f"{model.upper()} × OI" if method == "oi" else "Brenier"
     if model == "svm":
         return "SVM × TS, Dir, MS" if method in SCALING else "SVM × none, Bin, IR, IRP"
     return "MLP × none, Bin, IR, IRP, TS, Dir, MS"
@@ -71,14 +71,17 @@ def matches(cells: list[Checked]) -> str:
     """How many cells of each kind match, and Brenier's means."""
     single = sorted((c for c in cells if c.key[0] != "all"), key=lambda c: not is_deterministic(c.key))
     counts = Counter(group(cell.key) for cell in single)
-    matched = Counter(group(cell.key) for cell in single if cell.status == "matched")
-    lines = [[name, str(count), str(matched[name])] for name, count in counts.items()]
+    by_status = Counter((group(cell.key), cell.status) for cell in single)
+    lines = [
+        [name, str(count), *(str(by_status[name, status]) for status in ("matched", "explained"))]
+        for name, count in counts.items()
+    ]
     averages = ", and ".join(
         f"{METRICS[cell.key[3]]} is {cell.value:.3f} against the paper's {cell.reference:.3f}"
         for cell in cells
         if cell.key[0] == "all"
     )
-    return f"{markdown(['Cells', 'Count', 'Match'], lines)}\n\nOver Brenier's 36 cells, mean {averages}."
+    return f"{markdown(['Cells', 'Count', 'Match', 'Explained'], lines)}\n\nOver Brenier's 36 cells, mean {averages}."
 
 
 def svm_means(values: Values) -> str:

@@ -29,7 +29,7 @@ NEEDS_PACKAGE = "needs dirichletcal-ts, -dir and -ms, from the dirichletcal extr
 NEEDS_ZERO_OI = f"ours is fitted; --method {ZERO_OI}, with all parameters 0, gives many of the paper's cells"
 CLS_NOISE = "CLS's last round predicts almost 1/d, so its argmax is noise"
 CAR = "the SVM's solver stops early, and its stopping point moves this cell by as much"
-SMALL_CELLS = "another solver's cells of three rows each get four fewer of 43 right"
+SMALL_CELLS = "with cells of three rows, our solver gets four fewer of 43 right; the paper's own comes closer"
 OTHER_STEP = "our step for the weights W is not the paper's, and this cell depends on how far W is fitted"
 #: Cells that miss the tolerance of their kind. `benchmarks/unmatched.py` measures what moves them.
 KNOWN_DIFFERENCES = {

@@ -33,8 +33,9 @@ TRIAL_STEPS = 5
 MAX_PARAMETERS = 500
 #: With more inputs, a d × d matrix is too costly: quadratics and terms of d pieces keep their directions.
 MAX_FREE_DIMENSION = 12
-#: Beyond this many rows, the search uses a sample that grows like their root. The last fit uses them all.
+#: Beyond this many rows, the search uses a sample that grows like their root, but for its last rounds.
 SEARCH_ROWS = 2000
+ROUNDS_ON_ALL_ROWS = 2
 #: The candidates of a round, for each core.
 N_RIDGES, N_DIAGONALS = 60, 15
 STARTING_POWERS = (1.0, 1.0, 2.0, 3.0, 4.0)
@@ -42,8 +43,11 @@ STARTING_POWERS = (1.0, 1.0, 2.0, 3.0, 4.0)
 
 def fit_potential(rows: Observations, rng: np.random.Generator) -> Potential:
     """Select the terms, and fit them on all rows."""
-    selected = _search(_search_sample(rows, rng), rng)
-    return refine(selected.terms, rows).potential
+    sample = _search_sample(rows, rng)
+    selected = _search(_quadratics(sample.responses, sample), sample, rng, MAX_ROUNDS, PATIENCE)
+    if sample is rows:
+        return selected
+    return _search(selected.terms, rows, rng, ROUNDS_ON_ALL_ROWS, patience=1)
 
 
 def _search_sample(rows: Observations, rng: np.random.Generator) -> Observations:
@@ -58,14 +62,16 @@ def _search_sample(rows: Observations, rng: np.random.Generator) -> Observations
     return sample._replace(weights=weights * sample.counts.sum() / weights.sum())
 
 
-def _search(rows: Observations, rng: np.random.Generator) -> Potential:
-    best = fit = refine(_quadratics(rows.responses, rows), rows)
+def _search(
+    start: list[Term], rows: Observations, rng: np.random.Generator, max_rounds: int, patience: int
+) -> Potential:
+    best = fit = refine(start, rows)
     lowest, idle_rounds = _criterion(fit, rows), 0
-    for _ in range(MAX_ROUNDS):
+    for _ in range(max_rounds):
         added = [term for term in fit.potential.terms if not term.is_quadratic]
         is_exact = best.variance < 2 * LEAST_VARIANCE
         is_full = sum(len(term.parameters) for term in added) >= MAX_PARAMETERS
-        if is_exact or is_full or idle_rounds == PATIENCE:
+        if is_exact or is_full or idle_rounds == patience:
             break
         # The quadratics start afresh, so that one which was dropped can return.
         quadratics = _quadratics(rows.residuals(fit.potential._replace(terms=added)), rows)

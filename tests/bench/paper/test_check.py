@@ -3,6 +3,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from importlib.resources import files
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from bir_bench.paper.side_by_side import side_by_side
 from bir_bench.paper.studies import reported_settings
 from bir_bench.rounding import WITHOUT_AVX512, has_avx512
 from recalibrators.baselines import dirichletcal
+from recalibrators.baselines.order_invariant import ZeroNetwork
 from tests.support import ROOT
 
 QUICK = "check --dataset glass --protocol paper --method none --method ir --method ts"
@@ -56,6 +58,13 @@ def test_the_package_joins_its_namesakes_under_paper_where_it_is_installed(monke
         "paper": ("ir", "ts", "dirichletcal-ts"),
         "averaged": ("ir", "ts"),
     }
+
+
+def test_a_cell_is_explained_only_while_the_zero_network_gives_it(cli, monkeypatch):
+    line = "check --dataset glass --protocol paper --method oi --jobs 1"
+    assert "explained: OI with all parameters 0" in cli(line).stdout
+    monkeypatch.setattr(ZeroNetwork, "_predict", lambda self, scores: 0 * scores + 1 / 6)
+    assert "explained" not in cli(line, status=1).stdout
 
 
 def test_a_broken_calibrator_fails(cli, monkeypatch):
@@ -106,7 +115,11 @@ def test_the_committed_results_are_the_reference_and_account_for_every_cell():
     assert len(studies) == 4
     assert {cell.status for results in studies for cell in ours.against_ours(results)} == {"matched"}
     cells = [cell for results in studies for cell in paper.against_paper(results)]
-    assert {cell.status for cell in cells} == {"matched", "differs"}
+    assert {cell.status for cell in cells} == {"matched", "explained", "differs"}
+    explained = Counter(cell.key[1:3] for cell in cells if cell.status == "explained")
+    assert explained == {("svm", "oi"): 12, ("", "cls"): 4}
+    single_index = Counter(cell.key[2] for cell in cells if cell.status == "matched" and not cell.key[1])
+    assert (single_index["lt"], single_index["bir30"]) == (8, 6)
     assert [
         sum(cell.study == study and cell.key[0] != "all" for cell in cells)
         for study in ("calibrate/paper", "sim/paper")

@@ -46,3 +46,11 @@ def test_it_finds_the_true_temperature():
     test = overconfident(300, seed=1)[0]
     output = rc.make("oi").fit(*overconfident(1500)).predict_proba(test)
     assert np.abs(output - softmax(np.log(test) / 2, axis=1)).mean() < 0.02
+
+
+def test_oi_zero_is_the_network_with_all_parameters_0(network):
+    network.parameters_[:] = 0
+    zero = rc.make("oi-zero", input_kind="logits").fit(*overconfident(30, 4))
+    assert_allclose(zero.predict_proba(LOGITS), network.predict_proba(LOGITS))
+    clipped = zero.set_params(clip_logits=True).predict_proba([[3, 1, np.exp(-1), -2]])
+    assert_allclose(clipped, [[0.4, 0.4, 0.2, 0]], atol=1e-12)

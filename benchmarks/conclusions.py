@@ -81,7 +81,8 @@ def matches(cells: list[Checked]) -> str:
         for cell in cells
         if cell.key[0] == "all"
     )
-    return f"{markdown(['Cells', 'Count', 'Match', 'Explained'], lines)}\n\nOver Brenier's 36 cells, mean {averages}."
+    table = markdown(["Cells", "Count", "Match", "Explained"], lines)
+    return f"{table}\n\nOver Brenier's 36 cells, mean {averages}."
 
 
 def svm_means(values: Values) -> str:

@@ -3,10 +3,12 @@
 from recalibrators import metrics
 from recalibrators.assessment.change import Change, before_after
 from recalibrators.assessment.comparison import compare
+from recalibrators.assessment.decisions import Decisions, decisions
 from recalibrators.assessment.evaluation import evaluate, evaluate_top_class
 from recalibrators.assessment.ranked_methods import Comparison
 from recalibrators.assessment.reliability import plot_reliability, reliability
 from recalibrators.assessment.results import Evaluation, TopClassEvaluation
+from recalibrators.assessment.subgroups import Subgroups, evaluate_by
 from recalibrators.base import Calibrator
 from recalibrators.baselines.binary import BetaCalibrator, PlattScaling, SplineCalibrator
 from recalibrators.baselines.binning import HistogramBinning
@@ -23,6 +25,7 @@ from recalibrators.baselines.scaling import (
     VectorScaling,
 )
 from recalibrators.baselines.temperature import TemperatureScaling
+from recalibrators.baselines.venn_abers import VennAbersCalibrator
 from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
 from recalibrators.brenier.estimators import BrenierCalibrator, BrenierIsotonicRegression
 from recalibrators.brenier.link import BrenierLinkCalibrator
@@ -56,6 +59,7 @@ __all__ = [
     "Comparison",
     "DataError",
     "DataWarning",
+    "Decisions",
     "DirichletCalibrator",
     "EnsembleTemperatureScaling",
     "Evaluation",
@@ -72,18 +76,22 @@ __all__ = [
     "SplineCalibrator",
     "StructuredMatrixScaling",
     "StructuredVectorScaling",
+    "Subgroups",
     "TemperatureScaling",
     "TopClassEvaluation",
     "TunedCalibrator",
     "Uncalibrated",
     "UnsuitableError",
     "VectorScaling",
+    "VennAbersCalibrator",
     "__version__",
     "available",
     "before_after",
     "compare",
+    "decisions",
     "estimate_shares",
     "evaluate",
+    "evaluate_by",
     "evaluate_top_class",
     "export_onnx",
     "load",

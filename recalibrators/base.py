@@ -1,6 +1,7 @@
 """The base class of every calibrator: it owns the public methods and validates once."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from recalibrators.checks.errors import DataError
 from recalibrators.checks.fingerprints import fingerprint
+from recalibrators.checks.histogram import ScoreHistogram
 from recalibrators.checks.labels import column_order, headers_of
 from recalibrators.checks.rows import Rows, already_checked
 from recalibrators.checks.scores import class_count, clean_scores, score_table
@@ -71,6 +73,8 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
     _class_shares: list[float] | None = None
     #: The number of rows of each class at the fit, if it is known.
     _class_counts: list[int] | None = None
+    #: How the scores of the fit were spread, if that is known.
+    _histogram: ScoreHistogram | None = None
     #: During `_fit`, each row's group as a number, for a method that cuts the rows into folds.
     _groups: Array | None = None
     # With metadata routing, groups meant for a search's splitter come here only on request.
@@ -119,6 +123,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
             del self._groups
         self.classes_, self.n_features_in_ = rows.classes, n_inputs
         self._rows_seen = fingerprint(rows.table, rows.labels)
+        self._histogram = ScoreHistogram.of(rows)
         self._class_counts = np.bincount(rows.labels, minlength=len(rows.classes)).tolist()
         self._class_shares = self._shares_of(rows).tolist()
         self._headers = [str(header) for header in headers] if headers else None
@@ -144,6 +149,10 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
 
         $returns_probabilities
         """
+        return self._map_rows(self._predict, X)[0]
+
+    def _map_rows(self, function: Callable[[Array], Array], X: ArrayLike, n_tables: int = 1) -> Array:
+        """Check new scores, and fill so many n × d tables with a function of each block of them."""
         check_is_fitted(self, "classes_")
         table = score_table(X)
         if class_count(table) != len(self.classes_):
@@ -154,13 +163,13 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         order = column_order(headers_of(X), self._headers, self.classes_)
         if order and order != sorted(order):
             table = table[:, order]
-        probabilities = np.empty((len(table), len(self.classes_)))
+        tables = np.empty((n_tables, len(table), len(self.classes_)))
 
         def fill(block: slice) -> None:
-            probabilities[block] = self._predict(clean_scores(table[block], self.input_kind, block.start))
+            tables[:, block] = function(clean_scores(table[block], self.input_kind, block.start))
 
-        map_blocks(fill, row_blocks(*probabilities.shape))
-        return probabilities
+        map_blocks(fill, row_blocks(*tables.shape[1:]))
+        return tables
 
     @with_shared_text
     def predict(self, X: ArrayLike) -> Array:

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
+from scipy.special import expit, logit, ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from recalibrators.base import Calibrator
@@ -34,6 +35,12 @@ EXTRA_ROWS = 0.5
 DOUBTFUL_ERROR = 1 / 3
 #: A row that gives all to classes with a new share of 0 is left with this much of the new shares.
 TRACE = 1e-300
+
+
+class EstimatedShares(dict[Any, float]):
+    """Each class's share by its label, and in `intervals` the ends of its 95% interval."""
+
+    intervals: dict[Any, tuple[float, float]]
 
 
 class ShiftedCalibrator(Calibrator):
@@ -80,7 +87,8 @@ def shift(calibrator: Calibrator, shares: Shares, *, old_shares: Shares | None =
     calibrator : Calibrator
         A fitted calibrator, which is left as it is.
     shares : dict or array-like of shape (d,)
-        The new share of every class, by label or in the order of `classes_`. They must sum to 1.
+        The new shares, by label or in the order of `classes_`. They must sum to 1. Classes that a dict leaves
+        out get the rest, in their old proportions.
     $old_shares
 
     Returns
@@ -95,10 +103,11 @@ def shift(calibrator: Calibrator, shares: Shares, *, old_shares: Shares | None =
     >>> import recalibrators as rc
     >>> scores, y = [0.1] * 50 + [0.9] * 50, [0] * 40 + [1] * 10 + [0] * 10 + [1] * 40
     >>> balanced = rc.make("beta").fit(scores, y)
-    >>> rc.shift(balanced, {0: 0.98, 1: 0.02}).predict_proba([0.9]).round(2)
+    >>> rc.shift(balanced, {1: 0.02}).predict_proba([0.9]).round(2)
     array([[0.92, 0.08]])
     """
-    old, new = _old_shares(calibrator, old_shares), _in_class_order("shares", shares, calibrator.classes_)
+    old = _old_shares(calibrator, old_shares)
+    new = _in_class_order("shares", shares, calibrator.classes_, old)
     if (is_new := (old == 0) & (new > 0)).any():
         raise DataError(
             f"class {listed(calibrator.classes_[is_new])} had a share of 0, which no factor can raise; "
@@ -113,17 +122,19 @@ def shift(calibrator: Calibrator, shares: Shares, *, old_shares: Shares | None =
     shifted.classes_, shifted.n_features_in_ = original.classes_, original.n_features_in_
     shifted._headers, shifted._rows_seen = original._headers, original._rows_seen
     shifted._class_shares, shifted._class_counts = new.tolist(), original._class_counts
+    shifted._histogram = original._histogram
     return shifted
 
 
 @with_shared_text
 def estimate_shares(
     calibrator: Calibrator, scores: ArrayLike, *, old_shares: Shares | None = None
-) -> dict[Any, float]:
+) -> EstimatedShares:
     """Estimate the class shares of a new population from its scores alone, without labels.
 
     These are the shares under which the scores are most likely, to which the EM algorithm of Saerens, Latinne
-    and Decaestecker (2002) converges. It warns if the scores say little about some class's share.
+    and Decaestecker (2002) converges. It warns if the scores say little about some class's share, or if no
+    mix of the classes explains them, so that more than the shares must have changed.
 
     Parameters
     ----------
@@ -136,7 +147,8 @@ def estimate_shares(
     Returns
     -------
     dict
-        The share of each class by label, as `shift` takes them.
+        The share of each class by label, as `shift` takes them. The dict's attribute `intervals` has the two
+        ends of each share's 95% interval.
 
     Examples
     --------
@@ -152,14 +164,30 @@ def estimate_shares(
     likelihoods = (calibrator.predict_proba(scores)[:, seen] + TRACE) / old[seen]
     shares[seen] = _most_likely(likelihoods, old[seen])
     old_counts = np.full(len(old), calibrator._class_counts or np.inf)
-    is_doubtful = _relative_errors(likelihoods, shares[seen], old_counts[seen]) > DOUBTFUL_ERROR
-    if is_doubtful.any():
+    errors = np.zeros(len(old))
+    errors[seen] = _relative_errors(likelihoods, shares[seen], old_counts[seen])
+    histogram = calibrator._histogram
+    if histogram and histogram.is_unlike(histogram.new_counts(calibrator._map_rows(np.asarray, scores)[0])):
+        warn(
+            "no mix of the classes explains these scores, so more has changed than the class shares, and the "
+            "estimate is not to be trusted; give known shares, or fit again on new labelled rows"
+        )
+    elif (is_doubtful := errors > DOUBTFUL_ERROR).any():
         warn(
             f"these {len(likelihoods):,} rows and those of the fit say little about the share of class "
-            f"{listed(calibrator.classes_[seen][is_doubtful], 5)}: its estimate may be off by a factor of 2 "
+            f"{listed(calibrator.classes_[is_doubtful], 5)}: its estimate may be off by a factor of 2 "
             "or more, so give known shares if you can"
         )
-    return dict(zip(calibrator.classes_.tolist(), shares.tolist(), strict=True))
+    labels = calibrator.classes_.tolist()
+    estimate = EstimatedShares(zip(labels, shares.tolist(), strict=True))
+    estimate.intervals = dict(zip(labels, map(_interval, shares, errors), strict=True))
+    return estimate
+
+
+def _interval(share: float, relative_error: float) -> tuple[float, float]:
+    """The 95% interval, which is symmetric in log odds."""
+    margin = -ndtri(0.025) * relative_error / max(1 - share, TRACE)
+    return float(expit(logit(share) - margin)), float(expit(logit(share) + margin))
 
 
 def _most_likely(likelihoods: Array, start: Array) -> Array:
@@ -222,8 +250,8 @@ def _has_class_biases(calibrator: Calibrator) -> bool:
     return id_of(calibrator) not in KEEP_TOP_CLASS
 
 
-def _in_class_order(noun: str, shares: Any, classes: Array) -> Array:
-    """One share for each class, checked."""
+def _in_class_order(noun: str, shares: Any, classes: Array, old: Array | None = None) -> Array:
+    """One share for each class, checked. Several that are left out need the `old` shares."""
     names = [class_name(label) for label in classes.tolist()]
     if hasattr(shares, "items"):
         given = {class_name(label): share for label, share in shares.items()}
@@ -231,8 +259,8 @@ def _in_class_order(noun: str, shares: Any, classes: Array) -> Array:
             raise DataError(f"{noun} name a class twice")
         if unknown := [name for name in given if name not in names]:
             raise DataError(f"{noun} name {listed(unknown)}, and the classes are {listed(names)}")
-        if missing := [name for name in names if name not in given]:
-            raise DataError(f"{noun} lack class {listed(missing)}; give a share for every class")
+        proportions = {} if old is None else dict(zip(names, old.tolist(), strict=True))
+        given |= _implied(noun, given, {name: proportions.get(name) for name in names if name not in given})
         shares = [given[name] for name in names]
     if np.shape(shares) != classes.shape:
         raise DataError(f"{noun} must be one for each of the {len(names)} classes, as {{label: share}}")
@@ -242,3 +270,18 @@ def _in_class_order(noun: str, shares: Any, classes: Array) -> Array:
     if abs(total - 1) > ROUNDING:
         raise DataError(f"{noun} must sum to 1, and sum to {total:.4g}")
     return np.asarray(shares, dtype=float) / total
+
+
+def _implied(noun: str, given: Mapping[str, Any], left_out: Mapping[str, Any]) -> dict[str, float]:
+    """The shares of the classes that were left out. Each comes with its old share, or None."""
+    if not left_out:
+        return {}
+    for name, share in given.items():
+        check_number(f"the share of class {name}", share, 0, 1)
+    rest = 1 - sum(given.values())
+    proportions = [1] if len(left_out) == 1 else [old or 0 for old in left_out.values()]
+    if rest < 1e-9:
+        raise DataError(f"{noun} leave nothing for class {listed(left_out)}; if that is meant, give it 0")
+    if not any(proportions):
+        raise DataError(f"{noun} lack class {listed(left_out)}; give a share for all classes but one")
+    return {name: rest * own / sum(proportions) for name, own in zip(left_out, proportions, strict=True)}

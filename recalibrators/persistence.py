@@ -20,6 +20,7 @@ from sklearn.utils.validation import check_is_fitted
 from recalibrators.base import Calibrator
 from recalibrators.blends import MEMBERS
 from recalibrators.checks.errors import UnsuitableError, check_choice, check_number
+from recalibrators.checks.histogram import ScoreHistogram
 from recalibrators.checks.scores import INPUT_KINDS, MAX_CLASSES
 from recalibrators.label_shift import ShiftedCalibrator
 from recalibrators.registry import CALIBRATORS, EXTRAS
@@ -121,6 +122,7 @@ def dumps(model: Model, metadata: Mapping[str, Any] | None = None) -> bytes:
             "rows_seen": model._rows_seen,
             "class_shares": model._class_shares,
             "class_counts": model._class_counts,
+            "histogram": model._histogram and {k: v.tolist() for k, v in model._histogram._asdict().items()},
         }
     body = {"calibrator": description, "metadata": dict(metadata or {})}
     content = json.dumps({"format": FORMAT, "version": VERSION, "sha256": checksum(body), **body}).encode()
@@ -167,6 +169,11 @@ def _describe(calibrator: Calibrator) -> dict[str, Any]:
     if CLASSES.get(name) is not type(calibrator):
         if hasattr(calibrator, "best_estimator_"):
             raise TypeError(f"a {name} cannot be saved; save its best_estimator_")
+        if hasattr(calibrator, "calibrators_"):
+            raise TypeError(
+                f"a {name} holds your model too, so store it with pickle or joblib.dump; rc.save takes "
+                "each of its calibrators_, which read the scores of its estimators_"
+            )
         raise TypeError(
             f"only the calibrators of this package can be saved, not {name}; use pickle for others"
         )
@@ -244,8 +251,20 @@ def _rebuild(description: dict[str, Any], depth: int) -> Calibrator:
         calibrator._class_shares = _numbers("class_shares", shares, "d", sizes).tolist()
     if (counts := description.get("class_counts")) is not None:
         calibrator._class_counts = _numbers("class_counts", counts, "d", sizes).tolist()
+    if (histogram := description.get("histogram")) is not None:
+        calibrator._histogram = _histogram(histogram, len(classes))
     calibrator._check_state()
     return calibrator
+
+
+def _histogram(stored: dict[str, Any], n_classes: int) -> ScoreHistogram:
+    edges = _numbers("the histogram's edges", stored["edges"], "e", {})
+    counts = _numbers(
+        "the histogram's counts", stored["counts"], "b d", {"b": len(edges) + 1, "d": n_classes}
+    )
+    if counts.min() < 0 or not counts.any():
+        raise ValueError("the histogram must count some rows")
+    return ScoreHistogram(edges, counts)
 
 
 def _check_classes(classes: Any) -> None:

@@ -21,6 +21,7 @@ from recalibrators.baselines.scaling import (
     VectorScaling,
 )
 from recalibrators.baselines.temperature import TemperatureScaling
+from recalibrators.baselines.venn_abers import VennAbersCalibrator
 from recalibrators.blends import AutoCalibrator, SmoothBrenierCalibrator
 from recalibrators.brenier.estimators import BrenierCalibrator
 from recalibrators.brenier.link import BrenierLinkCalibrator
@@ -74,6 +75,7 @@ CALIBRATORS = {
     "platt": Method(PlattScaling, "Platt scaling", remark="affine in the log odds; one-vs-rest"),
     "beta": Method(BetaCalibrator, "Beta calibration", remark="one-vs-rest"),
     "spline": Method(SplineCalibrator, "Spline calibration", remark="one-vs-rest"),
+    "venn-abers": Method(VennAbersCalibrator, "Venn–Abers", remark="isotonic, with an interval; one-vs-rest"),
     "vs": Method(VectorScaling, "Vector scaling"),
     "sms": Method(StructuredMatrixScaling, "Structured matrix scaling"),
     "svs": Method(StructuredVectorScaling, "Structured vector scaling"),
@@ -104,6 +106,17 @@ SINGLE_INDEX = {
     "lt": Method(LegendreTron, "LegendreTron", in_paper=True),
     "bir30": _brenier(30, BrenierSingleIndex),
 }
+#: What scikit-learn and others call our methods, for the message about an unknown one.
+OTHER_NAMES = {
+    "isotonic": "ir",
+    "sigmoid": "platt",
+    "temperature": "ts",
+    "dirichlet": "dir",
+    "matrix": "ms",
+    "vector": "vs",
+    "histogram": "bin",
+    "vennabers": "venn-abers",
+}
 
 
 def available() -> list[str]:
@@ -129,7 +142,14 @@ def find(name: str, methods: Mapping[str, Method] = CALIBRATORS | EXTRAS) -> Met
         return methods[name]
     if match := re.fullmatch(r"bir([1-9][0-9]{0,8})", name):
         return _brenier(int(match[1]), methods["bir30"].estimator)
-    raise DataError(f"unknown method {name!r}; choose from {', '.join(methods)}, or any bir<k>")
+    hint = name_hint(name, methods)
+    raise DataError(f"unknown method {name!r}; {hint}choose from {', '.join(methods)}, or any bir<k>")
+
+
+def name_hint(name: str, methods: Mapping[str, Method]) -> str:
+    """For the message about an unknown method: our id for it, if others call one of these so."""
+    ours = OTHER_NAMES.get(re.sub("[-_ ]|scaling|regression|calibration", "", name.casefold()))
+    return f"here it is called {ours!r}; " if ours in methods else ""
 
 
 def built_in(name: str) -> Method | None:

@@ -15,7 +15,7 @@ from recalibrators.checks.headers import (
     PROBABILITY_WORDS, SCORE_WORDS, best_patterns, class_name, is_numeral, name_key, natural_order,
     numbered_run, tidy, without_prefix, words_in,
 )
-from recalibrators.checks.labels import encode_labels, headers_of
+from recalibrators.checks.labels import MULTI_LABEL, encode_labels, headers_of
 from recalibrators.checks.matching import (
     NEGATIVE_POSITIVE, Columns, Unsettled, classes_of, columns_named, columns_of, named_classes,
 )
@@ -24,6 +24,7 @@ from recalibrators.checks.rows import already_checked, as_counts, check_weights,
 from recalibrators.checks.scores import (
     INPUT_KINDS, LARGEST_LOGIT, MAX_CLASSES, MAX_ENTRIES, class_count, clean_scores, score_table,
 )
+from recalibrators.checks.subgroups import subgroup_rows
 # fmt: on
 
 

@@ -68,6 +68,16 @@ def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Reques
     return Request(dialect=Dialect(encoding, decimal), **about)
 
 
+def _check_plot(plot: Path | None, output: Path | None, inputs: list[str | None]) -> None:
+    from bir_bench.files.output import check_output
+
+    check_output(plot, inputs)
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--plot must end in .png, .pdf or .svg; got {plot}")
+    if plot and output and plot.resolve() == output.resolve():
+        raise InputError(f"--plot and --output are both {plot}")
+
+
 def _reuse_freed_memory() -> None:
     """Tell glibc to keep what is freed: fresh pages for each pass over the rows cost a tenth of the time."""
     trim_threshold, mmap_threshold = -1, -3  # as malloc.h numbers them
@@ -80,7 +90,27 @@ def _reuse_freed_memory() -> None:
 @click.command()
 @labelled_file
 @click.option("--model", metavar="FILE", help="A saved calibrator: evaluate the scores before and after it.")
-@click.option("--by", metavar="COLUMN", help="Evaluate the rows of each value of this column on their own.")
+@click.option(
+    "--by", metavar="COLUMN", help="Evaluate the rows of each value of this column, such as a month."
+)
+@click.option(
+    "--threshold",
+    "thresholds",
+    type=float,
+    multiple=True,
+    metavar="P",
+    help="Show what happens if rows at or above this probability are flagged. Repeatable.",
+)
+@click.option(
+    "--costs",
+    metavar="FALSE_ALARM,MISS",
+    help="What each kind of error costs, as in 1,50. Without --threshold, they imply one.",
+)
+@click.option(
+    "--positive-class",
+    metavar="CLASS",
+    help="The class to flag, and whose rate --by shows. With more than two, --threshold and --costs need it.",
+)
 @click.option(
     "--bins",
     "n_bins",
@@ -106,13 +136,20 @@ def _reuse_freed_memory() -> None:
     metavar="METRIC=VALUE",
     help="End with status 1 if this metric is below the value, as in auc=0.8. Repeatable.",
 )
-@click.option("--plot", type=options.FILE, help="Draw reliability diagrams to this PNG, PDF or SVG file.")
+@click.option(
+    "--plot",
+    type=options.FILE,
+    help="Draw reliability diagrams to this PNG, PDF or SVG file, with any subgroups and decision curve.",
+)
 @click.option("--plot-class", metavar="CLASS", help="A class that the diagrams must show.")
 @seed
 @options.output_format
 @options.output
 def evaluate(
     model: str | None,
+    thresholds: tuple[float, ...],
+    costs: str | None,
+    positive_class: str | None,
     n_bins: int,
     equal_mass: bool,
     fail_if_miscalibrated: bool,
@@ -133,19 +170,20 @@ def evaluate(
     each class. Give - to read standard input.
     """
     from bir_bench.files.output import check_output, write_text
-    from bir_bench.predictions.evaluating import Gates, Limit, by_subgroup, evaluations, with_calibrated
+    from bir_bench.predictions.evaluating import Acting, Evaluated, Gates, Limit, evaluation
     from bir_bench.predictions.fitted import Fitted
     from bir_bench.predictions.loading import load_predictions
-    from bir_bench.report.assessments import render_evaluations
+    from bir_bench.report.assessments import render_evaluation
 
     request = _request(**about)
     limits = [Limit.read("above", text) for text in fail_above]
     limits += [Limit.read("below", text) for text in fail_below]
     gates = Gates(limits, fail_if_miscalibrated)
-    for target in (output, plot):
-        check_output(target, [request.file, request.labels, model])
-    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"--plot must end in .png, .pdf or .svg; got {plot}")
+    acting = Acting.read(thresholds, costs, positive_class)
+    check_output(output, [request.file, request.labels, model])
+    _check_plot(plot, output, [request.file, request.labels, model])
+    if positive_class is not None and not (acting or request.by):
+        raise InputError("--positive-class needs --threshold, --costs or --by")
     if plot_class is not None and not plot:
         raise InputError("--plot-class needs --plot")
     if model == "-" and "-" in (request.file, request.labels):
@@ -153,19 +191,23 @@ def evaluate(
     calibrator, metadata = load_model(model) if model else (None, {})
     fitted = Fitted.of(calibrator, metadata) if model else None
     whole = load_predictions(request, top_class_suffices=not model, fitted=fitted)
-    if plot_class is not None:
-        require_known("--plot-class", plot_class, whole.classes)
-    parts = by_subgroup(whole)
+    for option, name in {"--plot-class": plot_class, "--positive-class": positive_class}.items():
+        if name is not None:
+            require_known(option, name, whole.classes)
+    if acting:
+        acting = acting.for_file(whole)
+        positive_class = acting.positive_class
     _reuse_freed_memory()
-    bins = "quantile" if equal_mass else "equal"
-    found = evaluations(whole, parts, calibrator, n_bins=n_bins, bins=bins, random_state=seed)
+    about_bins = {"n_bins": n_bins, "bins": "quantile" if equal_mass else "equal"}
+    found = evaluation(whole, request.by, calibrator, positive_class, **about_bins, random_state=seed)
     gates.require_measured(found)
-    write_text(output, render_evaluations(found, request.by, format_for(output_format, output)))
+    evaluated = Evaluated(whole, calibrator, acting, found)
+    write_text(output, render_evaluation(evaluated, format_for(output_format, output)))
     if plot:
-        from bir_bench.report.figures import reliability_figure, save_figure
+        from bir_bench.report.diagrams import evaluation_figure
+        from bir_bench.report.figures import save_figure
 
-        curves = with_calibrated(parts, calibrator) if model else parts
-        save_figure(reliability_figure(curves, plot_class, seed), plot)
+        save_figure(evaluation_figure(evaluated, plot_class or positive_class, seed), plot)
     gates.require_passed(found)
 
 
@@ -259,8 +301,9 @@ def compare(
     help="The calibrator's id, as `bir-bench methods` lists them.",
 )
 @seed
+@click.option("--plot", type=options.FILE, help="Draw the fitted map to this PNG, PDF or SVG file.")
 @click.option("--output", type=options.FILE, required=True, help="Where to save it; - is standard output.")
-def fit(method: str, seed: int, output: Path, **about: Any) -> None:
+def fit(method: str, seed: int, plot: Path | None, output: Path, **about: Any) -> None:
     """Fit a calibrator on FILE and save it.
 
     FILE holds scores and true labels, as for `evaluate`, of rows that the model was not trained on.
@@ -271,16 +314,27 @@ def fit(method: str, seed: int, output: Path, **about: Any) -> None:
     from bir_bench.predictions.fitting import fit_to_file
 
     check_output(output, [about["file"], about["labels"]])
-    content = fit_to_file(_request(**about), method, seed, gives_way("calibrate", method))
+    _check_plot(plot, output, [about["file"], about["labels"]])
+    content, calibrator, rows = fit_to_file(_request(**about), method, seed, gives_way("calibrate", method))
     with open_output(output) as stream:
         stream.write(content)
+    if plot:
+        from bir_bench.report.diagrams import map_figure
+        from bir_bench.report.figures import save_figure
+
+        save_figure(map_figure(calibrator, rows), plot)
     if output.suffix.lower() == ".onnx":
         notice(f"{output} holds JSON, whatever its name. `bir-bench export` makes an ONNX model of it.")
 
 
 @click.command()
 @click.argument("model")
-@click.option("--shares", multiple=True, metavar="A=0.02,B=0.98", help="The new share of every class.")
+@click.option(
+    "--shares",
+    multiple=True,
+    metavar="A=0.02,...",
+    help="The new shares. Classes that you leave out get the rest.",
+)
 @click.option(
     "--estimate-from",
     "file",
@@ -331,11 +385,17 @@ def shift(
 @conversions
 @options.dialect
 @click.option(
+    "--suffix",
+    metavar="TEXT",
+    help="Keep the raw scores, and add the calibrated ones under names that end so.",
+)
+@click.option("--interval", is_flag=True, help="For venn-abers, also add columns that end in _low and _high.")
+@click.option(
     "--output",
     type=options.FILE,
     help="Write here, in the format of its ending, instead of to standard output.",
 )
-def apply(model: str, output: Path | None, **about: Any) -> None:
+def apply(model: str, suffix: str | None, interval: bool, output: Path | None, **about: Any) -> None:
     """Write FILE back with its scores calibrated by a saved MODEL.
 
     MODEL is a calibrator from `fit` or `shift`. FILE holds new scores from the same classifier, and needs
@@ -347,7 +407,7 @@ def apply(model: str, output: Path | None, **about: Any) -> None:
     check_output(output, [model, about["file"]])
     if model == about["file"] == "-":
         raise InputError("only one of MODEL and FILE can be standard input")
-    apply_to_file(*load_model(model), _request(**about), output)
+    apply_to_file(*load_model(model), _request(**about), output, suffix, interval)
 
 
 def load_model(model: str) -> tuple[Any, dict[str, Any]]:

@@ -39,7 +39,7 @@ MODELS = {
     "logistic": Method(LogisticRegression, "Multinomial logistic regression", {"max_iter": 1000}),
 }
 #: Built-in names that give way to a plug-in, which may have had the name first.
-GIVE_WAY = {"svs", "ets", "bir-link", "bir-order", "platt", "beta", "spline", "vs", "oi-zero"}
+GIVE_WAY = {"svs", "ets", "bir-link", "bir-order", "platt", "beta", "spline", "vs", "oi-zero", "venn-abers"}
 GIVE_WAY |= {"forest", "boosting", "logistic"}
 #: For each role: what is built in, and the entry-point group that adds to it.
 ROLES: dict[str, tuple[Mapping[str, Method], str]] = {
@@ -162,7 +162,8 @@ def _find(role: str, name: str) -> Method:
     kind, more = ("model", "") if role == "model" else ("method", ", any bir<k>")
     if role == "calibrate" and name.startswith("peer"):
         choices, more = listing(peers.ENTRIES, 40), ""
-    raise InputError(f"unknown {kind} {name!r}; choose from {choices}{more} or module:Class")
+    hint = registry.name_hint(name, built_in)
+    raise InputError(f"unknown {kind} {name!r}; {hint}choose from {choices}{more} or module:Class")
 
 
 def load_code(name: str, target: str) -> Any:

@@ -11,6 +11,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from operator import getitem
@@ -132,6 +133,8 @@ class FlatTable:
             lists = pa.ListArray.from_arrays(starts, values[:, np.argsort(places)].ravel())
             return pd.arrays.ArrowExtensionArray(lists)
         cells = _values_at(block, (source,))
+        if block[source].dtype == object:  # then these are the block's own lists and records
+            cells = deepcopy(cells)
         fields = [nest.fields[place] for place in places] if nest.fields else places
         for cell, names, row in zip(cells, nest.names(block), values.tolist(), strict=True):
             _put(reduce(getitem, keys, cell), names, dict(zip(fields, row, strict=True)))

@@ -56,6 +56,8 @@ class Table:
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
     first_array: str = ""
     left_out: list[str] = field(default_factory=list)
+    #: The columns that are added on the way out, each with the column that it follows and its name's ending.
+    copies: Mapping[int, tuple[int, str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_width(self.name, len(self.columns))

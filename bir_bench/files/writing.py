@@ -12,9 +12,9 @@ import zipfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from itertools import chain
+from itertools import chain, product
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -101,6 +101,35 @@ class Copy:
                 self.changes[UNCOMPUTED][column] += count
 
 
+def with_copies(table: Table, sources: list[int], endings: list[str]) -> Table:
+    """The table with further columns: for each ending, one for each of the sources, whose name it ends."""
+    if not endings:
+        return table
+    copies = [(source, ending) for ending, source in product(endings, sources)]
+    names = [table.columns[source].strip() + ending for source, ending in copies]
+    taken = [name for name in names if name.casefold() in {old.strip().casefold() for old in table.columns}]
+    taken += [name for ending in endings if (name := table.first_array + ending) in table.arrays]
+    if taken:
+        raise InputError(f"{table.name} already has {listing(map(repr, taken))}; give another --suffix")
+    schema = table.schema
+    if schema:
+        fields = [
+            schema.field(source).with_name(name) for name, (source, _) in zip(names, copies, strict=True)
+        ]
+        schema = pa.schema([*schema, *fields], _without_foreign_schemas(schema.metadata))
+    return replace(
+        table,
+        columns=table.columns + names,
+        header=table.header and table.header + names,
+        schema=schema,
+        copies=dict(enumerate(copies, len(table.columns))),
+    )
+
+
+def _without_foreign_schemas(metadata: Any) -> dict[bytes, bytes]:
+    return {key: value for key, value in (metadata or {}).items() if key not in FOREIGN_SCHEMAS}
+
+
 def write_table(table: Table, replaced: list[int], blocks: Blocks, path: Path | None, decimal: str) -> None:
     """Write in the format that the path's ending names, else as UTF-8 text in the table's own dialect."""
     name = path.name.lower() if path else ""
@@ -113,6 +142,8 @@ def write_table(table: Table, replaced: list[int], blocks: Blocks, path: Path | 
         raise InputError(f"ARFF is read, but not written; {advice}")
     if kind in OWN_INPUT and table.format != kind:
         raise InputError(f"only an {kind} input can be written as {kind}; {advice}")
+    if kind == "npy" and table.copies:
+        raise InputError(f"an npy file holds one array, so none can be added; {advice}")
     first = next(blocks)  # most faults show before anything is written
     copy = Copy(table, replaced, chain([first], read_ahead(blocks)))
     with ExitStack() as stack:
@@ -218,7 +249,7 @@ def _retyped(old: Any, new: Any) -> Any:
     changed = {after.name for before, after in zip(old, new, strict=True) if before.type != after.type}
     metadata = dict(old.metadata or {})
     if changed:
-        metadata = {key: value for key, value in metadata.items() if key not in FOREIGN_SCHEMAS}
+        metadata = _without_foreign_schemas(metadata)
         with suppress(KeyError, TypeError, ValueError, AttributeError):  # it has none that pandas can use
             about = json.loads(metadata[b"pandas"])
             for entry in about["columns"]:
@@ -273,11 +304,16 @@ def _write_workbook(copy: Copy, stream: BinaryIO) -> None:
 
 def _write_arrays(copy: Copy, stream: BinaryIO) -> None:
     arrays, key = dict(copy.table.arrays), copy.table.first_array
-    scores = arrays[key].reshape(len(arrays[key]), -1).astype(np.float64)
-    if max(copy.replaced) >= scores.shape[1]:
+    original = arrays[key]
+    places = [copy.table.copies.get(column, (column, "")) for column in copy.replaced]
+    if not places or max(places)[0] >= original[0].size:
         raise InputError(f"only the array {key!r} of this npz file can be replaced; write CSV or Parquet")
-    scores[:, copy.replaced] = np.vstack([values for _, values in copy.blocks])
-    arrays[key] = scores.reshape(arrays[key].shape)
+    values = np.vstack([values for _, values in copy.blocks])
+    for ending in dict.fromkeys(ending for _, ending in places):
+        scores = original.reshape(len(original), -1).astype(np.float64)
+        own = [place for place, (_, its_ending) in enumerate(places) if its_ending == ending]
+        scores[:, [places[place][0] for place in own]] = values[:, own]
+        arrays[key + ending] = scores.reshape(original.shape)
     if copy.table.format == "npy":
         np.lib.format.write_array(stream, arrays[key], allow_pickle=False)
         return

@@ -13,8 +13,8 @@ from bir_bench.files.header import Header
 from bir_bench.files.nested import FIRST_ROWS, FlatTable
 from bir_bench.files.reading import open_table
 from bir_bench.files.table import spread_rows
-from bir_bench.files.writing import write_table
-from bir_bench.messages import InputError
+from bir_bench.files.writing import with_copies, write_table
+from bir_bench.messages import InputError, notice
 from bir_bench.predictions.fitted import Fitted, layout_for_fit, scores_for_fit
 from bir_bench.predictions.layout import Layout
 from bir_bench.predictions.proof import prove, valid_scores
@@ -55,23 +55,71 @@ def open_scores(fitted: Fitted, request: Request) -> Iterator[NewScores]:
 
 
 def apply_to_file(
-    calibrator: Any, metadata: Mapping[str, Any], request: Request, output: Path | None
+    calibrator: Any,
+    metadata: Mapping[str, Any],
+    request: Request,
+    output: Path | None,
+    suffix: str | None = None,
+    interval: bool = False,
 ) -> None:
-    """Replace the scores, and keep every other cell. `metadata` is what `fit` saved with the calibrator."""
+    """Replace the scores, or with a `suffix` add them. `metadata` is what `fit` saved with the calibrator."""
+    endings = _endings(calibrator, suffix, interval)
     fitted = Fitted.of(calibrator, metadata)
+    histogram = calibrator._histogram
+    bin_counts = []
     with open_scores(fitted, request) as new:
         flat, columns = new.sample.flat, indices(new.columns)
         stale = StaleColumns(flat, columns, fitted.classes, fitted.label or "labels")
+        plain = [column.index for column in new.columns if not column.nest]
+        nested = [*dict.fromkeys(column.nest.place[0] for column in new.columns if column.nest)]
+        table = with_copies(flat.raw, plain + nested, [ending for ending in endings if ending])
+        # For each ending, the column that takes the place of each of the file's.
+        places = {ending: {source: source for source in plain + nested} for ending in endings}
+        for column, (source, ending) in table.copies.items():
+            places[ending][source] = column
 
         def blocks() -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
             for block, scores in new.blocks():
-                calibrated = calibrator.predict_proba(scores)
-                stale.see(block, scores, calibrated)
-                yield flat.repacked(block, columns, calibrated[:, -len(columns) :])
+                outputs = [calibrator.predict_proba(scores)]
+                outputs += calibrator.predict_interval(scores) if interval else ()
+                if histogram:
+                    bin_counts.append(histogram.new_counts(scores))
+                if not suffix:
+                    stale.see(block, scores, outputs[0])
+                written, numbers = block.reindex(columns=range(len(table.columns))), []
+                for ending, values in zip(endings, outputs, strict=True):
+                    repacked, plain_values = flat.repacked(block, columns, values[:, -len(columns) :])
+                    numbers.append(plain_values)
+                    for source in nested:
+                        written[places[ending][source]] = repacked[source]
+                yield written, np.hstack(numbers)
 
-        plain = [column.index for column in new.columns if not column.nest]
-        write_table(flat.raw, plain, blocks(), output, flat.reader.mark(columns[0]) or ".")
-        stale.announce()
+        replaced = [places[ending][source] for ending in endings for source in plain]
+        write_table(table, replaced, blocks(), output, flat.reader.mark(columns[0]) or ".")
+        if not suffix:
+            stale.announce()
+    if histogram:
+        warn_if_unlike(calibrator, np.sum(bin_counts, axis=0))
+
+
+def _endings(calibrator: Any, suffix: str | None, interval: bool) -> list[str]:
+    """What the names of the probabilities end in, and those of their interval. No ending means in place."""
+    if suffix is not None and not (suffix.strip() and suffix.isprintable()):
+        raise InputError(
+            f"--suffix must be visible text, such as _cal, or it would overwrite the scores; got {suffix!r}"
+        )
+    if interval and not hasattr(calibrator, "predict_interval"):
+        raise InputError("--interval needs a calibrator from `fit --method venn-abers` that was not shifted")
+    return [(suffix or "") + end for end in (("", "_low", "_high") if interval else ("",))]
+
+
+def warn_if_unlike(calibrator: Any, bin_counts: np.ndarray) -> None:
+    """Say so if scores with these counts in the calibrator's histogram are unlike those of its fit."""
+    if calibrator._histogram.is_unlike(bin_counts):
+        notice(
+            "Warning: these scores are unlike those that the calibrator was fitted on. Are they calibrated "
+            "already, or from another model? If they have drifted, fit again on new rows."
+        )
 
 
 def _proven_layout(start: Sample, fitted: Fitted) -> tuple[Sample, Layout]:

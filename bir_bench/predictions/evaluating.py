@@ -1,71 +1,146 @@
-"""The work of `evaluate`: the subgroups of `--by`, the calibrator of `--model`, and the gates for CI."""
+"""The work of `evaluate`: its subgroups, its calibrator, its thresholds, and the gates for CI."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from bir_bench.messages import InputError, RunError, notice, require_known
+import pandas as pd
+
+from bir_bench.messages import InputError, RunError, listing, notice, require_known
+from bir_bench.predictions.applying import warn_if_unlike
 from bir_bench.predictions.loading import Predictions
 from bir_bench.predictions.proof import calling_the_library
-from recalibrators import Change, Evaluation, TopClassEvaluation, before_after, evaluate, evaluate_top_class
+from recalibrators import (
+    Change,
+    Decisions,
+    Evaluation,
+    Subgroups,
+    TopClassEvaluation,
+    before_after,
+    decisions,
+    evaluate,
+    evaluate_by,
+    evaluate_top_class,
+)
 from recalibrators.metrics import TABLE
-from recalibrators.validation import natural_order, warn_if_fitted_on
+from recalibrators.validation import subgroup_rows
 
-MAX_SUBGROUPS = 1000
-Found = Evaluation | TopClassEvaluation | Change
+Found = Evaluation | TopClassEvaluation | Change | Subgroups
 
 
-def evaluations(
-    whole: Predictions, parts: Mapping[str, Predictions], calibrator: Any, **options: Any
-) -> dict[str, Found]:
-    """For each subgroup, as much as its predictions allow. The options are the library's."""
+@dataclass(frozen=True)
+class Acting:
+    """How the user acts on the scores: the options --threshold, --costs and --positive-class."""
 
-    def evaluated(part: Predictions) -> Found:
-        about: dict[str, Any] = {"sample_weight": part.counts, "groups": part.groups, **options}
-        if calibrator is not None:
-            return before_after(calibrator, calibrator.classes_[part.labels], part.scores, **about)
-        if part.top_class_of:
-            return evaluate_top_class(part.labels, part.scores[:, 1], classes=part.top_class_of, **about)
-        return evaluate(**part.as_arguments(), **options)
+    thresholds: Sequence[float]
+    costs: Sequence[float] | None
+    positive_class: str | None
 
+    @classmethod
+    def read(
+        cls, thresholds: Sequence[float], costs: str | None, positive_class: str | None
+    ) -> "Acting | None":
+        """None if there are neither thresholds nor costs. It refuses bad ones before any file is read."""
+        if not thresholds and costs is None:
+            return None
+        try:
+            false_alarm, miss = (0.0, 0.0) if costs is None else map(float, costs.split(","))
+        except ValueError:
+            raise InputError(
+                f"--costs takes two numbers, FALSE_ALARM,MISS, such as 1,50; got {costs!r}"
+            ) from None
+        acting = cls(thresholds, None if costs is None else (false_alarm, miss), positive_class)
+        with calling_the_library():
+            decisions([0], [0.5], acting.thresholds, acting.costs)
+        return acting
+
+    def for_file(self, whole: Predictions) -> "Acting":
+        """With the class settled, so that every subgroup flags the same."""
+        if whole.top_class_of:
+            raise InputError("--threshold and --costs need every class's score, not only the top class's")
+        if self.positive_class is None and len(whole.columns) == 1:
+            return replace(self, positive_class=whole.classes[1])
+        return self if self.positive_class else replace(self, positive_class=self.on(whole).positive_class)
+
+    def on(self, rows: Predictions) -> Decisions:
+        """What it leads to."""
+        arguments = {name: value for name, value in rows.as_arguments().items() if name != "groups"}
+        with calling_the_library():
+            return decisions(
+                **arguments, thresholds=self.thresholds, costs=self.costs, positive_class=self.positive_class
+            )
+
+
+class Evaluated(NamedTuple):
+    """All rows, the calibrator of --model if any, and the evaluation."""
+
+    whole: Predictions
+    calibrator: Any
+    acting: Acting | None
+    found: Found
+
+    def decisions(self) -> dict[tuple[str, str], Decisions]:
+        """By the subgroup and by "before" or "after". Either is empty where it does not apply."""
+        if self.acting is None:
+            return {}
+        versions = {
+            when: by_subgroup(rows) for when, rows in before_and_after(self.whole, self.calibrator).items()
+        }
+        return {
+            (name, when): self.acting.on(parts[name])
+            for name in parts_of(self.found)
+            for when, parts in versions.items()
+        }
+
+
+def evaluation(
+    whole: Predictions, by: str | None, calibrator: Any, positive_class: str | None, **options: Any
+) -> Found:
+    """As much as the predictions allow. The options are the library's."""
+
+    def of_top_class(rows: Predictions) -> TopClassEvaluation:
+        about: dict[str, Any] = {"sample_weight": rows.counts, "groups": rows.groups, **options}
+        return evaluate_top_class(rows.labels, rows.scores[:, 1], classes=rows.top_class_of or (), **about)
+
+    arguments = whole.as_arguments() | options
+    if calibrator is not None:
+        arguments["y"] = calibrator.classes_[whole.labels]
+        del arguments["classes"], arguments["input_kind"]
+        if calibrator._histogram:
+            warn_if_unlike(calibrator, calibrator._histogram.new_counts(whole.scores))
     with calling_the_library():
-        warn_if_fitted_on(calibrator, whole.scores, whole.labels)  # a small subgroup would not show it
-        return {name: evaluated(part) for name, part in parts.items()}
+        if whole.top_class_of and by:
+            return Subgroups({name: of_top_class(rows) for name, rows in by_subgroup(whole).items()}, by)
+        if whole.top_class_of:
+            return of_top_class(whole)
+        if by:
+            values = pd.Series(whole.subgroups, name=by)
+            return evaluate_by(**arguments, by=values, calibrator=calibrator, positive_class=positive_class)
+        if calibrator is not None:
+            return before_after(calibrator, scores=arguments.pop("p"), **arguments)
+        return evaluate(**arguments)
+
+
+def parts_of(found: Found) -> Mapping[str, Evaluation | TopClassEvaluation | Change]:
+    """Each subgroup's evaluation by its name. Without subgroups, the one goes by the empty name."""
+    return found if isinstance(found, Subgroups) else {"": found}
 
 
 def by_subgroup(whole: Predictions) -> dict[str, Predictions]:
-    """Each subgroup's rows by its name, in order. Without subgroups, all rows go by the empty name."""
+    """The rows of each subgroup that has weight, named as by `parts_of`."""
     if whole.subgroups is None:
         return {"": whole}
-    names, parts = whole.subgroups.categories, {}
-    if len(names) > MAX_SUBGROUPS:
-        raise InputError(
-            f"the column of --by has {len(names):,} values, beyond the limit of {MAX_SUBGROUPS:,}"
-        )
-    for name in sorted(names, key=natural_order):
-        rows = whole.subgroups == name
-        weights, groups = (None if each is None else each[rows] for each in (whole.weights, whole.groups))
-        if weights is None or weights.any():
-            scores, labels = whole.scores[rows], whole.labels[rows]
-            parts[name] = replace(
-                whole, scores=scores, labels=labels, weights=weights, groups=groups, subgroups=None
-            )
-        else:
-            notice(f"Leaving out the subgroup {name!r}, whose weights are all zero.")
-    return parts
+    parts = {name: whole.take(own) for name, own in subgroup_rows(whole.subgroups, len(whole.labels)).items()}
+    return {name: part for name, part in parts.items() if part.weights is None or part.weights.any()}
 
 
-def with_calibrated(parts: Mapping[str, Predictions], calibrator: Any) -> dict[str, Predictions]:
-    """Each subgroup twice: before the calibrator, and after."""
-    both = {}
-    for name, part in parts.items():
-        start = f"{name}, " if name else ""
-        both[f"{start}before"] = part
-        both[f"{start}after"] = replace(
-            part, scores=calibrator.predict_proba(part.scores), kind="probabilities"
-        )
-    return both
+def before_and_after(rows: Predictions, calibrator: Any) -> dict[str, Predictions]:
+    """The rows "before" and "after" the calibrator. Without one, they go by the empty name."""
+    if calibrator is None:
+        return {"": rows}
+    calibrated = replace(rows, scores=calibrator.predict_proba(rows.scores), kind="probabilities")
+    return {"before": rows, "after": calibrated}
 
 
 class Limit(NamedTuple):
@@ -113,9 +188,9 @@ class Gates(NamedTuple):
     limits: list[Limit]
     on_verdict: bool
 
-    def require_measured(self, found: Mapping[str, Found]) -> None:
+    def require_measured(self, found: Found) -> None:
         """Refuse a gate on what the file does not show."""
-        some = next(iter(found.values()))
+        some = next(iter(parts_of(found).values()))
         if not isinstance(some, TopClassEvaluation):
             return
         unmeasured = [f"--fail-{side} {name}" for name, side, _ in self.limits if name not in some.metrics]
@@ -124,20 +199,30 @@ class Gates(NamedTuple):
         if unmeasured:
             raise InputError(f"{unmeasured[0]} needs every class's score, not only the top class's")
 
-    def require_passed(self, found: Mapping[str, Found]) -> None:
+    def require_passed(self, found: Found) -> None:
         """Fail, naming every breach in any subgroup."""
         judged = {
-            f" in {name!r}" if name else "": each.after if isinstance(each, Change) else each
-            for name, each in found.items()
+            name: each.after if isinstance(each, Change) else each for name, each in parts_of(found).items()
         }
-        breaches = [limit.breach(each, where) for limit in self.limits for where, each in judged.items()]
+        breaches = [
+            limit.breach(each, _where([name])) for limit in self.limits for name, each in judged.items()
+        ]
         if self.on_verdict:
-            breaches += [_wrong_verdict(each, where) for where, each in judged.items()]
+            breaches.append(_wrong_verdict(found, judged))
         if any(breaches):
             raise RunError("; ".join(filter(None, breaches)))
 
 
-def _wrong_verdict(found: Any, where: str) -> str | None:
-    if not found.conclusive:
-        notice(f"Warning: the verdict passes{where}, but on too few {found.evidence.unit}s to tell.")
-    return f"the model is miscalibrated{where}" if found.verdict == "miscalibrated" else None
+def _wrong_verdict(found: Found, judged: Mapping[str, Any]) -> str | None:
+    if small := [name for name, each in judged.items() if not each.conclusive]:
+        unit = judged[small[0]].evidence.unit
+        notice(f"Warning: the verdict passes{_where(small)}, but on too few {unit}s to tell.")
+    if isinstance(found, Subgroups):
+        failing = found.failing
+    else:
+        failing = [name for name, each in judged.items() if each.verdict == "miscalibrated"]
+    return f"the model is miscalibrated{_where(failing)}" if failing else None
+
+
+def _where(names: list[str]) -> str:
+    return f" in {listing(map(repr, names))}" if any(names) else ""

@@ -19,8 +19,8 @@ from recalibrators.registry import built_in
 from recalibrators.validation import few_cases
 
 
-def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool) -> bytes:
-    """The content of the saved calibrator."""
+def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool) -> tuple[bytes, Any, Predictions]:
+    """The content of the saved calibrator, the calibrator, and the rows of its fit."""
     if is_plug_in or ":" in method:
         raise InputError("fit saves only built-in methods; fit a plug-in in Python")
     with calling_the_library():
@@ -51,7 +51,7 @@ def fit_to_file(request: Request, method: str, seed: int, is_plug_in: bool) -> b
         notice(f"In Python, give it arrays with the classes in this order: {listing(found.classes)}.")
     for option in request.conversions:
         notice(f"apply uses --{option} on these columns too. In Python or ONNX, give it probabilities.")
-    return content
+    return content, calibrator, found
 
 
 def _as_in_the_file(found: Predictions) -> Any:
@@ -74,7 +74,7 @@ def read_shares(option: str, typed: Sequence[str]) -> dict[str, float]:
         except ValueError:
             name = ""
         if not name:
-            raise InputError(f"{option} takes CLASS=SHARE for each class, as in a=0.02,b=0.98; got {item!r}")
+            raise InputError(f"{option} takes CLASS=SHARE, as in a=0.02,b=0.98; got {item!r}")
     return shares
 
 
@@ -90,11 +90,23 @@ def shifted_file(
             with open_scores(Fitted.of(calibrator, metadata), target) as new:
                 scores = np.concatenate([scores for _, scores in new.blocks()])
             target = estimate_shares(calibrator, scores, old_shares=old_shares)
-            notice(f"Estimated the new shares from {len(scores):,} rows.")
+            intervals = (
+                f"{name} {_percent(low)} to {_percent(high)}"
+                for name, (low, high) in target.intervals.items()
+            )
+            notice(
+                f"Estimated the new shares from {len(scores):,} rows. 95% intervals: {listing(intervals)}."
+            )
         shifted = shift(calibrator, target, old_shares=old_shares)
     shares = (f"{label} {100 * share:.5g}%" for label, share in (shifted.class_shares_ or {}).items())
     notice(f"Shifted to these class shares: {listing(shares)}.")
     return persistence.dumps(shifted, metadata)
+
+
+def _percent(share: float) -> str:
+    """With two digits of the share or of its rest, whichever is smaller."""
+    rest = float(f"{min(share, 1 - share):.2g}")
+    return f"{100 * (rest if share < 0.5 else 1 - rest):.10g}%"
 
 
 def advice(found: Comparison, request: Request, is_plug_in: bool) -> str:

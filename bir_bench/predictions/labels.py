@@ -13,7 +13,7 @@ from bir_bench.files.reading import open_labels
 from bir_bench.files.table import Table, stacked
 from bir_bench.messages import InputError, listing, notice
 from bir_bench.predictions.request import Request
-from recalibrators.validation import without_prefix
+from recalibrators.validation import MULTI_LABEL, without_prefix
 
 #: How a one-hot cell may be spelt, once it is a name in small letters.
 HOT = {"0": 0, "false": 0, "1": 1, "true": 1}
@@ -187,5 +187,7 @@ def _hot_places(table: Table, cells: pd.DataFrame) -> np.ndarray:
     if not is_one_hot.all():
         cause = f"labels in {cells.shape[1]} columns must be one-hot, a single 1 among zeros"
         advice = "" if table.arrays else "; or name their one column with --label"
+        if np.isin(values, (0, 1)).all():
+            advice += f". {MULTI_LABEL}"
         raise table.fault(cells.index[is_one_hot.argmin()], None, cause + advice)
     return values.argmax(axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 from bir_bench.messages import InputError, listing, notice
 from bir_bench.predictions.request import as_option
 from bir_bench.predictions.rules import PREDICTION_WORDS, Candidate, Strength, families, in_numbered_run
-from bir_bench.predictions.scan import Column, Sample, headers, quoted, sum_to_one
+from bir_bench.predictions.scan import Column, Sample, headers, quoted, scores_option, sum_to_one
 from recalibrators import validation
 from recalibrators.validation import NEGATIVE_POSITIVE, SCORE_WORDS, Reading, is_numeral, natural_order
 
@@ -171,7 +171,11 @@ class TopClass(NamedTuple):
 
     def refusal(self) -> InputError:
         """What every command but `evaluate` says."""
-        return self.score.sample.error(f"{self}. Only evaluate can use that; this command {EVERY_SCORE}")
+        return self.score.sample.error(
+            f"{self}. Only evaluate can use that; this command {EVERY_SCORE}. To calibrate the confidence "
+            "alone, add a column that is 1 where the prediction is right and 0 elsewhere, and give it as "
+            f"--label, with {scores_option([self.score])}"
+        )
 
 
 def find_top_class(sample: Sample, scores: Candidate) -> TopClass | None:

@@ -61,6 +61,13 @@ class Predictions:
         """The weights, as the library counts them."""
         return None if self.weights is None else validation.as_counts(self.weights)
 
+    def take(self, rows: np.ndarray) -> "Predictions":
+        """Some of the rows, by number or by mask."""
+        by_row = {
+            name: getattr(self, name) for name in ("scores", "labels", "weights", "groups", "subgroups")
+        }
+        return replace(self, **{name: each[rows] for name, each in by_row.items() if each is not None})
+
     def as_arguments(self) -> dict[str, Any]:
         """For the library's `evaluate`, `compare` and `plot_reliability`."""
         names = np.array(self.classes)

@@ -40,6 +40,7 @@ ADVICE = {
     Fix.CLASSES: "if they are mixed up, pass --classes in their order",
     Fix.GROUPS: "pass --group COLUMN to say which rows belong together",
     Fix.OLD_SHARES: "pass them as --old-shares CLASS=SHARE,...",
+    Fix.POSITIVE_CLASS: "name the one to flag with --positive-class",
 }
 #: A calibrator reads the kind of scores that it was fitted on.
 ADVICE_AFTER_FIT = ADVICE | {

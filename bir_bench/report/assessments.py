@@ -1,44 +1,85 @@
 """What `evaluate` and `compare` print, in each format. `docs/formats.md` describes the JSON."""
 
 import json
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+from bir_bench.predictions.evaluating import Evaluated, parts_of
 from bir_bench.report.formats import DRAWERS, as_csv
-from recalibrators import Change, Comparison, Evaluation, TopClassEvaluation
+from recalibrators import Comparison, Decisions, Subgroups
 from recalibrators.display import Document
 
 COMPARE = "bir-bench compare"
+#: By the subgroup, and by "before" or "after".
+AllDecisions = Mapping[tuple[str, str], Decisions]
 
 
-def render_evaluations(
-    found: Mapping[str, Evaluation | TopClassEvaluation | Change], by: str | None, output_format: str
-) -> str:
-    """In one of the command line's formats. Without a column `by`, there is one evaluation."""
-    first = next(iter(found.values()))
+def render_evaluation(evaluated: Evaluated, output_format: str) -> str:
+    """In one of the command line's formats."""
+    found, decisions = evaluated.found, evaluated.decisions()
+    if output_format not in ("json", "csv"):
+        documents = found.documents() if isinstance(found, Subgroups) else found.documents(COMPARE)
+        return _draw(documents + _decision_documents(decisions), output_format)
+    content = found.to_dict()
+    # Each single evaluation within the content, under the same keys as the decisions.
+    evaluations = {
+        (name, when): part[when] if when else part
+        for name, part in zip(parts_of(found), content.get("subgroups", [content]), strict=True)
+        for when in (("before", "after") if "before" in part else ("",))
+    }
+    for key, own in decisions.items():
+        evaluations[key]["decisions"] = [
+            {"class": own.positive_class}
+            | {name: x if math.isfinite(x) else None for name, x in line.items()}
+            for line in own.to_records()
+        ]
     if output_format == "json":
-        return _json(_by_subgroup(found, by) if by else first.to_dict())
-    if output_format == "csv":
-        rows = {name: _metrics(each.to_dict()) for name, each in found.items()}
-        return _csv([({"subgroup": name} if by else {}) | row for name in rows for row in rows[name]])
-    if not by:
-        return _draw(first.documents(COMPARE), output_format)
-    documents = [part for name, each in found.items() for part in each.documents(COMPARE, f"{by} = {name}")]
-    return _draw([*documents, Document([], first.shared_notes())], output_format)
+        return _json(content)
+    return _csv([_place(*key) | row for key, each in evaluations.items() for row in _figures(each)])
 
 
-def _by_subgroup(found: Mapping[str, Any], by: str) -> dict[str, Any]:
-    """The format and its version stand once, at the top."""
-    subgroups = [{"subgroup": name, **each.to_dict()} for name, each in found.items()]
-    for each in subgroups:
-        kind, version = each.pop("format"), each.pop("version")
-    return {"format": f"{kind} by subgroup", "version": version, "by": by, "subgroups": subgroups}
+def _place(subgroup: str, when: str) -> dict[str, str]:
+    return {head: text for head, text in (("subgroup", subgroup), ("scores", when)) if text}
 
 
-def _metrics(content: dict[str, Any]) -> list[dict[str, Any]]:
-    if "metrics" in content:
-        return content["metrics"]
-    return [{"scores": when} | row for when in ("before", "after") for row in content[when]["metrics"]]
+def _figures(evaluation: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The metrics, and in the same columns the figures of each threshold."""
+    empty = dict.fromkeys(evaluation["metrics"][0])
+    return evaluation["metrics"] + [
+        empty | {"metric": f"{name} at {line['threshold']:g}", "value": value}
+        for line in evaluation.get("decisions", ())
+        for name, value in line.items()
+        if name not in ("class", "threshold")
+    ]
+
+
+def _decision_documents(decisions: AllDecisions) -> list[Document]:
+    """One table. Each threshold has a section, with a line for each subgroup, before and after."""
+    if not decisions:
+        return []
+    documents = {key: each.documents()[0] for key, each in decisions.items()}
+    first = next(iter(documents.values()))
+    if [*decisions] == [("", "")]:
+        return [first]
+    lines = [
+        [(" ".join(filter(None, (label, *key))), entries) for label, entries in document.grids[0].sections[0]]
+        for key, document in documents.items()
+    ]
+    grid = replace(first.grids[0], sections=[[*section] for section in zip(*lines, strict=True)])
+    return [Document([grid], [*_worth(decisions), *first.notes])]
+
+
+def _worth(decisions: AllDecisions) -> list[str]:
+    """What the calibrator does to the cost at each threshold."""
+    if ("", "after") not in decisions or not decisions["", "after"].costs:
+        return []
+    return [
+        f"At {before.threshold:.4g}, the calibrator {'saves' if after.cost <= before.cost else 'adds'} "
+        f"{abs(before.cost - after.cost) * 1000:,.1f} in costs for every 1,000 rows."
+        for before, after in zip(decisions["", "before"], decisions["", "after"], strict=True)
+    ]
 
 
 def render_comparison(found: Comparison, output_format: str) -> str:

@@ -1,4 +1,4 @@
-"""Figures in one style: mean ranks, critical differences, learning curves and reliability diagrams."""
+"""Figures in one style: mean ranks, critical differences, learning curves and a study's reliability diagrams."""
 
 import io
 import textwrap
@@ -17,15 +17,11 @@ from matplotlib.ticker import FixedLocator, MaxNLocator
 from bir_bench.experiments.results import Reliability, Results
 from bir_bench.experiments.settings import BASELINE
 from bir_bench.files.output import open_output
-from bir_bench.messages import notice
-from bir_bench.predictions.loading import WRONG_RIGHT, Predictions
-from bir_bench.predictions.proof import calling_the_library
 from bir_bench.report.curves import curve_subject
 from bir_bench.report.grids import titled
 from bir_bench.report.names import names_of, score_name, task_name
 from bir_bench.stats.curves import learning_curves
 from bir_bench.stats.standings import Ranking, rankings
-from recalibrators import plot_reliability
 from recalibrators.display import COLOURS
 
 Arguments = ParamSpec("Arguments")
@@ -241,21 +237,4 @@ def stored_diagrams(
     figure.supylabel("observed frequency", fontsize="medium")
     figure.supxlabel("predicted probability", fontsize="medium")
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=across)
-    return figure
-
-
-@styled
-def reliability_figure(parts: Mapping[str, Predictions], plot_class: str | None, seed: int) -> Figure:
-    """The library's diagrams, with a curve for each subgroup."""
-    largest = sorted(parts, key=lambda name: -len(parts[name].labels))[: len(COLOURS)]
-    if len(largest) < len(parts):
-        notice(f"The diagrams show the {len(largest)} largest of the {len(parts):,} subgroups.")
-    sets = {name: part.as_arguments() for name, part in parts.items() if name in largest}
-    arguments = {key: {name: each[key] for name, each in sets.items()} for key in sets[largest[0]]}
-    if parts[largest[0]].top_class_of:
-        plot_class = plot_class or WRONG_RIGHT[1]
-    with calling_the_library():
-        figure = plot_reliability(**arguments, ax=Figure(), plot_class=plot_class, random_state=seed)
-    if parts[largest[0]].top_class_of:
-        figure.axes[0].set_title("Confidence (top class)", fontsize="medium")
     return figure

@@ -1,4 +1,4 @@
-"""Judging predictions and calibrators: `evaluate`, `before_after`, `compare` and reliability diagrams.
+"""Judging predictions and calibrators: `evaluate`, `evaluate_by`, `before_after`, `compare` and more.
 
 An evaluation takes four steps, and each imports only from those before it.
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from recalibrators.assessment.evaluation import evaluate_rows
+from recalibrators.assessment.evaluation import Options, evaluate_rows
 from recalibrators.assessment.gain import proper_row_scores
 from recalibrators.assessment.results import FORMAT_VERSION, Evaluation, plain
 from recalibrators.assessment.tables import IF_CALIBRATED
@@ -195,19 +195,23 @@ def before_after(
     >>> change.before.miscalibrated, change.after.miscalibrated
     (True, False)
     """
+    rows = rows_for(calibrator, y, scores, sample_weight=sample_weight, groups=groups).cleaned()
+    warn_if_fitted_on(calibrator, rows.table, rows.labels)
+    return change_in_rows(calibrator, rows, Options(n_bins, bins, random_state))
+
+
+def rows_for(calibrator: Any, y: ArrayLike, scores: ArrayLike, **about: Any) -> Rows:
+    """New rows, read with the classes and the kind of scores of a fitted calibrator."""
     check_is_fitted(calibrator)
     kind = getattr(calibrator, "input_kind", "probabilities")
     classes = np.asarray(calibrator.classes_)
     table = score_table(scores)
     order = column_order(headers_of(scores), getattr(calibrator, "headers_", None), classes)
-    about: dict[str, Any] = {
-        "input_kind": kind,
-        "classes": classes,
-        "sample_weight": sample_weight,
-        "groups": groups,
-    }
-    rows = Rows.read(table[:, order] if order else table, y, **about).cleaned()
-    warn_if_fitted_on(calibrator, rows.table, rows.labels)
+    return Rows.read(table[:, order] if order else table, y, input_kind=kind, classes=classes, **about)
+
+
+def change_in_rows(calibrator: Any, rows: Rows, options: Options) -> Change:
+    """`before_after`, for rows that are checked and cleaned."""
     before = rows.as_probabilities()
     after = replace(
         before, table=require_probabilities(np.asarray(calibrator.predict_proba(rows.table))), logs=None
@@ -217,15 +221,16 @@ def before_after(
         differences = score(rows.labels, after.table) - score(rows.labels, before.table)
         losses[name] = difference_with_interval(differences, rows)
     change = Change(
-        evaluate_rows(before, n_bins, bins, random_state),
-        evaluate_rows(after, n_bins, bins, random_state),
+        evaluate_rows(before, options),
+        evaluate_rows(after, options),
         losses,
         int(np.count_nonzero(before.table.argmax(axis=1) != after.table.argmax(axis=1))),
     )
-    if len(classes) > 2:
+    if len(rows.classes) > 2:
         return change
     column = positive_column(rows)
-    at_half = calibrator.predict_proba(np.full((1, 2), 0.0 if kind == "logits" else 0.5))[0, column]
+    even_odds = np.full((1, 2), 0.0 if rows.input_kind == "logits" else 0.5)
+    at_half = calibrator.predict_proba(even_odds)[0, column]
     threshold, n_other = _same_decisions(before.table[:, column] >= 0.5, after.table[:, column], at_half)
     return replace(change, threshold=threshold, n_other_decisions=n_other)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from recalibrators.assessment.deviance import causes_of
 from recalibrators.assessment.discrimination import auc_and_average_precision
 from recalibrators.assessment.finding import Evidence, MetricEstimate, worst_first
 from recalibrators.assessment.gain import recalibrated_losses, split_of
+from recalibrators.assessment.quick_calibrator import FIT_ENTRIES
 from recalibrators.assessment.ranges import ranges_of
 from recalibrators.assessment.rates import class_rates
 from recalibrators.assessment.results import Evaluation, TopClassEvaluation
@@ -42,8 +43,19 @@ from recalibrators.metrics.curves import TOP_CLASS, Event, positive_column
 from recalibrators.metrics.scores import RowScore, hits
 from recalibrators.metrics.table import TABLE, row_scores
 
+#: Beyond so many scores, half of the rows are more than a fit reads, so more than two folds add nothing.
+MANY_SCORES = 2 * FIT_ENTRIES
 #: Labels are simulated about until this many entries have been seen, but 2 to 100 times.
 SIMULATED_ENTRIES = 1e7
+
+
+class Options(NamedTuple):
+    """Those of `evaluate`. For a subgroup, `whole_size` is the number of scores in all subgroups together."""
+
+    n_bins: int
+    bins: str
+    random_state: int | None
+    whole_size: int = 0
 
 
 @with_shared_text
@@ -90,18 +102,21 @@ def evaluate(
     ('miscalibrated', ['too confident'])
     """
     rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight, groups=groups)
-    return evaluate_rows(rows.as_probabilities(), n_bins, bins, random_state)
+    return evaluate_rows(rows.as_probabilities(), Options(n_bins, bins, random_state))
 
 
-def evaluate_rows(rows: Rows, n_bins: int, bins: str, random_state: int | None) -> Evaluation:
+def evaluate_rows(rows: Rows, options: Options) -> Evaluation:
     """`evaluate`, for rows that are checked and hold probabilities."""
-    check_choice("bins", bins, ("equal", "quantile"))
-    rng = np.random.default_rng(random_state)
+    check_choice("bins", options.bins, ("equal", "quantile"))
+    rng = np.random.default_rng(options.random_state)
+    # The subgroups of a large table get as few folds and simulations as the whole would.
+    size = options.whole_size if options.whole_size > MANY_SCORES else rows.table.size
     classes = rows.classes.tolist()
     by_row = {name: _values_by_row(score, rows) for name, score in row_scores().items()}
-    recalibrated = recalibrated_losses(rows, rng)
+    recalibrated = recalibrated_losses(rows, 2 if size > MANY_SCORES else 5, rng)
     top_class = Event.of(rows, None)
-    binned, sparse_share = _binned_errors(rows, top_class, Bins(bins, n_bins), rng)
+    simulated = _simulated_labels(rows, size, rng)
+    binned, sparse_share = _binned_errors(rows, top_class, Bins(options.bins, options.n_bins), simulated)
     rates = class_rates(rows)
     main_column = positive_column(rows) if len(classes) == 2 else classes.index(worst_first(rates)[0])
     slope, intercept = slope_and_intercept(rows, main_column, rng)
@@ -150,10 +165,9 @@ def _beats_class_frequencies(log_losses: Array, rows: Rows) -> bool:
 
 
 def _binned_errors(
-    rows: Rows, top_class: Event, bins: Bins, rng: np.random.Generator
+    rows: Rows, top_class: Event, bins: Bins, simulated: list[Array]
 ) -> tuple[dict[str, MetricEstimate], float]:
     """The three binned errors, and the share of the rows in sparse bins of `l1_ce`."""
-    simulated = _simulated_labels(rows, rng)
     classwise = classwise_error(rows.table.__getitem__, len(rows.classes), rows.weights, bins)
     joint = joint_error(classwise, bins)
     sparse_share = joint.share_in_cells_below(SPARSE_ROWS)
@@ -183,9 +197,9 @@ def _estimate(name: str, values: Array, rows: Rows, if_calibrated: float | None 
     return MetricEstimate(name, value, low, high, if_calibrated)
 
 
-def _simulated_labels(rows: Rows, rng: np.random.Generator) -> list[Array]:
-    """Several sets of labels that are drawn from the predictions."""
-    times = int(np.clip(SIMULATED_ENTRIES // rows.table.size, 2, 100))
+def _simulated_labels(rows: Rows, size: int, rng: np.random.Generator) -> list[Array]:
+    """Several sets of labels that are drawn from the predictions: the fewer, the larger the `size`."""
+    times = int(np.clip(SIMULATED_ENTRIES // size, 2, 100))
     draws = np.array([uniform_draws(rows, rng) for _ in range(times)])
 
     def labels(block: slice) -> Array:
@@ -242,7 +256,7 @@ def evaluate_top_class(
     groups = check_groups(groups, len(labels))
     rows = Rows(table, "probabilities", labels, np.arange(2), weights, groups).cleaned()
     error = confidence_error(rows.table[:, 1], np.ones_like(rows.labels), rows.weights, Bins(bins, n_bins))
-    simulated = _simulated_labels(rows, np.random.default_rng(random_state))
+    simulated = _simulated_labels(rows, rows.table.size, np.random.default_rng(random_state))
     metrics = {
         "confidence_ce": _binned_estimate("confidence_ce", error, rows, simulated),
         "accuracy": _estimate("accuracy", rows.labels, rows),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recalibrators.assessment.quick_calibrator import FIT_ENTRIES, fit_quickly, sample_to_fit
+from recalibrators.assessment.quick_calibrator import fit_quickly, sample_to_fit
 from recalibrators.assessment.uncertainty import (
     LEAST_UNITS,
     Estimate,
@@ -45,7 +45,7 @@ def split_of(before: Array, after: Array, rows: Rows) -> Split:
     return Split(saved, float(np.average(after, weights=rows.weights)))
 
 
-def recalibrated_losses(rows: Rows, rng: np.random.Generator) -> dict[str, Array]:
+def recalibrated_losses(rows: Rows, n_folds: int, rng: np.random.Generator) -> dict[str, Array]:
     """For each proper score, each row's loss under the quick calibrator that was fitted without its fold."""
     scores = proper_row_scores()
     if n_units(rows) < 2:  # there is nothing else to fit on
@@ -58,8 +58,6 @@ def recalibrated_losses(rows: Rows, rng: np.random.Generator) -> dict[str, Array
         for name, score in scores.items():
             losses[name][some] = score(rows.labels[some], q)
 
-    # Where half of the rows are more than a fit reads, more folds would add nothing.
-    n_folds = 5 if rows.table.size <= 2 * FIT_ENTRIES else 2
     for is_held_out in random_folds(rows, n_folds, rng):
         training = sample_to_fit(rows, ~is_held_out, rng)
         recalibrate = fit_quickly(training.table, training.labels, training.weights)

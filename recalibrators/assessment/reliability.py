@@ -12,14 +12,19 @@ from recalibrators.assessment.ranges import off_ranges, ranges_of
 from recalibrators.assessment.rates import class_rates
 from recalibrators.assessment.uncertainty import ALPHA, uniform_draws
 from recalibrators.assessment.verdict import classes_to_show
-from recalibrators.checks.errors import DataError, listed
-from recalibrators.checks.headers import class_name
 from recalibrators.checks.labels import look_up
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
 from recalibrators.docstrings import with_shared_text
 from recalibrators.metrics.binned import Bins, classwise_error
-from recalibrators.metrics.curves import Event, IsotonicCurve, Range, event_name, positive_column
+from recalibrators.metrics.curves import (
+    Event,
+    IsotonicCurve,
+    Range,
+    event_name,
+    named_column,
+    positive_column,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -227,10 +232,7 @@ def _read_sets(scores: Mapping[Any, Any], about: Mapping[str, Any]) -> dict[str,
 def _columns_to_show(sets: list[Rows], ranges: list[list[Range]], plot_class: Any) -> list[int | None]:
     """Each panel's column, which is None for the confidence."""
     classes = sets[0].classes.tolist()
-    names = [*map(class_name, classes)]
-    if plot_class is not None and class_name(plot_class) not in names:
-        raise DataError(f"there is no class {plot_class!r} to plot; the classes are {listed(names)}")
-    chosen = [] if plot_class is None else [names.index(class_name(plot_class))]
+    chosen = [] if plot_class is None else [named_column(sets[0], plot_class, "plot")]
     if len(classes) == 2:
         return [chosen[0] if chosen else positive_column(sets[0])]
     decisive = (classes_to_show(class_rates(rows), own) for rows, own in zip(sets, ranges, strict=True))

@@ -7,11 +7,24 @@ measures the total.
 
 from typing import Any
 
-from recalibrators.assessment.finding import Measurements, findings_of, rules_out_large_gain, worst_first
-from recalibrators.assessment.ranges import off_ranges
-from recalibrators.assessment.rates import Rate
+from scipy.special import ndtri
+
+from recalibrators.assessment.finding import (
+    Finding,
+    Measurements,
+    Tested,
+    findings_of,
+    rules_out_large_gain,
+    worst_first,
+)
+from recalibrators.assessment.ranges import RANGES_LEVEL, off_ranges
+from recalibrators.assessment.rates import RATES_LEVEL, Rate
+from recalibrators.assessment.slope import SLOPE_LEVEL
+from recalibrators.assessment.uncertainty import ALPHA
 from recalibrators.metrics.curves import Range
 
+LEVELS = {Tested.RATE: RATES_LEVEL, Tested.SLOPE: SLOPE_LEVEL, Tested.RANGE: RANGES_LEVEL}
+MAY_BE_CHANCE = "may be chance"
 #: With fewer cases, a class's rate could be half as high again as predicted, and the test would miss it.
 ENOUGH_CASES = 25
 #: A class with no case and less predicted probability than this is ruled out, and needs no cases.
@@ -22,16 +35,27 @@ SHUFFLED_LOW = 0.05
 SHUFFLED_HIGH = 0.5
 
 
-def verdict_of(measured: Measurements) -> str:
-    """The first of the five verdicts that holds."""
-    clear = [finding for finding in findings_of(measured) if finding.is_clear]
+def verdict_of(measured: Measurements, n_subgroups: int = 1) -> str:
+    """The first of the five verdicts that holds. Among several subgroups, it can also be `MAY_BE_CHANCE`."""
+    clear_alone = [finding for finding in findings_of(measured) if finding.is_clear]
+    clear = [finding for finding in clear_alone if _is_clear_among(n_subgroups, finding, measured)]
     if any(finding.is_material for finding in clear):
         return "miscalibrated"
     if clear:
         return "slightly off"
+    if clear_alone:
+        return MAY_BE_CHANCE
     if with_few_cases(measured.rates) or not rules_out_large_gain(measured):
         return "too few rows"
     return "calibrated" if measured.informative else "uninformative"
+
+
+def _is_clear_among(n_subgroups: int, finding: Finding, measured: Measurements) -> bool:
+    """Whether a test that rejects still does with its level divided by their number, as Bonferroni has it."""
+    if finding.tested != Tested.GAIN:
+        return finding.p_value < LEVELS[finding.tested] / n_subgroups
+    widening = ndtri(ALPHA / 2 / n_subgroups) / ndtri(ALPHA / 2)
+    return bool(measured.gain.value > widening * (measured.gain.value - measured.gain.low))
 
 
 def has_fault(measured: Measurements) -> bool:

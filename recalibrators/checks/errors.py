@@ -23,6 +23,7 @@ class Fix(Enum):
     CLASSES = "pass classes=[...] in column order"
     GROUPS = "pass groups= to say which rows belong together"
     OLD_SHARES = "pass old_shares={label: share, ...}"
+    POSITIVE_CLASS = "name the one to flag with positive_class="
 
 
 class Fault(Exception):

@@ -16,6 +16,11 @@ from recalibrators.compute import Array
 
 Headers = Sequence[Any] | None
 
+MULTI_LABEL = (
+    "If a row can have several labels, take each label on its own, as two classes: "
+    'see "Several labels a row" in docs/guide/fix.md'
+)
+
 
 def headers_of(scores: Any) -> list[Any] | None:
     """A data frame's column names, or a series' name, if they are distinct texts or numbers."""
@@ -146,6 +151,8 @@ def _hot_places(y: Any, n_classes: int) -> Array | None:
     if table.shape[1:] != (n_classes,) or table.dtype.kind not in "biuf":
         return None
     is_one_hot = (table == 1).any(axis=1).all() and np.count_nonzero(table) == len(table)
+    if not is_one_hot and np.isin(table, (0, 1)).all():
+        raise DataError(f"a row of the labels has no 1 or several. {MULTI_LABEL}")
     return table.argmax(axis=1) if is_one_hot else None
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult, isotonic_regression
 
+from recalibrators.checks.errors import DataError, listed
 from recalibrators.checks.headers import class_name
 from recalibrators.checks.matching import NEGATIVE_POSITIVE
 from recalibrators.checks.rows import Rows
@@ -27,6 +28,14 @@ def positive_column(rows: Rows) -> int:
     if (first, second) in NEGATIVE_POSITIVE or (second, first) in NEGATIVE_POSITIVE:
         return int((first, second) in NEGATIVE_POSITIVE)
     return int(np.average(rows.labels == 0, weights=rows.weights) >= RARE)
+
+
+def named_column(rows: Rows, label: Any, purpose: str) -> int:
+    """The column of a class that the user named, in order to do something with it."""
+    names = [*map(class_name, rows.classes.tolist())]
+    if class_name(label) not in names:
+        raise DataError(f"there is no class {label!r} to {purpose}; the classes are {listed(names)}")
+    return names.index(class_name(label))
 
 
 def event_name(rows: Rows, column: int | None) -> Any:

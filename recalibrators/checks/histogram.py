@@ -1,0 +1,84 @@
+"""How the scores of a fit were spread within each class, to notice new scores that are unlike them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import chdtrc
+
+from recalibrators.checks.rows import Rows
+from recalibrators.compute import Array
+
+N_BINS = 10
+#: The edges come from about so many rows.
+EDGE_ROWS = 10_000
+#: New scores are unlike those of the fit if this share of them would have to move to another bin,
+LEAST_MOVED = 0.1
+#: and a chi-squared test rejects at this level.
+LEVEL = 0.001
+
+
+class ScoreHistogram(NamedTuple):
+    """Bins that hold about equally many of the fit's rows, and each class's `counts`, of shape (bins, d).
+
+    With weights, a class's counts sum to Kish's effective number of its rows.
+    """
+
+    edges: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, rows: Rows) -> "ScoreHistogram":
+        """From cleaned rows."""
+        values, d = _one_number(rows.table), len(rows.classes)
+        edges = _edges(values[:: 1 + len(values) // EDGE_ROWS])
+        weights = rows.weights / rows.weights.max()
+        cells = np.searchsorted(edges, values) * d + rows.labels
+        totals = np.bincount(cells, weights, (len(edges) + 1) * d).reshape(-1, d)
+        squares = np.bincount(rows.labels, weights**2, d)
+        return cls(edges, totals * totals.sum(axis=0) / np.maximum(squares, 1e-300))
+
+    def new_counts(self, scores: Array) -> Array:
+        """The number of new rows in each bin. The scores are cleaned."""
+        return np.bincount(np.searchsorted(self.edges, _one_number(scores)), minlength=len(self.counts))
+
+    def is_unlike(self, new_counts: Array) -> bool:
+        """Whether no mix of the classes gives these counts. New class shares alone do not count."""
+        class_sizes = self.counts.sum(axis=0)
+        within_classes, class_sizes = self.counts[:, class_sizes > 0], class_sizes[class_sizes > 0]
+        within_classes = within_classes / class_sizes
+        observed = new_counts / new_counts.sum()
+
+        def standard_errors(shares: Array) -> Array:
+            """Of each bin's difference, from both samples. Each count is raised by one."""
+            from_fit = (within_classes + 1 / class_sizes) @ (shares**2 / class_sizes)
+            from_new = (
+                np.maximum(observed, within_classes @ shares) + 1 / new_counts.sum()
+            ) / new_counts.sum()
+            return np.sqrt(from_fit + from_new)
+
+        shares = class_sizes / class_sizes.sum()
+        for _ in range(3):  # weighted least squares, whose weights depend on its solution
+            errors = standard_errors(shares)
+            shares = nnls(within_classes / errors[:, None], observed / errors)[0] + 1e-12
+            shares /= shares.sum()
+        differences = observed - within_classes @ shares
+        p_value = chdtrc(max(len(observed) - 1, 1), np.square(differences / standard_errors(shares)).sum())
+        return bool(np.abs(differences).sum() / 2 >= LEAST_MOVED and p_value < LEVEL)
+
+
+def _one_number(scores: Array) -> Array:
+    """The second score of two, or else the lead of the top score over the row's mean."""
+    if scores.shape[1] == 2:
+        return scores[:, 1]
+    return scores.max(axis=1) - np.einsum("ij->i", scores) / scores.shape[1]
+
+
+def _edges(values: Array) -> Array:
+    """Halfway between two distinct values, so that rounding sends no tied row across."""
+    distinct, counts = np.unique(values.astype(np.float32), return_counts=True)
+    quantiles = np.arange(1, N_BINS) / N_BINS * len(values)
+    if len(distinct) == 1:
+        return np.empty(0)
+    below = np.unique(np.searchsorted(np.cumsum(counts), quantiles).clip(max=len(distinct) - 2))
+    return (distinct[below].astype(float) + distinct[below + 1]) / 2

@@ -18,6 +18,7 @@ from recalibrators.base import Calibrator
 from recalibrators.blends import Blend
 from recalibrators.checks.errors import DataError, Fix, check_number, listed, warn
 from recalibrators.checks.headers import class_name
+from recalibrators.checks.histogram import ScoreWatch
 from recalibrators.compute import Array
 from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
@@ -161,13 +162,13 @@ def estimate_shares(
     """
     old = _old_shares(calibrator, old_shares)
     seen, shares = old > 0, np.zeros(len(old))
-    likelihoods = (calibrator.predict_proba(scores)[:, seen] + TRACE) / old[seen]
+    (cleaned,) = calibrator._map_rows(np.asarray, scores)
+    likelihoods = (calibrator.predict_proba(cleaned)[:, seen] + TRACE) / old[seen]
     shares[seen] = _most_likely(likelihoods, old[seen])
     old_counts = np.full(len(old), calibrator._class_counts or np.inf)
     errors = np.zeros(len(old))
     errors[seen] = _relative_errors(likelihoods, shares[seen], old_counts[seen])
-    histogram = calibrator._histogram
-    if histogram and histogram.is_unlike(histogram.new_counts(calibrator._map_rows(np.asarray, scores)[0])):
+    if ScoreWatch(calibrator).see(cleaned).is_unlike_the_fit:
         warn(
             "no mix of the classes explains these scores, so more has changed than the class shares, and the "
             "estimate is not to be trusted; give known shares, or fit again on new labelled rows"
@@ -221,7 +222,9 @@ def _relative_errors(likelihoods: Array, shares: Array, old_counts: Array) -> Ar
     ratios = new_counts / (old_counts + EXTRA_ROWS)
     second_moments = posteriors.T * (posteriors @ ratios) @ posteriors
     within_classes = second_moments - products * (ratios / new_counts) @ products
-    return np.sqrt(np.diag(covariance + covariance @ within_classes @ covariance))
+    of_log_counts = covariance + covariance @ within_classes @ covariance
+    to_log_shares = np.eye(len(shares)) - shares
+    return np.sqrt(np.einsum("ij,ij->i", to_log_shares @ of_log_counts, to_log_shares).clip(0))
 
 
 def _old_shares(calibrator: Calibrator, given: Shares | None) -> Array:

@@ -15,6 +15,7 @@ from recalibrators.checks.headers import (
     PROBABILITY_WORDS, SCORE_WORDS, best_patterns, class_name, is_numeral, name_key, natural_order,
     numbered_run, tidy, without_prefix, words_in,
 )
+from recalibrators.checks.histogram import ScoreWatch
 from recalibrators.checks.labels import MULTI_LABEL, encode_labels, headers_of
 from recalibrators.checks.matching import (
     NEGATIVE_POSITIVE, Columns, Unsettled, classes_of, columns_named, columns_of, named_classes,

@@ -65,8 +65,7 @@ def apply_to_file(
     """Replace the scores, or with a `suffix` add them. `metadata` is what `fit` saved with the calibrator."""
     endings = _endings(calibrator, suffix, interval)
     fitted = Fitted.of(calibrator, metadata)
-    histogram = calibrator._histogram
-    bin_counts = []
+    watch = validation.ScoreWatch(calibrator)
     with open_scores(fitted, request) as new:
         flat, columns = new.sample.flat, indices(new.columns)
         stale = StaleColumns(flat, columns, fitted.classes, fitted.label or "labels")
@@ -82,8 +81,7 @@ def apply_to_file(
             for block, scores in new.blocks():
                 outputs = [calibrator.predict_proba(scores)]
                 outputs += calibrator.predict_interval(scores) if interval else ()
-                if histogram:
-                    bin_counts.append(histogram.new_counts(scores))
+                watch.see(scores)
                 if not suffix:
                     stale.see(block, scores, outputs[0])
                 written, numbers = block.reindex(columns=range(len(table.columns))), []
@@ -98,8 +96,7 @@ def apply_to_file(
         write_table(table, replaced, blocks(), output, flat.reader.mark(columns[0]) or ".")
         if not suffix:
             stale.announce()
-    if histogram:
-        warn_if_unlike(calibrator, np.sum(bin_counts, axis=0))
+    warn_if_unlike(watch)
 
 
 def _endings(calibrator: Any, suffix: str | None, interval: bool) -> list[str]:
@@ -113,9 +110,9 @@ def _endings(calibrator: Any, suffix: str | None, interval: bool) -> list[str]:
     return [(suffix or "") + end for end in (("", "_low", "_high") if interval else ("",))]
 
 
-def warn_if_unlike(calibrator: Any, bin_counts: np.ndarray) -> None:
-    """Say so if scores with these counts in the calibrator's histogram are unlike those of its fit."""
-    if calibrator._histogram.is_unlike(bin_counts):
+def warn_if_unlike(watch: validation.ScoreWatch) -> None:
+    """Say so if the new scores are unlike those of the fit."""
+    if watch.is_unlike_the_fit:
         notice(
             "Warning: these scores are unlike those that the calibrator was fitted on. Are they calibrated "
             "already, or from another model? If they have drifted, fit again on new rows."

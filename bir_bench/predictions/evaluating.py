@@ -24,7 +24,7 @@ from recalibrators import (
     evaluate_top_class,
 )
 from recalibrators.metrics import TABLE
-from recalibrators.validation import subgroup_rows
+from recalibrators.validation import ScoreWatch, subgroup_rows
 
 Found = Evaluation | TopClassEvaluation | Change | Subgroups
 
@@ -107,8 +107,7 @@ def evaluation(
     if calibrator is not None:
         arguments["y"] = calibrator.classes_[whole.labels]
         del arguments["classes"], arguments["input_kind"]
-        if calibrator._histogram:
-            warn_if_unlike(calibrator, calibrator._histogram.new_counts(whole.scores))
+        warn_if_unlike(ScoreWatch(calibrator).see(whole.scores))
     with calling_the_library():
         if whole.top_class_of and by:
             return Subgroups({name: of_top_class(rows) for name, rows in by_subgroup(whole).items()}, by)

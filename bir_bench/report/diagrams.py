@@ -23,15 +23,10 @@ MAP_CLASSES, MAP_ROWS = 6, 2000
 
 @styled
 def evaluation_figure(evaluated: Evaluated, plot_class: str | None, seed: int) -> Figure:
-    """From the top: every subgroup's rates, the reliability diagrams, and the decision curve."""
+    """Every subgroup's rates, the reliability diagrams, and the decision curve."""
     whole, found, acting = evaluated.whole, evaluated.found, evaluated.acting
-    n_diagrams = 1 if len(whole.classes) == 2 else 4
-    names = [f"diagram {number}" for number in range(n_diagrams)]
-    layout = [names + ["decisions"] * bool(acting)] if n_diagrams == 1 else [names[:2], names[2:]]
-    if acting and n_diagrams > 1:
-        layout.append(["decisions"] * 2)
-    if isinstance(found, Subgroups):
-        layout = [["subgroups"] * 2, *(line if len(line) == 2 else [*line, "."] for line in layout)]
+    names = [f"diagram {number}" for number in range(1 if len(whole.classes) == 2 else 4)]
+    layout = _layout(names, has_subgroups=isinstance(found, Subgroups), has_decisions=acting is not None)
     figure = Figure(figsize=(len(layout[0]) * PANEL_INCHES, len(layout) * PANEL_INCHES))
     panels = figure.subplot_mosaic(layout)  # type: ignore[arg-type]
 
@@ -50,6 +45,17 @@ def evaluation_figure(evaluated: Evaluated, plot_class: str | None, seed: int) -
     if acting:
         _draw_decision_curve(panels["decisions"], before_and_after(whole, evaluated.calibrator), acting)
     return figure
+
+
+def _layout(diagrams: list[str], has_subgroups: bool, has_decisions: bool) -> list[list[str]]:
+    """The name of the panel in each square of the figure. There is one reliability diagram, or four."""
+    top = [["subgroups"] * 2] if has_subgroups else []
+    if len(diagrams) > 1:
+        bottom = [["decisions"] * 2] if has_decisions else []
+        return [*top, diagrams[:2], diagrams[2:], *bottom]
+    if has_decisions:
+        return [*top, [*diagrams, "decisions"]]
+    return [["subgroups", "subgroups", *diagrams]] if has_subgroups else [diagrams]
 
 
 def _curves(evaluated: Evaluated) -> dict[str, Predictions]:
@@ -83,6 +89,7 @@ def _draw_decision_curve(panel: Axes, versions: Mapping[str, Predictions], actin
     panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":", label="flag none")
     top = rate or 1.0
     panel.set(xlim=(0, last), ylim=(-0.25 * top, 1.1 * top), xlabel="threshold", ylabel="net benefit")
+    panel.locator_params(nbins=5)
     panel.set_title(f"Decision curve for class {str(first.positive_class)[:24]}", fontsize="medium")
     panel.legend(fontsize="small")
 
@@ -128,6 +135,7 @@ def _frame(panel: Axes, values: np.ndarray, in_log_odds: bool) -> tuple[float, f
         for axis in (panel.xaxis, panel.yaxis):
             axis.set_major_formatter(lambda value, _: f"{value:.6g}")
         panel.minorticks_off()
+        panel.tick_params(axis="x", rotation=45)
     panel.plot(ends, ends, "--", color=GREY, linewidth=0.8)
     scale = " (log-odds scale)" if in_log_odds else ""
     panel.set(xlabel=f"the model's probability{scale}", ylabel="calibrated probability")

@@ -1,4 +1,4 @@
-"""Figures in one style: mean ranks, critical differences, learning curves and a study's reliability diagrams."""
+"""Figures in one style: a study's mean ranks, critical differences, learning curves and reliability."""
 
 import io
 import textwrap

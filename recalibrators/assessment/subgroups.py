@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 Part = Evaluation | Change | TopClassEvaluation
 #: So many failing subgroups get a sentence under the table.
-MOST_SENTENCES = 4
+MOST_SENTENCES = 2
 #: A plot names at most about so many subgroups.
 MOST_TICKS = 36
 
@@ -164,7 +164,9 @@ class Subgroups(Printed, Mapping[Any, Part]):
             figure.set_figwidth(2 * diagrams.PANEL_INCHES)
         *_, predicted, observed, low, high, verdicts = map(np.array, zip(*self._summaries(), strict=True))
         places, fails = np.arange(len(self)), verdicts == "miscalibrated"
-        panel.plot(places, predicted, "_-", color="#555555", linewidth=0.8, markersize=10, label="predicted")
+        panel.plot(
+            places, predicted, "_", color="#444444", markersize=14, markeredgewidth=1.5, label="predicted"
+        )
         looks = [
             (~fails, "o", COLOURS[0], "observed, with its 95% interval"),
             (fails, "X", COLOURS[1], "miscalibrated"),
@@ -178,6 +180,7 @@ class Subgroups(Printed, Mapping[Any, Part]):
         panel.set_xticks(
             places[::step], ticks, rotation=45, ha="right", rotation_mode="anchor", parse_math=False
         )
+        panel.set_xlim(-0.7, len(self) - 0.3)
         panel.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         panel.set_title(f"{self._subject()}, by {self.by}", parse_math=False, fontsize="medium")
         panel.legend(frameon=False, fontsize="small")

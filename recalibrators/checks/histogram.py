@@ -1,6 +1,6 @@
 """How the scores of a fit were spread within each class, to notice new scores that are unlike them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -38,10 +38,6 @@ class ScoreHistogram(NamedTuple):
         squares = np.bincount(rows.labels, weights**2, d)
         return cls(edges, totals * totals.sum(axis=0) / np.maximum(squares, 1e-300))
 
-    def new_counts(self, scores: Array) -> Array:
-        """The number of new rows in each bin. The scores are cleaned."""
-        return np.bincount(np.searchsorted(self.edges, _one_number(scores)), minlength=len(self.counts))
-
     def is_unlike(self, new_counts: Array) -> bool:
         """Whether no mix of the classes gives these counts. New class shares alone do not count."""
         class_sizes = self.counts.sum(axis=0)
@@ -65,6 +61,26 @@ class ScoreHistogram(NamedTuple):
         differences = observed - within_classes @ shares
         p_value = chdtrc(max(len(observed) - 1, 1), np.square(differences / standard_errors(shares)).sum())
         return bool(np.abs(differences).sum() / 2 >= LEAST_MOVED and p_value < LEVEL)
+
+
+class ScoreWatch:
+    """Counts new scores, a block at a time, in a calibrator's histogram, if it was saved with one."""
+
+    def __init__(self, calibrator: Any) -> None:
+        self.histogram: ScoreHistogram | None = calibrator._histogram
+        self.counts = np.zeros(len(self.histogram.counts) if self.histogram else 0)
+
+    def see(self, scores: Array) -> "ScoreWatch":
+        """Add some cleaned scores."""
+        if self.histogram:
+            bins = np.searchsorted(self.histogram.edges, _one_number(scores))
+            self.counts += np.bincount(bins, minlength=len(self.counts))
+        return self
+
+    @property
+    def is_unlike_the_fit(self) -> bool:
+        """Whether the scores so far are spread as no mix of the fit's classes would be."""
+        return self.histogram is not None and self.histogram.is_unlike(self.counts)
 
 
 def _one_number(scores: Array) -> Array:

@@ -19,7 +19,7 @@ from recalibrators.contract import CHECKS, agrees_with_its_graph_if_it_has_one
 from recalibrators.export import onnx_bytes
 from tests.support import SAMPLES, overconfident
 
-REFUSED = ["prior", "bin", "irp", "oi", "spline"]
+REFUSED = ["prior", "bin", "irp", "oi", "spline", "venn-abers"]
 EXPORTED = [name for name in rc.available() if name not in REFUSED]
 SCORES, LABELS = overconfident(200)
 

@@ -138,3 +138,27 @@ def test_a_file_of_an_earlier_release_needs_its_old_shares():
 def test_bad_shares_are_refused(fitted, shares, message):
     with pytest.raises(ValueError, match=message):
         rc.shift(fitted, shares)
+
+
+def test_the_shares_that_are_left_out_are_implied():
+    prior = rc.make("prior").fit(np.full((10, 3), 1 / 3), [0] * 2 + [1] * 2 + [2] * 6)
+    assert rc.shift(prior, {0: 0.6}).class_shares_ == pytest.approx({0: 0.6, 1: 0.1, 2: 0.3})
+    assert rc.shift(prior, {0: 0.5, 2: 0.2}).class_shares_ == pytest.approx({0: 0.5, 1: 0.3, 2: 0.2})
+    with pytest.raises(rc.DataError, match="leave nothing for class 2"):
+        rc.shift(prior, {0: 0.5, 1: 0.5})
+    with pytest.raises(rc.DataError, match="all classes but one"):
+        rc.shift(prior, {0: 0.5}, old_shares={0: 0.5})
+
+
+def test_scores_that_no_mix_of_the_classes_explains_get_a_warning(recwarn):
+    rng = np.random.default_rng(0)
+    old, new = rng.random(4000) < 0.5, rng.random(20_000) < 0.05
+    calibrator = rc.make("platt", input_kind="logits").fit(rng.normal(2 * old - 1), old)
+    rc.save(calibrator, "model.json")
+    calibrator, scores = rc.shift(rc.load("model.json"), {True: 0.3}), rng.normal(2 * new - 1)
+    shares = rc.estimate_shares(calibrator, scores)
+    low, high = shares.intervals[True]
+    assert 0.02 < low < 0.05 < high < 0.1 and not recwarn.list
+    assert shares.intervals[False] == pytest.approx((1 - high, 1 - low))
+    with pytest.warns(rc.DataWarning, match="no mix of the classes"):
+        rc.estimate_shares(calibrator, scores[(scores > -1) | (rng.random(len(scores)) < 0.3)])

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.naive_bayes import GaussianNB
 
 import recalibrators as rc
 from recalibrators import persistence
@@ -183,3 +184,17 @@ def test_results_that_7b856e4_pickled_keep_every_figure(name):
 def test_curves_that_7b856e4_pickled_still_open():
     (curve,) = pickle.loads((SAMPLES / "pickles-7b856e4" / "reliability.pickle").read_bytes()).values()
     assert len(curve.predicted) == len(curve.observed) == 40
+
+
+def test_a_stored_histogram_still_knows_other_scores():
+    calibrator, stored = persistence.load_with_metadata(SAMPLES / "calibrators-v1" / "venn-abers.json")
+    assert_allclose(calibrator.predict_interval(stored["queries"]), stored["intervals"], atol=1e-12)
+    with pytest.warns(rc.DataWarning, match="no mix"):
+        rc.estimate_shares(calibrator, np.full((500, 3), 1 / 3))
+
+
+def test_the_wrapper_names_what_can_be_saved():
+    wrapper = rc.CalibratedClassifier(GaussianNB(), "ts").fit(SCORES, LABELS)
+    with pytest.raises(TypeError, match=r"pickle.*calibrators_"):
+        rc.save(wrapper, "model.json")
+    rc.save(wrapper.calibrators_[0], "model.json")

@@ -63,18 +63,16 @@ def test_by_evaluates_each_subgroup_alone(cli):
 def test_each_subgroup_gets_its_verdict(cli, output_format):
     text = cli(f"{EVALUATE} --by site --format {output_format}").stdout
     assert "site = site9: The model is miscalibrated" in text and text.count("is miscalibrated") == 1
-    assert text.count("if the labels followed") == 1 and text.count("documentclass") <= 1
+    assert "fails in 1 of 3 subgroups: site9." in text and text.count("documentclass") <= 1
 
 
 def test_odd_subgroups_are_no_obstacle(cli):
     write(part=np.minimum(np.arange(900), 8), w=np.minimum(np.arange(900), 1))
     result = cli(f"{EVALUATE} --by part --weight w --plot parts.svg")
-    assert "part = 1: Too few rows (1)" in result.stdout
-    assert (
-        "subgroup '0', whose weights are all zero" in result.stderr and "6 largest of the 8" in result.stderr
-    )
-    assert Path("parts.svg").read_text().count('id="reliability"') == 4 * 6
-    assert cli(f"{EVALUATE} --by site --group site").stdout.count("Too few groups (1)") == 3
+    assert sum(line.endswith("too few rows") for line in result.stdout.splitlines()) == 7
+    assert "subgroup '0', whose weights are all zero" in result.stderr
+    assert Path("parts.svg").read_text().count('id="reliability"') == 4 * 2  # the failing one, and the others
+    assert "too few rows to tell in 3" in cli(f"{EVALUATE} --by site --group site").stdout
 
 
 def test_a_limit_that_is_passed_ends_with_status_1_after_the_output(cli):
@@ -192,6 +190,14 @@ def test_fit_warns_once_of_a_handful_of_rows(cli):
         ("--plot x.png --plot-class 7", "--plot-class '7'"),
         ("--model none.json", "cannot read none.json"),
         ("--bins 0", "--bins"),
+        *[(f"--threshold {value}", "from 0 to 1") for value in ("1.5", "-0.1", "nan")],
+        ("--costs 1,-2", "a miss must be a number of at least 0"),
+        ("--costs 0,0", "both cost 0"),
+        *[(f"--costs {text}", "FALSE_ALARM,MISS") for text in ("5", "1,2,3", "a,b")],
+        ("--threshold 0.5", "--positive-class"),
+        ("--threshold 0.5 --positive-class 7", "--positive-class '7'"),
+        ("--positive-class 1", "needs --threshold"),
+        ("--output x.svg --plot x.svg", "both x.svg"),
         ("--by place", "no column 'place'"),
         ("--by y", "both the label and a subgroup"),
         ("--by gap", "line 2, column 'gap': the subgroup is missing"),
@@ -199,7 +205,7 @@ def test_fit_warns_once_of_a_handful_of_rows(cli):
     ],
 )
 def test_mistakes_are_refused(refused, monkeypatch, options, words):
-    monkeypatch.setattr("bir_bench.predictions.evaluating.MAX_SUBGROUPS", 500)
+    monkeypatch.setattr("recalibrators.checks.subgroups.MAX_SUBGROUPS", 500)
     write(gap=["", *SITES[1:]], id=np.arange(900))
     assert words in refused(f"{EVALUATE} {options}")
 

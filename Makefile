@@ -90,6 +90,7 @@ bench: $(VENV)/.installed $(PEERS)/.installed .venv-dirichletcal/.installed
 	$(BIN)/python benchmarks/rerun.py
 	$(BIN)/python benchmarks/verdicts.py
 	$(BIN)/python benchmarks/ranges.py
+	$(BIN)/python benchmarks/deciding.py
 	$(BIN)/python benchmarks/false_alarms.py
 	$(BIN)/python benchmarks/single_index.py
 	$(BIN)/python benchmarks/unmatched.py

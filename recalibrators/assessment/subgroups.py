@@ -116,8 +116,8 @@ class Subgroups(Printed, Mapping[Any, Part]):
             "format": f"{kind} by subgroup",
             "version": version,
             "by": self.by,
-            "failing": [*map(subgroup_name, self.failing)],
             "subgroups": subgroups,
+            "failing": [*map(subgroup_name, self.failing)],
         }
 
     def documents(self) -> list[Document]:
@@ -286,7 +286,7 @@ def evaluate_by(
     >>> import recalibrators as rc
     >>> y = [0, 1] * 100 + [0, 0, 0, 1] * 50
     >>> months = rc.evaluate_by(y, [0.5] * 400, ["May"] * 200 + ["June"] * 200)
-    >>> months["June"].rates[1].observed, months.failing
+    >>> round(months["June"].rates[1].observed, 2), months.failing
     (0.25, ['June'])
     """
     about: dict[str, Any] = {"sample_weight": sample_weight, "groups": groups}

@@ -119,8 +119,8 @@ def test_the_contract_can_fail():
 
 def test_the_registry():
     assert (
-        " ".join(rc.available()) == "none prior bin dir irp ir ms oi ts platt beta spline vs sms svs ets "
-        "bir15 bir30 bir50 bir-order bir-link bir-smooth auto"
+        " ".join(rc.available()) == "none prior bin dir irp ir ms oi ts platt beta spline venn-abers vs "
+        "sms svs ets bir15 bir30 bir50 bir-order bir-link bir-smooth auto"
     )
     assert rc.make("bir7").n_bins == 7
     for name in ("bir0", "bir", "TS"):

@@ -130,7 +130,7 @@ def test_a_file_of_an_earlier_release_needs_its_old_shares():
         ([0.5, np.nan, 0.5], "class cat must be"),
         ([0.5, 0.4, 0.2], "sum to 1, and sum to 1.1"),
         ([0.5, 0.5], "each of the 3 classes"),
-        ({"bird": 0.5, "cat": 0.5}, "lack class dog"),
+        ({"bird": 0.5, "cat": 0.5}, "leave nothing for class dog"),
         ({"bird": 0.5, "cat": 0.3, "cow": 0.2}, "name cow"),
         ({"bird": "half", "cat": 0.3, "dog": 0.2}, "class bird must be"),
     ],

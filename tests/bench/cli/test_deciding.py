@@ -87,7 +87,10 @@ def test_a_year_is_one_table_and_one_plot(cli, model, drawn):
 READERS = {
     "csv": (lambda frame, name: frame.to_csv(name, index=False), pd.read_csv),
     "parquet": (pd.DataFrame.to_parquet, pd.read_parquet),
-    "xlsx": (lambda frame, name: frame.to_excel(name, index=False), pd.read_excel),
+    "xlsx": (
+        lambda frame, name: frame.to_excel(name, index=False),
+        lambda name: pd.read_excel(name, engine="openpyxl"),
+    ),
     "jsonl": (
         lambda frame, name: frame.to_json(name, orient="records", lines=True, double_precision=15),
         lambda name: pd.read_json(name, lines=True, precise_float=True),

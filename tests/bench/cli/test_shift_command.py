@@ -62,7 +62,7 @@ def test_a_calibrator_without_class_biases_gives_a_warning(cli):
         ("--shares fraud=.1,ok=.9 --logits", "needs --estimate-from"),
         ("--shares 0.1,0.9", "CLASS=SHARE"),
         ("--shares fraud=.1,fraud=.9", "twice"),
-        ("--shares fraud=.1", "lack class ok"),
+        ("--shares fraud=1", "leave nothing for class ok"),
         ("--shares fraud=.1,fine=.9", "name fine"),
         ("--shares fraud=-.1,ok=1.1", "must be"),
         ("--shares fraud=.2,ok=.9", "sum to 1.1"),

@@ -45,7 +45,7 @@ def test_a_threshold_on_logits_is_a_probability():
 
 def test_a_named_class_of_several_agrees_with_scikit_learn():
     scores, y = overconfident(500)
-    with pytest.raises(rc.DataError, match="3 classes.*positive_class"):
+    with pytest.raises(rc.DataError, match=r"3 classes.*positive_class"):
         rc.decisions(y, scores, 0.4)
     (record,) = pd.DataFrame(rc.decisions(y, scores, 0.4, positive_class=2).to_records()).itertuples()
     truth = y == 2, scores[:, 2] >= 0.4

@@ -18,6 +18,7 @@ from sklearn.isotonic import IsotonicRegression
 from threadpoolctl import threadpool_limits
 
 import recalibrators as rc
+from recalibrators.label_shift import UNEXPLAINED
 from recalibrators.validation import ScoreWatch, clean_scores
 
 MONTHS = np.repeat(np.arange(12), 1500)
@@ -48,7 +49,7 @@ YEARS = {
 
 
 def one_year(kind: str, seed: int) -> list[bool]:
-    """Whether a calibrated year fails, whether it would uncorrected, and whether a drifting month is found."""
+    """Whether a calibrated year fails, whether it would uncorrected, and whether a drift is found."""
     rng = np.random.default_rng(seed)
     p = YEARS[kind](rng)
     y = sim.labels_from(p, rng)
@@ -81,8 +82,8 @@ def years() -> None:
     publish("years", markdown(heads, lines))
 
 
-def one_split(split: Split, seed: int) -> dict[str, bool]:
-    """For each kind of new scores, whether they get the warning. Also whether the interval holds the share."""
+def one_split(split: Split, seed: int) -> tuple[dict[str, list[bool]], bool]:
+    """For each kind of new scores, the two warnings. And whether the interval holds the share."""
     rng, new, labels = np.random.default_rng(seed), split.test_scores, split.test_labels
     with warnings.catch_warnings(action="ignore"):
         calibrator = rc.make("auto").fit(split.scores, split.labels, classes=range(new.shape[1]))
@@ -95,22 +96,20 @@ def one_split(split: Split, seed: int) -> dict[str, bool]:
     }
     calibrated = calibrator.predict_proba(new)
     if np.abs(calibrated - new).mean() > 0.02:
-        kinds["The calibrator's own output, where it moves the scores by 0.02 on average"] = calibrated
-    outcomes = {
-        kind: ScoreWatch(calibrator).see(clean_scores(scores, split.kind)).is_unlike_the_fit
-        for kind, scores in kinds.items()
-    }
-    return outcomes | {"covers": low <= np.mean(labels == 1) <= high}
+        kinds["The calibrator's output, where it moves the scores by 0.02 on average"] = calibrated
+    watches = {kind: ScoreWatch(calibrator).see(clean_scores(p, split.kind)) for kind, p in kinds.items()}
+    warned = {kind: [w.is_unlike_the_fit(), w.is_unlike_the_fit(UNEXPLAINED)] for kind, w in watches.items()}
+    return warned, low <= np.mean(labels == 1) <= high
 
 
 def unlike() -> None:
     splits = field_splits(range(3000, 3005), None)
-    runs = joblib.Parallel(-1)(joblib.delayed(one_split)(split, seed) for seed, split in enumerate(splits))
-    outcomes = {kind: [run[kind] for run in runs if kind in run] for run in runs for kind in run}
-    covers = outcomes.pop("covers")
-    lines = [[kind, f"{sum(warned)} of {len(warned)}"] for kind, warned in outcomes.items()]
-    table = markdown(["New scores", "Warnings"], lines)
-    text = f"{table}\n\nThe interval of an estimated share held the true one in {sum(covers)} of {len(covers)} runs."
+    jobs = (joblib.delayed(one_split)(split, seed) for seed, split in enumerate(splits))
+    runs, covers = zip(*joblib.Parallel(-1)(jobs), strict=True)
+    outcomes = {kind: [each[kind] for each in runs if kind in each] for run in runs for kind in run}
+    lines = [[kind, str(len(own)), *map(str, np.sum(own, axis=0))] for kind, own in outcomes.items()]
+    table = markdown(["New scores", "Runs", "`apply` warns", "`estimate_shares` warns"], lines)
+    text = f"{table}\n\nAn estimated share's interval held the true one in {sum(covers)} of {len(runs)} runs."
     print(text)
     publish("unlike", text)
 

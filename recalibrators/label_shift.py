@@ -34,6 +34,8 @@ ROUNDING = 0.005
 EXTRA_ROWS = 0.5
 #: An estimate is doubtful if its standard error is above this part of it.
 DOUBTFUL_ERROR = 1 / 3
+#: An estimate fails sooner than a calibrator: when no mix of the classes explains this share of the rows.
+UNEXPLAINED = 0.02
 #: A row that gives all to classes with a new share of 0 is left with this much of the new shares.
 TRACE = 1e-300
 
@@ -168,7 +170,7 @@ def estimate_shares(
     old_counts = np.full(len(old), calibrator._class_counts or np.inf)
     errors = np.zeros(len(old))
     errors[seen] = _relative_errors(likelihoods, shares[seen], old_counts[seen])
-    if ScoreWatch(calibrator).see(cleaned).is_unlike_the_fit:
+    if ScoreWatch(calibrator).see(cleaned).is_unlike_the_fit(UNEXPLAINED):
         warn(
             "no mix of the classes explains these scores, so more has changed than the class shares, and the "
             "estimate is not to be trusted; give known shares, or fit again on new labelled rows"

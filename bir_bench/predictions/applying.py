@@ -112,7 +112,7 @@ def _endings(calibrator: Any, suffix: str | None, interval: bool) -> list[str]:
 
 def warn_if_unlike(watch: validation.ScoreWatch) -> None:
     """Say so if the new scores are unlike those of the fit."""
-    if watch.is_unlike_the_fit:
+    if watch.is_unlike_the_fit():
         notice(
             "Warning: these scores are unlike those that the calibrator was fitted on. Are they calibrated "
             "already, or from another model? If they have drifted, fit again on new rows."

@@ -12,9 +12,7 @@ from recalibrators.compute import Array
 N_BINS = 10
 #: The edges come from about so many rows.
 EDGE_ROWS = 10_000
-#: New scores are unlike those of the fit if this share of them would have to move to another bin,
-LEAST_MOVED = 0.1
-#: and a chi-squared test rejects at this level.
+#: The significance level of the chi-squared test.
 LEVEL = 0.001
 
 
@@ -38,8 +36,8 @@ class ScoreHistogram(NamedTuple):
         squares = np.bincount(rows.labels, weights**2, d)
         return cls(edges, totals * totals.sum(axis=0) / np.maximum(squares, 1e-300))
 
-    def is_unlike(self, new_counts: Array) -> bool:
-        """Whether no mix of the classes gives these counts. New class shares alone do not count."""
+    def distance(self, new_counts: Array) -> float:
+        """The share of new rows that the best mix of the classes puts in other bins, or 0 if unclear."""
         class_sizes = self.counts.sum(axis=0)
         within_classes, class_sizes = self.counts[:, class_sizes > 0], class_sizes[class_sizes > 0]
         within_classes = within_classes / class_sizes
@@ -60,7 +58,7 @@ class ScoreHistogram(NamedTuple):
             shares /= shares.sum()
         differences = observed - within_classes @ shares
         p_value = chdtrc(max(len(observed) - 1, 1), np.square(differences / standard_errors(shares)).sum())
-        return bool(np.abs(differences).sum() / 2 >= LEAST_MOVED and p_value < LEVEL)
+        return float(np.abs(differences).sum() / 2) if p_value < LEVEL else 0.0
 
 
 class ScoreWatch:
@@ -77,10 +75,9 @@ class ScoreWatch:
             self.counts += np.bincount(bins, minlength=len(self.counts))
         return self
 
-    @property
-    def is_unlike_the_fit(self) -> bool:
-        """Whether the scores so far are spread as no mix of the fit's classes would be."""
-        return self.histogram is not None and self.histogram.is_unlike(self.counts)
+    def is_unlike_the_fit(self, least_distance: float = 0.1) -> bool:
+        """Whether no mix of the fit's classes explains the scores so far."""
+        return self.histogram is not None and self.histogram.distance(self.counts) >= least_distance
 
 
 def _one_number(scores: Array) -> Array:

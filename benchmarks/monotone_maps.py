@@ -1,6 +1,6 @@
 """Cyclically monotone maps with known values, for `regression.py`. Each is the gradient of a convex function.
 
-`SmoothBrenierRegression` was designed on those of DESIGN. Those of KEPT_ASIDE were first run after that.
+`SmoothBrenierRegression` was designed on those of DESIGN. No choice was made on those of KEPT_ASIDE.
 """
 
 from collections.abc import Callable
@@ -91,14 +91,17 @@ DESIGN: dict[str, Map] = {
     "A chain of saturating springs": springs,
     "A skewed softmax": skewed(lambda z: 3 * softmax(3 * z, axis=1)),
     "A skewed saturating map": skewed(lambda z: 3 * z / np.sqrt(0.2 + length(z) ** 2)),
+    "Stairs: round(z)": np.round,
+    "The denoiser of a mixture": denoiser,
 }
 KEPT_ASIDE: dict[str, Map] = {
     "Projection onto a simplex": lambda z: 3 * onto_simplex(z),
     "Projection onto a ball": lambda z: 2 * z / np.maximum(1, 1.5 * length(z) / np.sqrt(z.shape[1])),
     "Exponential: exp(0.8z)": lambda z: np.exp(0.8 * z),
     "Rotated square roots": rotated(lambda z: 1.5 * np.sign(z) * np.sqrt(np.abs(z))),
-    "Stairs: round(z)": np.round,
-    "The denoiser of a mixture": denoiser,
     "The larger of two quadratics": larger_quadratic,
     "A random convex network": convex_network,
+    "Each coordinate's rank": lambda z: 3 * z.argsort(axis=1).argsort(axis=1) / z.shape[1],
+    "The gradient of the squared 4-norm": lambda z: 2 * z**3 / length(z**2),
+    "Rotated shrinking toward 0": rotated(lambda z: 2 * (z - np.clip(z, -0.7, 0.7))),
 }

@@ -1,4 +1,4 @@
-"""`SmoothBrenierRegression` against regressors without its constraint. All parts take about half an hour.
+"""`SmoothBrenierRegression` against regressors without its constraint. All parts take about an hour.
 
 Name parts to run only those: accuracy, growth, warning, real. The last needs BIR_BENCH_DATA.
 """

@@ -46,7 +46,7 @@ Core = Callable[[Array], CoreValues]
 CORES: tuple[Core, ...] = (smooth_norm, smooth_maximum)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
     """c·N(Ax + b)^p / p, where `core` is N and `affine` is (A | b), with a row for each piece.
 

@@ -13,7 +13,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import recalibrators as rc
 from recalibrators import persistence
-from recalibrators.regression import least_squares, selection
+from recalibrators.regression import candidates, least_squares, selection
 from recalibrators.regression.potential import CORES, Term, as_points
 from tests.support import SAMPLES
 
@@ -179,7 +179,7 @@ def test_leave_one_out_is_that_of_refitting_a_line():
     inputs, responses = noisy(lambda z: 2 * z, 30, 1)
     weights = np.random.default_rng(6).uniform(0.5, 1.5, 30)
     rows = least_squares.Observations(as_points(inputs), responses.T, weights, np.ones(30), np.ones(1))
-    line = least_squares.refine(selection._quadratics(rows.responses, rows), rows)
+    line = least_squares.refine(candidates.quadratics(rows.responses, rows), rows)
     expected = 0
     for row, rest in enumerate(~np.eye(30, dtype=bool)):
         refitted = LinearRegression().fit(inputs[rest], responses[rest], weights[rest])

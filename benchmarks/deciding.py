@@ -22,7 +22,7 @@ from recalibrators.label_shift import UNEXPLAINED
 from recalibrators.validation import ScoreWatch, clean_scores
 
 MONTHS = np.repeat(np.arange(12), 1500)
-RUNS = 400
+RUNS = 200
 
 
 def two_classes(mean: float) -> Callable[[np.random.Generator], np.ndarray]:

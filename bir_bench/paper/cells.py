@@ -22,7 +22,7 @@ BRENIER = {"l1_ce": 0.1, "classwise_ce": 0.02, "confidence_ce": 0.08, "accuracy"
 BRENIER_MEANS = {"l1_ce": 0.005, "accuracy": -0.012}
 #: The paper does not give the seeds of its single-index splits.
 OTHER_SPLITS = 0.05
-#: A cell that is noise is explained by that, if it lies within so many standard errors of our mean.
+#: A cell that is noise is explained by that, if its difference from ours is within so many standard errors.
 STANDARD_ERRORS = 3
 
 NEEDS_PACKAGE = "needs dirichletcal-ts, -dir and -ms, from the dirichletcal extra on Python 3.12 or newer"
@@ -193,9 +193,10 @@ def _measured_explanation(results: Results, key: Key, reference: float) -> tuple
     if (model, method) == ("svm", "oi") and zero_key in trials and ZERO_OI in results.clipping:
         return zero_oi_verdict(float(np.mean(trials[zero_key])), reference)
     if method == "cls" and len(values := trials[key]) > 1:
-        standard_error = np.std(values, ddof=1) / np.sqrt(len(values))
+        # That of a difference, as the paper's value is such a mean too.
+        standard_error = np.std(values, ddof=1) * np.sqrt(2 / len(values))
         if abs(np.mean(values) - reference) <= STANDARD_ERRORS * standard_error:
-            return "explained", f"{CLS_NOISE}; ours is within {STANDARD_ERRORS} standard errors"
+            return "explained", f"{CLS_NOISE}; the gap is within {STANDARD_ERRORS} standard errors"
     return None
 
 

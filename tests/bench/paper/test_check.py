@@ -170,7 +170,7 @@ def test_the_committed_page_has_the_papers_number_over_ours_in_every_cell():
     car_with_svm = [line for line in page.splitlines() if line.startswith("| car ")][1].split(" | ")
     assert car_with_svm[1] == "**0.106**<br><sup>c</sup>**0.107**"
     assert car_with_svm[8] == "0.589<br>0.589"  # the package's TS, not ours
-    assert "- <sup>c</sup> Differs: the SVM on car" in page
+    assert "- <sup>c</sup> Differs: the SVM's solver" in page
 
 
 @needs_openml_results

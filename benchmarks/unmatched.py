@@ -77,6 +77,10 @@ def main(sources: Sources) -> None:
     runs = [rerun(sources, single_index, 10, {"n_rounds": n}, {}) for n in (1, 2, 3, 5, 10, 30, 100)]
     table += lines(single_index, "From 1 to 100 rounds", runs)
 
+    noise = [("cleveland", "", "cls", "accuracy")]
+    runs = [rerun(sources, noise, 10, {"n_rounds": n}, {}) for n in range(1995, 2006)]
+    table += lines(noise, "From 1,995 to 2,005 rounds", runs)
+
     glass = cells_with(SMALL_CELLS)
     runs = [rerun(sources, glass, 10, {"solver": solver}, {}) for solver in ("descent", "slsqp")]
     table += lines(glass, "Our solver, and the paper's", runs)

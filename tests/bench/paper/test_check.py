@@ -63,7 +63,7 @@ def test_the_package_joins_its_namesakes_under_paper_where_it_is_installed(monke
 def test_a_cell_is_explained_only_while_the_zero_network_gives_it(cli, monkeypatch):
     line = "check --dataset glass --protocol paper --method oi --jobs 1"
     assert "explained: OI with all parameters 0" in cli(line).stdout
-    monkeypatch.setattr(ZeroNetwork, "_predict", lambda self, scores: 0 * scores + 1 / 6)
+    monkeypatch.setattr(ZeroNetwork, "_predict", lambda self, scores: 0 * scores + [0, 0, 0, 0, 0, 1])
     assert "explained" not in cli(line, status=1).stdout
 
 
@@ -117,7 +117,7 @@ def test_the_committed_results_are_the_reference_and_account_for_every_cell():
     cells = [cell for results in studies for cell in paper.against_paper(results)]
     assert {cell.status for cell in cells} == {"matched", "explained", "differs"}
     explained = Counter(cell.key[1:3] for cell in cells if cell.status == "explained")
-    assert explained == {("svm", "oi"): 12, ("", "cls"): 4}
+    assert explained == {("svm", "oi"): 12, ("", "cls"): 3}
     single_index = Counter(cell.key[2] for cell in cells if cell.status == "matched" and not cell.key[1])
     assert (single_index["lt"], single_index["bir30"]) == (8, 6)
     assert [

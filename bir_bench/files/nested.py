@@ -113,6 +113,13 @@ class FlatTable:
                 lists[row] = [None] * length
         return pd.DataFrame(np.array(lists, dtype=np.float64), block.index)
 
+    def with_own_nests(self, block: pd.DataFrame) -> pd.DataFrame:
+        """A copy of the block for `repacked`, which writes into the lists and records that it is given."""
+        copy = block.copy(deep=False)
+        for column in {nest.place[0] for nest in self.nests if block[nest.place[0]].dtype == object}:
+            copy[column] = pd.Series(deepcopy(block[column].tolist()), block.index, dtype=object)
+        return copy
+
     def repacked(
         self, block: pd.DataFrame, columns: list[int], values: np.ndarray
     ) -> tuple[pd.DataFrame, Any]:
@@ -133,8 +140,6 @@ class FlatTable:
             lists = pa.ListArray.from_arrays(starts, values[:, np.argsort(places)].ravel())
             return pd.arrays.ArrowExtensionArray(lists)
         cells = _values_at(block, (source,))
-        if block[source].dtype == object:  # then these are the block's own lists and records
-            cells = deepcopy(cells)
         fields = [nest.fields[place] for place in places] if nest.fields else places
         for cell, names, row in zip(cells, nest.names(block), values.tolist(), strict=True):
             _put(reduce(getitem, keys, cell), names, dict(zip(fields, row, strict=True)))

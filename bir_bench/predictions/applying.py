@@ -86,7 +86,8 @@ def apply_to_file(
                     stale.see(block, scores, outputs[0])
                 written, numbers = block.reindex(columns=range(len(table.columns))), []
                 for ending, values in zip(endings, outputs, strict=True):
-                    repacked, plain_values = flat.repacked(block, columns, values[:, -len(columns) :])
+                    own = flat.with_own_nests(block) if ending else block
+                    repacked, plain_values = flat.repacked(own, columns, values[:, -len(columns) :])
                     numbers.append(plain_values)
                     for source in nested:
                         written[places[ending][source]] = repacked[source]

@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from recalibrators.base import Calibrator
 from recalibrators.blends import Blend
 from recalibrators.checks.errors import DataError, Fix, check_number, listed, warn
-from recalibrators.checks.headers import class_name
+from recalibrators.checks.headers import class_name, spelt_as
 from recalibrators.checks.histogram import ScoreWatch
 from recalibrators.compute import Array
 from recalibrators.docstrings import with_shared_text
@@ -259,7 +259,7 @@ def _in_class_order(noun: str, shares: Any, classes: Array, old: Array | None = 
     """One share for each class, checked. Several that are left out need the `old` shares."""
     names = [class_name(label) for label in classes.tolist()]
     if hasattr(shares, "items"):
-        given = {class_name(label): share for label, share in shares.items()}
+        given = {spelt_as(label, names): share for label, share in shares.items()}
         if len(given) < len(shares):
             raise DataError(f"{noun} name a class twice")
         if unknown := [name for name in given if name not in names]:

@@ -13,7 +13,7 @@ from recalibrators.checks.errors import (
 from recalibrators.checks.fingerprints import warn_if_fitted_on
 from recalibrators.checks.headers import (
     PROBABILITY_WORDS, SCORE_WORDS, best_patterns, class_name, is_numeral, name_key, natural_order,
-    numbered_run, tidy, without_prefix, words_in,
+    numbered_run, spelt_as, tidy, without_prefix, words_in,
 )
 from recalibrators.checks.histogram import ScoreWatch
 from recalibrators.checks.labels import MULTI_LABEL, encode_labels, headers_of

@@ -78,6 +78,15 @@ def _check_plot(plot: Path | None, output: Path | None, inputs: list[str | None]
         raise InputError(f"--plot and --output are both {plot}")
 
 
+def _known_class(option: str, typed: str | None, classes: list[str]) -> str | None:
+    from recalibrators.validation import spelt_as
+
+    if typed is None:
+        return None
+    require_known(option, name := spelt_as(typed, classes), classes)
+    return name
+
+
 def _reuse_freed_memory() -> None:
     """Tell glibc to keep what is freed: fresh pages for each pass over the rows cost a tenth of the time."""
     trim_threshold, mmap_threshold = -1, -3  # as malloc.h numbers them
@@ -191,9 +200,8 @@ def evaluate(
     calibrator, metadata = load_model(model) if model else (None, {})
     fitted = Fitted.of(calibrator, metadata) if model else None
     whole = load_predictions(request, top_class_suffices=not model, fitted=fitted)
-    for option, name in {"--plot-class": plot_class, "--positive-class": positive_class}.items():
-        if name is not None:
-            require_known(option, name, whole.classes)
+    plot_class = _known_class("--plot-class", plot_class, whole.classes)
+    positive_class = _known_class("--positive-class", positive_class, whole.classes)
     if acting:
         acting = acting.for_file(whole)
         positive_class = acting.positive_class

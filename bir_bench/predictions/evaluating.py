@@ -64,8 +64,9 @@ class Acting:
         return self if self.positive_class else replace(self, positive_class=self.on(whole).positive_class)
 
     def on(self, rows: Predictions) -> Decisions:
-        """What it leads to."""
-        arguments = {name: value for name, value in rows.as_arguments().items() if name != "groups"}
+        """What it leads to. The weights are taken as they are, so that subgroups add up to the whole."""
+        arguments: dict[str, Any] = rows.as_arguments() | {"sample_weight": rows.weights}
+        del arguments["groups"]
         with calling_the_library():
             return decisions(
                 **arguments, thresholds=self.thresholds, costs=self.costs, positive_class=self.positive_class
@@ -84,8 +85,9 @@ class Evaluated(NamedTuple):
         """By the subgroup and by "before" or "after". Either is empty where it does not apply."""
         if self.acting is None:
             return {}
+        counted = replace(self.whole, weights=self.whole.counts)
         versions = {
-            when: by_subgroup(rows) for when, rows in before_and_after(self.whole, self.calibrator).items()
+            when: by_subgroup(rows) for when, rows in before_and_after(counted, self.calibrator).items()
         }
         return {
             (name, when): self.acting.on(parts[name])

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from recalibrators.assessment.words import called, percentage
 from recalibrators.checks.errors import DataError, Fix, check_number
 from recalibrators.checks.rows import Rows
+from recalibrators.compute import Array
 from recalibrators.display import Document, Entry, Grid, Printed
 from recalibrators.docstrings import with_shared_text
 from recalibrators.metrics.curves import Event, named_column, positive_column
@@ -191,7 +192,7 @@ def _column_to_flag(rows: Rows, positive_class: Any) -> int:
 def _decide(event: Event, thresholds: list[float], costs: tuple[float, float] | None) -> list[Decision]:
     """One pass over the rows serves all thresholds."""
     cuts, places = np.unique(thresholds, return_inverse=True)
-    n_cuts_reached = np.searchsorted(cuts, event.predicted, side="right")
+    n_cuts_reached = np.searchsorted(cuts, _as_rounded(event.predicted), side="right")
 
     def totals_at_or_above(values: Any) -> list[float]:
         between_cuts = np.bincount(n_cuts_reached, values, len(cuts) + 1)
@@ -220,6 +221,12 @@ def _decide(event: Event, thresholds: list[float], costs: tuple[float, float] | 
             )
         )
     return lines
+
+
+def _as_rounded(p: Array) -> Array:
+    """Scores of a few decimals as they were meant: in float32, or as 1 − 0.3, 0.7 falls short of 0.7."""
+    rounded = p.round(4)
+    return rounded if np.allclose(p, rounded, rtol=2e-6, atol=0) else p
 
 
 def _ratio(part: float, whole: float) -> float:

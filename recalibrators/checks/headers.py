@@ -35,6 +35,14 @@ def is_numeral(name: str) -> bool:
     return re.fullmatch(r"[+-]?\d+([.,]\d+)?(e[+-]?\d+)?", name, re.ASCII | re.IGNORECASE) is not None
 
 
+def spelt_as(label: object, names: Sequence[str]) -> str:
+    """A typed class as one of the `names`, where it differs only in case, or is 0 or 1 for a boolean."""
+    name = class_name(label)
+    spellings = {name.casefold(), {"0": "false", "1": "true"}.get(name)}
+    alike = [each for each in names if each.casefold() in spellings]
+    return alike[0] if name not in names and len(alike) == 1 else name
+
+
 def natural_order(name: str) -> tuple[bool, float, str]:
     """A sorting key: numbers by value, then names."""
     return not is_numeral(name), float(name.replace(",", ".")) if is_numeral(name) else 0.0, name.casefold()

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from datetime import date, datetime
 from typing import Any
@@ -18,10 +18,14 @@ MAX_SUBGROUPS = 1000
 #: How periods are written, once their parts are set off by spaces and their words are cut to three letters.
 #: Only the order matters, so a quarter is read as a month, and a week as a day of the year.
 PERIOD_FORMATS = (
-    *("%Y %m", "%m %Y", "%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
-    *("%b", "%b %Y", "%Y %b", "%b %y", "%d %b", "%b %d", "%d %b %Y", "%b %d %Y", "%d %b %y"),
-    *("Q %m %Y", "%Y Q %m", "W %j", "Wee %j", "%Y W %j", "W %j %Y", "Wee %j %Y", "Mon %j", "Day %j", "%a"),
+    *("%Y %m", "%m %Y", "%m %y", "%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
+    *("%b", "%b %Y", "%Y %b", "%b %y", "%y %b", "%d %b", "%b %d", "%d %b %Y", "%b %d %Y", "%d %b %y"),
+    *("Q %m %Y", "Q %m %y", "%m Q %Y", "%m Q %y", "%Y Q %m"),
+    *("W %j", "Wee %j", "%Y W %j", "W %j %Y", "Wee %j %Y", "Mon %j", "Day %j", "%a"),
 )
+#: Such as 01.2026 and 2026.1, which are no decimal numbers.
+MONTH_AND_YEAR = re.compile(r"\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d?")
+TIME_OF_DAY = re.compile(r"[ T]\d\d?:\d\d.*")
 
 
 def subgroup_rows(by: Any, n_rows: int) -> dict[Any, Array]:
@@ -55,15 +59,17 @@ def _distinct(by: Any) -> tuple[list[Any], Array]:
     """The distinct values, and each row's place among them."""
     by = plain_values(by, "subgroup")
     # A list goes through objects, or NumPy would turn a NaN among strings into "nan".
-    array = np.asarray(by, dtype=object if isinstance(by, list | tuple) else None)
-    if array.dtype.kind == "O" and array.ndim == 1:
+    array = np.fromiter(by, dtype=object) if isinstance(by, list | tuple) else np.asarray(by)
+    if array.ndim != 1 or (array.size and not isinstance(array[0], Hashable)):
+        raise DataError("by must hold one name, number, date or tuple of those for each row")
+    if array.dtype.kind == "O":
         places: dict[Any, int] = {}
         codes = np.array([places.setdefault(value, len(places)) for value in array.tolist()], dtype=np.intp)
         return list(places), codes
     values, codes = np.unique(array, return_inverse=True)
     if values.dtype == "datetime64[ns]":  # which would become plain integers
         values = values.astype("datetime64[us]")
-    return values.tolist(), codes.reshape(array.shape)
+    return values.tolist(), codes
 
 
 def _is_missing(value: Any) -> bool:
@@ -77,9 +83,13 @@ def _in_order(values: list[Any]) -> list[Any]:
     if not all(isinstance(value, str) for value in values):
         with suppress(TypeError):
             return sorted(values)
-    elif not all(map(is_numeral, values)) and (days := _as_days(values)):
+    elif not all(map(_is_plain_number, values)) and (days := _as_days(values)):
         return [value for _, value in sorted(zip(days, values, strict=True))]
     return sorted(values, key=lambda value: natural_order(str(value)))
+
+
+def _is_plain_number(name: str) -> bool:
+    return is_numeral(name) and not MONTH_AND_YEAR.fullmatch(name)
 
 
 def _as_days(names: Sequence[str]) -> list[int] | None:
@@ -87,7 +97,8 @@ def _as_days(names: Sequence[str]) -> list[int] | None:
 
     Of two that do, as with 01/02/2024, the one that puts the periods closest together is taken.
     """
-    texts = [" ".join(re.findall(r"\d+|(?<![^\W\d_])[^\W\d_]{1,3}", name)) for name in names]
+    parts = (re.findall(r"\d+|[^\W\d_]+", TIME_OF_DAY.sub("", name)) for name in names)
+    texts = [" ".join(part if part.isdigit() else part[:3] for part in own) for own in parts]
     readings = []
     for pattern in PERIOD_FORMATS:
         with suppress(ValueError):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, isotonic_regression
 
 from recalibrators.checks.errors import DataError, listed
-from recalibrators.checks.headers import class_name
+from recalibrators.checks.headers import class_name, spelt_as
 from recalibrators.checks.matching import NEGATIVE_POSITIVE
 from recalibrators.checks.rows import Rows
 from recalibrators.compute import Array
@@ -33,9 +33,9 @@ def positive_column(rows: Rows) -> int:
 def named_column(rows: Rows, label: Any, purpose: str) -> int:
     """The column of a class that the user named, in order to do something with it."""
     names = [*map(class_name, rows.classes.tolist())]
-    if class_name(label) not in names:
+    if (name := spelt_as(label, names)) not in names:
         raise DataError(f"there is no class {label!r} to {purpose}; the classes are {listed(names)}")
-    return names.index(class_name(label))
+    return names.index(name)
 
 
 def event_name(rows: Rows, column: int | None) -> Any:

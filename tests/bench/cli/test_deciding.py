@@ -194,3 +194,13 @@ def test_other_refusals_name_what_works(refused):
     assert "called 'ir'" in refused("compare in.npz --method isotonic")
     with pytest.raises(rc.DataError, match="called 'platt'"):
         rc.make("sigmoid")
+
+
+def test_subgroups_add_up_with_light_weights_and_a_boolean_is_named_freely(cli):
+    frame = pd.DataFrame({"p": [0.2, 0.6] * 20, "y": [False, True] * 20, "w": np.repeat([0.5, 2], 20)})
+    frame.assign(month=np.repeat(["Jan", "Feb"], 20)).to_json("in.jsonl", orient="records", lines=True)
+    line = "evaluate in.jsonl --label y --weight w --by month --threshold 0.5 --positive-class true"
+    parts = json.loads(cli(f"{line} --format json").stdout)["subgroups"]
+    assert [part["decisions"][0]["flagged"] for part in parts] == [5, 20]
+    cli("fit in.jsonl --label y --method platt --output model.json")
+    assert "True 6%" in cli("shift model.json --shares 1=0.06 --output shifted.json").stderr

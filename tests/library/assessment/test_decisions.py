@@ -70,3 +70,9 @@ def test_a_lone_column_is_flagged_though_the_other_class_is_rare():
 def test_mistakes_are_named(options, message):
     with pytest.raises(rc.DataError, match=message):
         rc.decisions(Y, P, **options)
+
+
+def test_a_rounded_score_at_the_threshold_is_flagged_however_it_is_stored():
+    assert rc.decisions([0, 1, 1], np.float32([0.7, 0.7, 0.6]), 0.7)[0].flagged == 2
+    assert rc.decisions([0, 1, 1], [0.9, 0.9, 0.95], 0.1, positive_class=0)[0].flagged == 2
+    assert rc.decisions([0, 1, 1], [0.7 - 1e-9, 0.7, 0.123456], 0.7)[0].flagged == 1

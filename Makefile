@@ -21,6 +21,8 @@ QUICK = -q -n 2 -p tests.deprecations tests/library tests/test_versions.py tests
 	$(patsubst %,tests/bench/%.py,cli/test_predictions data/test_datasets data/test_download data/test_openml_catalogue paper/test_figures) \
 	$(patsubst %,tests/bench/%.py,experiments/test_calibrate experiments/test_stored_predictions report/test_tables) \
 	-k "not test_tables_writes_every_study"
+# `test` leaves these to `test-examples`: the manual's examples, and the slowest tests of several processes.
+SLOW = test_examples_run or test_a_cluster_that_loses or test_a_killed_run or test_a_script_works or test_two_commands_share
 
 .PHONY: run test test-examples test-oldest test-newest lint docs check refresh walkthrough tables figures arena test-peers report bench quality fuzz
 
@@ -28,10 +30,10 @@ run: $(VENV)/.base  ## the main job
 	$(BIN)/bir-bench calibrate --dataset glass
 
 test: $(VENV)/.installed
-	$(BIN)/pytest -q -n 2 -k "not test_examples_run"
+	$(BIN)/pytest -q -n 2 -k "not ($(SLOW))"
 
 test-examples: $(VENV)/.installed
-	$(BIN)/pytest -q -n 2 -k test_examples_run tests/test_docs.py
+	$(BIN)/pytest -q -n 2 -k "$(SLOW)"
 
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/python -m pytest $(QUICK)

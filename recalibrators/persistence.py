@@ -217,9 +217,12 @@ def _rebuild_regression(description: dict[str, Any]) -> SmoothBrenierRegression:
     sizes = {"d": model.n_features_in_}
     for key, axes in model._state.items():
         setattr(model, key, _numbers(key, description["state"][key], axes, sizes))
+    model._check_state()
+    with np.errstate(all="ignore"):
+        if not np.isfinite(model.predict(model.centre_[None])).all():
+            raise ValueError("it does not give finite predictions")
     if (headers := _headers(description)) is not None:
         model.feature_names_in_ = np.array(headers, dtype=object)
-    model._check_state()
     return model
 
 

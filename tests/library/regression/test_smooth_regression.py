@@ -219,11 +219,14 @@ def test_the_stored_sample_still_loads():
         ("powers_", 0.5, "not convex"),
         ("cores_", 2, "unknown kind"),
         ("ends_", 0, "ends_"),
+        ("scale_", 10**400, "too large"),
     ],
+    ids=lambda value: str(value)[:14],
 )
 def test_a_forged_file_is_refused(key, value, message):
     document = json.loads(SAMPLE.read_text())
-    document["calibrator"]["state"][key][0] = value
+    state = document["calibrator"]["state"]
+    state[key] = [value, *state[key][1:]] if isinstance(state[key], list) else value
     document["sha256"] = persistence.checksum({part: document[part] for part in ("calibrator", "metadata")})
     Path("model.json").write_text(json.dumps(document))
     with pytest.raises(ValueError, match=f"is damaged: .*{message}"):

@@ -112,7 +112,11 @@ def evaluation(
         warn_if_unlike(ScoreWatch(calibrator).see(whole.scores))
     with calling_the_library():
         if whole.top_class_of and by:
-            return Subgroups({name: of_top_class(rows) for name, rows in by_subgroup(whole).items()}, by)
+            parts = by_subgroup(whole)
+            for name in pd.Series(whole.subgroups).unique():
+                if name not in parts:
+                    notice(f"Warning: leaving out the subgroup {name!r}, whose weights are all zero.")
+            return Subgroups({name: of_top_class(rows) for name, rows in parts.items()}, by)
         if whole.top_class_of:
             return of_top_class(whole)
         if by:

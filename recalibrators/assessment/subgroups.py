@@ -199,7 +199,10 @@ class Subgroups(Printed, Mapping[Any, Part]):
         """The predicted and the observed rate, and the ends of the latter's interval."""
         if self.positive_class is not None:
             return part.rates[self.positive_class][:4]
-        confidence = sum(line.share * line.predicted for line in part.ranges if line.of_top_class)
+        if isinstance(part, Evaluation):
+            confidence = part.confidence
+        else:
+            confidence = sum(line.share * line.predicted for line in part.ranges)
         accuracy = part.metrics["accuracy"]
         return confidence, accuracy.value, accuracy.low, accuracy.high
 

@@ -204,3 +204,13 @@ def test_subgroups_add_up_with_light_weights_and_a_boolean_is_named_freely(cli):
     assert [part["decisions"][0]["flagged"] for part in parts] == [5, 20]
     cli("fit in.jsonl --label y --method platt --output model.json")
     assert "True 6%" in cli("shift model.json --shares 1=0.06 --output shifted.json").stderr
+
+
+def test_a_top_class_file_tells_of_a_subgroup_without_weight(cli):
+    scores, y = overconfident(90)
+    frame = pd.DataFrame({"y": y, "pred": scores.argmax(axis=1), "conf": scores.max(axis=1)})
+    frame.assign(site=np.arange(90) % 3, w=np.arange(90) % 3).to_csv("in.csv", index=False)
+    assert (
+        "subgroup '0', whose weights are all zero"
+        in cli("evaluate in.csv --label y --by site --weight w").stderr
+    )

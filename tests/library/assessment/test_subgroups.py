@@ -98,3 +98,8 @@ def test_the_values_of_pandas_are_the_keys():
 def test_mistakes_are_named(by, message):
     with pytest.raises(rc.DataError, match=message):
         rc.evaluate_by([0, 1, 0], [0.2, 0.7, 0.4], by)
+
+
+def test_two_classes_can_show_the_top_class():
+    (line,) = rc.Subgroups({"all": rc.evaluate([0, 1, 1, 1] * 5, [0.2, 0.6, 0.9, 0.3] * 5)}).to_records()
+    assert (line["predicted"], line["observed"]) == pytest.approx((0.75, 0.75))

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from bir_bench.cli import listings, paper, predictions, stored, studies
+from bir_bench.cli import calibrators, listings, paper, predictions, stored, studies
 from bir_bench.messages import InputError, RunError, notice, one_line
 from bir_bench.rounding import avoid_avx512
 
@@ -139,7 +139,7 @@ def epilog(command: str) -> str:
     return "\n".join(["\b", "Example:" if len(lines) == 1 else "Examples:", *lines])
 
 
-for module in (studies, predictions, paper, stored, listings):
+for module in (studies, predictions, calibrators, paper, stored, listings):
     for command in module.COMMANDS:
         command.epilog = epilog(str(command.name))
         main.add_command(command)

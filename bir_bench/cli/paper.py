@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bir_bench.cli import options
-from bir_bench.cli.predictions import group
+from bir_bench.cli.file_options import group
 from bir_bench.cli.studies import columns, require_success, trials
 from bir_bench.data.catalogue import CALIBRATION_SETS, CATALOGUE
 from bir_bench.messages import InputError, RunError, notice

@@ -1,81 +1,23 @@
-"""`evaluate`, `compare`, `fit`, `shift`, `apply` and `export`."""
+"""The commands that judge a file of predictions: `evaluate` and `compare`."""
 
 import ctypes
 import platform
-import sys
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from bir_bench.cli import options
-from bir_bench.messages import InputError, RunError, listing, notice, require_known
+from bir_bench.cli.file_options import (
+    check_plot,
+    labelled_file,
+    load_model,
+    request_of,
+    seed,
+)
+from bir_bench.messages import InputError, RunError, notice, require_known
 from bir_bench.report import format_for
-
-if TYPE_CHECKING:
-    from bir_bench.predictions.request import Request
-
-scores = click.option(
-    "--scores",
-    multiple=True,
-    metavar="A,B,...",
-    help="The score columns, or the list or array that holds them, if that is unclear.",
-)
-logits = click.option("--logits", is_flag=True, help="The scores are logits or margins, not probabilities.")
-conversions = options.stack(
-    click.option(
-        "--rescale",
-        is_flag=True,
-        help="For percentages, or a sigmoid for each class: divide one column by 100, or several by "
-        "their sum.",
-    ),
-    click.option("--exp", is_flag=True, help="The scores are natural logarithms of probabilities."),
-)
-seed = click.option(
-    "--seed",
-    type=click.IntRange(0, 2**31),
-    default=0,
-    show_default=True,
-    help="The seed of all random choices.",
-)
-group = click.option(
-    "--group",
-    metavar="COLUMN",
-    help="A column, such as a patient's id, whose equal values mark related rows.",
-)
-reading = options.stack(
-    click.option("--label", metavar="COLUMN", help="The column, or npz array, of true labels."),
-    click.option("--labels", metavar="FILE", help="A file of true labels, in the order of the scores' rows."),
-    scores,
-    click.option(
-        "--classes", multiple=True, metavar="A,B,...", help="The class of each score column, in order."
-    ),
-    logits,
-    conversions,
-    click.option(
-        "--weight", metavar="COLUMN", help="The column of weights: how many rows each row stands for."
-    ),
-    group,
-)
-labelled_file = options.stack(click.argument("file"), reading, options.dialect)
-
-
-def _request(encoding: str | None, decimal: str | None, **about: Any) -> "Request":
-    from bir_bench.files.encoding import Dialect
-    from bir_bench.predictions.request import Request
-
-    return Request(dialect=Dialect(encoding, decimal), **about)
-
-
-def _check_plot(plot: Path | None, output: Path | None, inputs: list[str | None]) -> None:
-    from bir_bench.files.output import check_output
-
-    check_output(plot, inputs)
-    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"--plot must end in .png, .pdf or .svg; got {plot}")
-    if plot and output and plot.resolve() == output.resolve():
-        raise InputError(f"--plot and --output are both {plot}")
 
 
 def _known_class(option: str, typed: str | None, classes: list[str]) -> str | None:
@@ -184,13 +126,13 @@ def evaluate(
     from bir_bench.predictions.loading import load_predictions
     from bir_bench.report.assessments import render_evaluation
 
-    request = _request(**about)
+    request = request_of(**about)
     limits = [Limit.read("above", text) for text in fail_above]
     limits += [Limit.read("below", text) for text in fail_below]
     gates = Gates(limits, fail_if_miscalibrated)
     acting = Acting.read(thresholds, costs, positive_class)
     check_output(output, [request.file, request.labels, model])
-    _check_plot(plot, output, [request.file, request.labels, model])
+    check_plot(plot, output, [request.file, request.labels, model])
     if positive_class is not None and not (acting or request.by):
         raise InputError("--positive-class needs --threshold, --costs or --by")
     if plot_class is not None and not plot:
@@ -269,7 +211,7 @@ def compare(
     from bir_bench.report.assessments import render_comparison
     from recalibrators import available, compare
 
-    request, output_format = _request(**about), format_for(output_format, output)
+    request, output_format = request_of(**about), format_for(output_format, output)
     check_output(output, [request.file, request.labels])
     calibrators = {
         name: find_recipe("calibrate", name).build(random_state=seed, input_kind=request.kind)
@@ -300,166 +242,4 @@ def compare(
         raise RunError(f"{', '.join(failed)} failed; the other results are complete")
 
 
-@click.command()
-@labelled_file
-@click.option(
-    "--method",
-    default="auto",
-    show_default=True,
-    help="The calibrator's id, as `bir-bench methods` lists them.",
-)
-@seed
-@click.option("--plot", type=options.FILE, help="Draw the fitted map to this PNG, PDF or SVG file.")
-@click.option("--output", type=options.FILE, required=True, help="Where to save it; - is standard output.")
-def fit(method: str, seed: int, plot: Path | None, output: Path, **about: Any) -> None:
-    """Fit a calibrator on FILE and save it.
-
-    FILE holds scores and true labels, as for `evaluate`, of rows that the model was not trained on.
-    The calibrator is saved as JSON, for `apply`, `shift` and `export`.
-    """
-    from bir_bench.experiments.methods import gives_way
-    from bir_bench.files.output import check_output, open_output
-    from bir_bench.predictions.fitting import fit_to_file
-
-    check_output(output, [about["file"], about["labels"]])
-    _check_plot(plot, output, [about["file"], about["labels"]])
-    content, calibrator, rows = fit_to_file(_request(**about), method, seed, gives_way("calibrate", method))
-    with open_output(output) as stream:
-        stream.write(content)
-    if plot:
-        from bir_bench.report.diagrams import map_figure
-        from bir_bench.report.figures import save_figure
-
-        save_figure(map_figure(calibrator, rows), plot)
-    if output.suffix.lower() == ".onnx":
-        notice(f"{output} holds JSON, whatever its name. `bir-bench export` makes an ONNX model of it.")
-
-
-@click.command()
-@click.argument("model")
-@click.option(
-    "--shares",
-    multiple=True,
-    metavar="A=0.02,...",
-    help="The new shares. Classes that you leave out get the rest.",
-)
-@click.option(
-    "--estimate-from",
-    "file",
-    metavar="FILE",
-    help="Estimate the new shares from the scores in this file. It needs no labels.",
-)
-@click.option(
-    "--old-shares",
-    multiple=True,
-    metavar="A=0.5,B=0.5",
-    help="The shares in the rows that MODEL was fitted on, if it does not hold them.",
-)
-@scores
-@logits
-@conversions
-@options.dialect
-@click.option("--output", type=options.FILE, required=True, help="Where to save it; - is standard output.")
-def shift(
-    model: str, shares: tuple[str, ...], old_shares: tuple[str, ...], output: Path, **about: Any
-) -> None:
-    """Adapt a saved MODEL to a population with other class shares.
-
-    Use it when the calibration rows were balanced or undersampled, or a class has become more or less common.
-    It assumes that the scores within each class are spread as they were.
-    """
-    from bir_bench.files.output import check_output, open_output
-    from bir_bench.predictions.fitting import read_shares, shifted_file
-
-    if bool(shares) == (about["file"] is not None):
-        raise InputError("give either --shares or --estimate-from")
-    if shares and (unused := [name for name, value in about.items() if value]):
-        raise InputError(f"--{unused[0]} needs --estimate-from")
-    if model == about["file"] == "-":
-        raise InputError("only one of MODEL and --estimate-from can be standard input")
-    check_output(output, [model, about["file"]])
-    target = read_shares("--shares", shares) if shares else _request(**about)
-    old = read_shares("--old-shares", old_shares) if old_shares else None
-    content = shifted_file(*load_model(model), target, old)
-    with open_output(output) as stream:
-        stream.write(content)
-
-
-@click.command()
-@click.argument("model")
-@click.argument("file")
-@scores
-@logits
-@conversions
-@options.dialect
-@click.option(
-    "--suffix",
-    metavar="TEXT",
-    help="Keep the raw scores, and add the calibrated ones under names that end so.",
-)
-@click.option("--interval", is_flag=True, help="For venn-abers, also add columns that end in _low and _high.")
-@click.option(
-    "--output",
-    type=options.FILE,
-    help="Write here, in the format of its ending, instead of to standard output.",
-)
-def apply(model: str, suffix: str | None, interval: bool, output: Path | None, **about: Any) -> None:
-    """Write FILE back with its scores calibrated by a saved MODEL.
-
-    MODEL is a calibrator from `fit` or `shift`. FILE holds new scores from the same classifier, and needs
-    no labels.
-    """
-    from bir_bench.files.output import check_output
-    from bir_bench.predictions.applying import apply_to_file
-
-    check_output(output, [model, about["file"]])
-    if model == about["file"] == "-":
-        raise InputError("only one of MODEL and FILE can be standard input")
-    apply_to_file(*load_model(model), _request(**about), output, suffix, interval)
-
-
-def load_model(model: str) -> tuple[Any, dict[str, Any]]:
-    """A saved calibrator and its metadata, from a file or, for "-", from standard input."""
-    from recalibrators import Calibrator, persistence
-
-    try:
-        if model == "-":
-            saved, metadata = persistence.loads(
-                sys.stdin.buffer.read(persistence.MAX_BYTES), "standard input"
-            )
-        else:
-            saved, metadata = persistence.load_with_metadata(model)
-    except OSError as error:
-        raise InputError(f"cannot read {model}: {error.strerror}") from None
-    except ValueError as error:
-        raise InputError(str(error)) from None
-    if not isinstance(saved, Calibrator):
-        raise InputError(f"{model} holds a regression, not a calibrator; use it from Python, with rc.load")
-    return saved, metadata
-
-
-@click.command()
-@click.argument("model")
-@click.option("--output", type=options.FILE, required=True, help="Where to write it; - is standard output.")
-def export(model: str, output: Path) -> None:
-    """Convert a saved MODEL to ONNX, to serve it anywhere.
-
-    MODEL is a calibrator from `fit` or `shift`. This needs the onnx extra.
-    """
-    from bir_bench.files.output import check_output, open_output
-    from recalibrators import DataError, export_onnx
-
-    check_output(output, [model])
-    calibrator, metadata = load_model(model)
-    try:
-        with open_output(output) as stream:
-            export_onnx(calibrator, stream, metadata=metadata)
-    except (DataError, ImportError) as error:
-        raise InputError(str(error)) from None
-    kind, classes = calibrator.input_kind, calibrator.classes_.tolist()
-    notice(f"Exported. Give it float32 {kind} with the classes in this order: {listing(classes)}.")
-    if calibrator.n_features_in_ == 1:
-        notice(f"It also takes one column, that of class {listing(classes[1:])}.")
-
-
-COMMANDS = (evaluate, compare, fit, shift, apply, export)
+COMMANDS = (evaluate, compare)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bir_bench.cli import options
-from bir_bench.cli.predictions import group, reading
+from bir_bench.cli.file_options import group, reading
 from bir_bench.experiments.recipes import FOLDS, TEST_SIZE
 from bir_bench.experiments.settings import (
     FOR_MORE_CLASSES,

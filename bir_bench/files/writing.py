@@ -107,7 +107,8 @@ def with_copies(table: Table, sources: list[int], endings: list[str]) -> Table:
         return table
     copies = [(source, ending) for ending, source in product(endings, sources)]
     names = [table.columns[source].strip() + ending for source, ending in copies]
-    taken = [name for name in names if name.casefold() in {old.strip().casefold() for old in table.columns}]
+    old_names = {old.strip().casefold() for old in table.columns}
+    taken = [name for name in names if name.casefold() in old_names]
     taken += [name for ending in endings if (name := table.first_array + ending) in table.arrays]
     if taken:
         raise InputError(f"{table.name} already has {listing(map(repr, taken))}; give another --suffix")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -44,13 +45,7 @@ class Acting:
         """None if there are neither thresholds nor costs. It refuses bad ones before any file is read."""
         if not thresholds and costs is None:
             return None
-        try:
-            false_alarm, miss = (0.0, 0.0) if costs is None else map(float, costs.split(","))
-        except ValueError:
-            raise InputError(
-                f"--costs takes two numbers, FALSE_ALARM,MISS, such as 1,50; got {costs!r}"
-            ) from None
-        acting = cls(thresholds, None if costs is None else (false_alarm, miss), positive_class)
+        acting = cls(thresholds, None if costs is None else _read_costs(costs), positive_class)
         with calling_the_library():
             decisions([0], [0.5], acting.thresholds, acting.costs)
         return acting
@@ -73,7 +68,16 @@ class Acting:
             )
 
 
-class Evaluated(NamedTuple):
+def _read_costs(text: str) -> tuple[float, float]:
+    try:
+        false_alarm, miss = map(float, text.split(","))
+    except ValueError:
+        raise InputError(f"--costs takes two numbers, FALSE_ALARM,MISS, such as 1,50; got {text!r}") from None
+    return false_alarm, miss
+
+
+@dataclass(frozen=True)
+class Evaluated:
     """All rows, the calibrator of --model if any, and the evaluation."""
 
     whole: Predictions
@@ -81,14 +85,20 @@ class Evaluated(NamedTuple):
     acting: Acting | None
     found: Found
 
+    @cached_property
+    def versions(self) -> dict[str, Predictions]:
+        """The rows "before" and "after" the calibrator. Without one, they go by the empty name."""
+        rows = replace(self.whole, weights=self.whole.counts)
+        if self.calibrator is None:
+            return {"": rows}
+        calibrated = replace(rows, scores=self.calibrator.predict_proba(rows.scores), kind="probabilities")
+        return {"before": rows, "after": calibrated}
+
     def decisions(self) -> dict[tuple[str, str], Decisions]:
         """By the subgroup and by "before" or "after". Either is empty where it does not apply."""
         if self.acting is None:
             return {}
-        counted = replace(self.whole, weights=self.whole.counts)
-        versions = {
-            when: by_subgroup(rows) for when, rows in before_and_after(counted, self.calibrator).items()
-        }
+        versions = {when: by_subgroup(rows) for when, rows in self.versions.items()}
         return {
             (name, when): self.acting.on(parts[name])
             for name in parts_of(self.found)
@@ -138,14 +148,6 @@ def by_subgroup(whole: Predictions) -> dict[str, Predictions]:
         return {"": whole}
     parts = {name: whole.take(own) for name, own in subgroup_rows(whole.subgroups, len(whole.labels)).items()}
     return {name: part for name, part in parts.items() if part.weights is None or part.weights.any()}
-
-
-def before_and_after(rows: Predictions, calibrator: Any) -> dict[str, Predictions]:
-    """The rows "before" and "after" the calibrator. Without one, they go by the empty name."""
-    if calibrator is None:
-        return {"": rows}
-    calibrated = replace(rows, scores=calibrator.predict_proba(rows.scores), kind="probabilities")
-    return {"before": rows, "after": calibrated}
 
 
 class Limit(NamedTuple):

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import expit, logit, softmax
 
-from bir_bench.predictions.evaluating import Acting, Evaluated, before_and_after, by_subgroup
+from bir_bench.predictions.evaluating import Acting, Evaluated, by_subgroup
 from bir_bench.predictions.loading import WRONG_RIGHT, Predictions
 from bir_bench.predictions.proof import calling_the_library
 from bir_bench.report.figures import BLUE, GREY, RARE, styled
@@ -43,7 +43,7 @@ def evaluation_figure(evaluated: Evaluated, plot_class: str | None, seed: int) -
     if isinstance(found, Subgroups):
         found.plot(panels["subgroups"])
     if acting:
-        _draw_decision_curve(panels["decisions"], before_and_after(whole, evaluated.calibrator), acting)
+        _draw_decision_curve(panels["decisions"], evaluated.versions, acting)
     return figure
 
 
@@ -61,7 +61,7 @@ def _layout(diagrams: list[str], has_subgroups: bool, has_decisions: bool) -> li
 def _curves(evaluated: Evaluated) -> dict[str, Predictions]:
     """The rows of each reliability curve: a few subgroups each, or the failing ones beside the others."""
     whole, found = evaluated.whole, evaluated.found
-    versions = before_and_after(whole, evaluated.calibrator)
+    versions = evaluated.versions
     if not isinstance(found, Subgroups):
         return versions
     judged = [*versions.values()][-1]

@@ -149,14 +149,16 @@ def decisions(
     >>> decision.threshold, decision.recall, decision.cost
     (0.25, 0.7, 0.6)
     """
-    thresholds, costs = check_thresholds_and_costs(thresholds, costs)
+    thresholds, costs = _checked_thresholds_and_costs(thresholds, costs)
     rows = Rows.read(p, y, input_kind=input_kind, classes=classes, sample_weight=sample_weight)
     column = _column_to_flag(rows, positive_class)
     event = Event.of(rows.as_probabilities(), column)
     return Decisions(_decide(event, thresholds, costs), rows.classes.tolist()[column], costs)
 
 
-def check_thresholds_and_costs(thresholds: Any, costs: Any) -> tuple[list[float], tuple[float, float] | None]:
+def _checked_thresholds_and_costs(
+    thresholds: Any, costs: Any
+) -> tuple[list[float], tuple[float, float] | None]:
     """The thresholds to use and the two costs, from what a user gave."""
     if costs is not None:
         if np.shape(costs) != (2,):

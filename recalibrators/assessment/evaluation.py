@@ -44,7 +44,7 @@ from recalibrators.metrics.scores import RowScore, hits
 from recalibrators.metrics.table import TABLE, row_scores
 
 #: Beyond so many scores, half of the rows are more than a fit reads, so more than two folds add nothing.
-MANY_SCORES = 2 * FIT_ENTRIES
+TWO_FOLD_SCORES = 2 * FIT_ENTRIES
 #: Labels are simulated about until this many entries have been seen, but 2 to 100 times.
 SIMULATED_ENTRIES = 1e7
 
@@ -110,10 +110,10 @@ def evaluate_rows(rows: Rows, options: Options) -> Evaluation:
     check_choice("bins", options.bins, ("equal", "quantile"))
     rng = np.random.default_rng(options.random_state)
     # The subgroups of a large table get as few folds and simulations as the whole would.
-    size = options.whole_size if options.whole_size > MANY_SCORES else rows.table.size
+    size = options.whole_size if options.whole_size > TWO_FOLD_SCORES else rows.table.size
     classes = rows.classes.tolist()
     by_row = {name: _values_by_row(score, rows) for name, score in row_scores().items()}
-    recalibrated = recalibrated_losses(rows, 2 if size > MANY_SCORES else 5, rng)
+    recalibrated = recalibrated_losses(rows, 2 if size > TWO_FOLD_SCORES else 5, rng)
     top_class = Event.of(rows, None)
     simulated = _simulated_labels(rows, size, rng)
     binned, sparse_share = _binned_errors(rows, top_class, Bins(options.bins, options.n_bins), simulated)

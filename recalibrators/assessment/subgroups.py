@@ -143,7 +143,7 @@ class Subgroups(Printed, Mapping[Any, Part]):
             notes.append(
                 f'"{MAY_BE_CHANCE}": off on its own, but not clearly so among {len(self):,} subgroups.'
             )
-        return [Document([], [self._headline(summaries)]), Document([grid], notes)]
+        return [Document([], [self._headline(summaries, failing)]), Document([grid], notes)]
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw every subgroup's predicted and observed rate, and mark those that fail.
@@ -224,14 +224,14 @@ class Subgroups(Printed, Mapping[Any, Part]):
         }
         return {head: Entry(text, bold=text == "miscalibrated") for head, text in texts.items() if text}
 
-    def _headline(self, summaries: list[Summary]) -> str:
+    def _headline(self, summaries: list[Summary], failing: list[Any]) -> str:
         subgroups = counted(len(self), "subgroup")
         if summaries[0].verdict is None:
             return f"There is no verdict on these {subgroups}, as that needs every class's score."
         model = "The model" if summaries[0].before is None else "With the calibrator, the model"
-        if self.failing:
-            names = listed(map(subgroup_name, self.failing), 12)
-            return f"{model} fails in {len(self.failing):,} of {subgroups}: {names}."
+        if failing:
+            names = listed(map(subgroup_name, failing), 12)
+            return f"{model} fails in {len(failing):,} of {subgroups}: {names}."
         n_small = sum(line.verdict == "too few rows" for line in summaries)
         doubt = f", but there are too few rows to tell in {n_small:,}" if n_small else ""
         return f"{model} fails in none of {subgroups}{doubt}."

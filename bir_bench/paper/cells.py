@@ -146,7 +146,7 @@ def expectation(key: Key) -> float | str:
     if (model, method) == ("svm", "oi"):
         return NEEDS_ZERO_OI
     if method == "oi" and metric != "accuracy":
-        return "no fit of OI gives these errors, and most lie far above those of every width and penalty"
+        return "no fit of OI that we tried gives these errors, whatever its width and penalty"
     return PRINTED
 
 

@@ -1,19 +1,18 @@
-"""How work is run: compiled kernels, blocks of rows, and threads over those blocks."""
+"""How work is run: blocks of rows, and threads over those blocks."""
 
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from threading import Lock
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 Array = NDArray[Any]
-Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
 BLOCK_ENTRIES = 1 << 17
@@ -21,40 +20,9 @@ BLOCK_ENTRIES = 1 << 17
 _CORES = Lock()
 
 
-def kernel(function: Function, **options: object) -> Function:
-    """Compile with numba, keeping the code on disk wherever some folder is writable.
-
-    numba refreshes that code when the kernel's own file changes, so a kernel calls only kernels of its file.
-    """
-    compile_with = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-    try:
-        return cast(Function, compile_with(cache=True)(function))
-    except RuntimeError:
-        return cast(Function, compile_with()(function))
-
-
-def inner_kernel(function: Function, **options: object) -> Function:
-    """A kernel that allocates nothing and that only kernels call, so it need not count references."""
-    return kernel(function, no_cpython_wrapper=True, forceinline=True, **_without_counting(), **options)
-
-
-def _without_counting() -> dict[str, bool]:
-    """numba's private switch for that, if it still has it. Without it, kernels are only slower."""
-    try:
-        from numba.core.cpu import CPUTargetOptions
-    except ImportError:
-        return {}
-    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
-
-
-def summing_kernel(function: Function) -> Function:
-    """An inner kernel whose sums may be taken in any order, so that they run on vector instructions."""
-    return inner_kernel(function, fastmath={"reassoc", "contract", "nnan", "nsz"})
-
-
-def row_blocks(n_rows: int, width: int) -> list[slice]:
+def row_blocks(n_rows: int, width: int, least_rows: int = 256) -> list[slice]:
     """Cut rows into blocks that fit the processor's cache. The cut never depends on the thread count."""
-    size = max(BLOCK_ENTRIES // width, 256)
+    size = max(BLOCK_ENTRIES // width, least_rows)
     return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
 
 
@@ -76,7 +44,7 @@ def one_blas_thread() -> Iterator[bool]:
         yield False
         return
     try:
-        with _blas().limit(limits=1):
+        with _libraries("blas").limit(limits=1):
             yield True
     finally:
         _CORES.release()
@@ -88,9 +56,16 @@ def sum_blocks(function: Callable[[slice], tuple[Any, ...]], blocks: list[slice]
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries(user_api: str) -> ThreadpoolController:
+    return ThreadpoolController().select(user_api=user_api)
+
+
+def _limits(user_api: str) -> list[int]:
+    return [library["num_threads"] for library in _libraries(user_api).info()]
 
 
 def _thread_count() -> int:
-    return min((library["num_threads"] for library in _blas().info()), default=1)
+    """BLAS's limit. threadpoolctl cannot see Apple's Accelerate: its variable and OpenMP's stand in."""
+    asked = os.environ.get("VECLIB_MAXIMUM_THREADS", "")
+    of_accelerate = int(asked) if asked.isdecimal() else 0
+    return min(_limits("blas") or [*_limits("openmp"), of_accelerate or os.cpu_count() or 1])

@@ -2,29 +2,35 @@
 
 import numpy as np
 
-from recalibrators.compute import Array, kernel
+from recalibrators.compute import Array
+from recalibrators.kernels import kernel
 
 SMALLEST_FLOAT = float(np.finfo(np.float64).tiny)
 #: At most one entry of a row has a logarithm above this.
 LARGE = float(np.log(0.6))
 
 
-@kernel
 def centre_on_max(logits: Array) -> Array:
-    """Shift each row so that its largest entry is 0. NumPy is slow to reduce over short rows."""
+    """Shift each row so that its largest entry is 0."""
     centred = np.empty(logits.shape)
+    _centre(np.ascontiguousarray(logits), centred)
+    return centred
+
+
+@kernel
+def _centre(logits: Array, centred: Array) -> None:
+    """NumPy is slow to reduce over short rows."""
     for i in range(len(logits)):
         top = logits[i, 0]
         for j in range(1, logits.shape[1]):
             top = max(top, logits[i, j])
         for j in range(logits.shape[1]):
             centred[i, j] = logits[i, j] - top
-    return centred
 
 
 def softmax(logits: Array) -> Array:
     """exp(x) / Σ exp(x) for each row of a table."""
-    powers = centre_on_max(np.ascontiguousarray(logits))
+    powers = centre_on_max(logits)
     np.exp(powers, out=powers)
     powers /= np.einsum("ij->i", powers)[:, None]
     return powers
@@ -32,7 +38,7 @@ def softmax(logits: Array) -> Array:
 
 def log_softmax(logits: Array) -> Array:
     """x − ln Σ exp(x) for each row of a table."""
-    centred = centre_on_max(np.ascontiguousarray(logits))
+    centred = centre_on_max(logits)
     centred -= np.log(np.einsum("ij->i", np.exp(centred)))[:, None]
     return centred
 
@@ -56,23 +62,28 @@ def normalise(rows: Array) -> Array:
     return rows / rows.sum(axis=1, keepdims=True)
 
 
-@kernel
 def project(rows: Array) -> Array:
-    """The nearest point of the simplex to each row: max(v − θ, 0), with θ found by Michelot's iteration."""
+    """The nearest point of the simplex to each row."""
     projected = np.empty(rows.shape)
+    _project(np.ascontiguousarray(rows), projected)
+    return projected
+
+
+@kernel
+def _project(rows: Array, projected: Array) -> None:
+    """It is max(v − θ, 0), with θ found by Michelot's iteration."""
     for i in range(len(rows)):
         threshold, kept = -np.inf, rows.shape[1] + 1
         while True:
             total, count = 0.0, 0
-            for value in rows[i]:
-                if value > threshold:
-                    total, count = total + value, count + 1
+            for j in range(rows.shape[1]):
+                if rows[i, j] > threshold:
+                    total, count = total + rows[i, j], count + 1
             if count >= kept or count == 0:
                 break
             threshold, kept = (total - 1) / count, count
         for j in range(rows.shape[1]):
             projected[i, j] = max(rows[i, j] - threshold, 0.0)
-    return projected
 
 
 def one_hot(labels: Array, n_classes: int) -> Array:

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache, partial
 from itertools import islice
 from multiprocessing.connection import Connection, Pipe
+from tempfile import TemporaryDirectory
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
@@ -25,6 +26,7 @@ from threadpoolctl import threadpool_limits
 
 from bir_bench.experiments.fingerprint import installation, is_local
 from bir_bench.messages import InputError, RunError, notice, one_line, progress
+from recalibrators import kernels
 from recalibrators.fitting import Problem, Task, attempt
 
 Key = TypeVar("Key", bound=Hashable)
@@ -33,7 +35,8 @@ CONNECT_SECONDS = 5
 #: A cluster is handed two tasks a thread at a time, and at least this many.
 LEAST_QUEUE = 8
 CACHED_FUNCTION: Any = type(cache(print))
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+#: The last is for Apple's Accelerate, which threadpoolctl cannot limit once it is loaded.
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,7 @@ class LocalPool(Pool):
     def __init__(self, jobs: int) -> None:
         self.jobs = jobs
         self.executor: Any = None
+        self.scratch: TemporaryDirectory[str] | None = None
 
     def _run(self, tasks: Iterator[tuple[Key, Task]]) -> Iterator[tuple[Key, Any]]:
         if self.jobs == 1:
@@ -109,7 +113,7 @@ class LocalPool(Pool):
                 self.jobs,
                 initializer=_serve,
                 initargs=(self.lifeline[0],),
-                env=dict.fromkeys(THREAD_VARIABLES, "1"),
+                env=dict.fromkeys(THREAD_VARIABLES, "1") | self._kernel_folder(),
             )
             # The first task starts the workers, which inherit this and so leave Ctrl-C to the parent.
             with _deaf_to_ctrl_c():
@@ -119,6 +123,13 @@ class LocalPool(Pool):
         except BrokenExecutor as error:
             (broken := Future[Any]()).set_exception(error)
             return broken
+
+    def _kernel_folder(self) -> dict[str, str]:
+        """Where neither the package nor the home folder is writable, the workers share a temporary one."""
+        if not kernels.are_kept_on_disk():
+            with suppress(OSError):
+                self.scratch = TemporaryDirectory(prefix="bir-bench-", ignore_cleanup_errors=True)
+        return {"NUMBA_CACHE_DIR": self.scratch.name} if self.scratch else {}
 
     def _alone(self, task: Task) -> Any:
         try:
@@ -137,7 +148,9 @@ class LocalPool(Pool):
                 threading.excepthook = hook
             for end in self.lifeline:
                 end.close()
-            self.executor = None
+            if self.scratch:
+                self.scratch.cleanup()
+            self.executor = self.scratch = None
 
 
 class DaskPool(Pool):

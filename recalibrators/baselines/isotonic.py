@@ -6,10 +6,11 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from recalibrators.base import Calibrator
-from recalibrators.compute import Array, kernel
+from recalibrators.compute import Array
 from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
+from recalibrators.kernels import kernel
 from recalibrators.simplex import normalise
 
 #: Scores closer than this are one point, as in scikit-learn: float64 cannot resolve them near 1.
@@ -71,14 +72,18 @@ def _isotonic_curve(scores: Array, hits: Array, weights: Array) -> Array:
     return np.array([knots[ends], fit.x[ends]])
 
 
-@kernel
 def _merge_ties(scores: Array, hits: Array, weights: Array) -> tuple[Array, Array, Array]:
     """The distinct values among sorted scores, with the hit rate and weight of each."""
-    knots, sums, masses, last = scores.copy(), np.zeros(len(scores)), np.zeros(len(scores)), 0
+    is_knot = np.empty(len(scores), dtype=bool)
+    _mark_knots(scores, is_knot)
+    knot = is_knot.cumsum() - 1
+    masses = np.bincount(knot, weights)
+    return scores[is_knot], np.bincount(knot, weights * hits) / masses, masses
+
+
+@kernel
+def _mark_knots(scores: Array, is_knot: Array) -> None:
+    last = -np.inf
     for i in range(len(scores)):
-        if scores[i] - knots[last] >= RESOLUTION:
-            last += 1
-            knots[last] = scores[i]
-        sums[last] += weights[i] * hits[i]
-        masses[last] += weights[i]
-    return knots[: last + 1], sums[: last + 1] / masses[: last + 1], masses[: last + 1]
+        is_knot[i] = scores[i] - last >= RESOLUTION
+        last = scores[i] if is_knot[i] else last

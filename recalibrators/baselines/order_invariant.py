@@ -9,15 +9,15 @@ from scipy.optimize import minimize
 from recalibrators.base import Calibrator
 from recalibrators.baselines.temperature import LogitCalibrator
 from recalibrators.checks.errors import check_choice, check_number
-from recalibrators.compute import Array, kernel
+from recalibrators.compute import Array
 from recalibrators.docstrings import with_shared_text
+from recalibrators.kernels import kernel
 from recalibrators.selection import STRENGTHS, choose_strength
 from recalibrators.simplex import SMALLEST_FLOAT, floored_log, softmax
 
 MAX_ITERATIONS = 500
 
 
-@kernel
 def _layers(parameters: Array, d: int) -> tuple[Array, Array, Array, Array]:
     """Views of W (d × H), b, V (H × (d − 1)) and c in the flat parameters."""
     width = (len(parameters) - d + 1) // (2 * d)
@@ -26,56 +26,89 @@ def _layers(parameters: Array, d: int) -> tuple[Array, Array, Array, Array]:
     return hidden, parameters[first:second], output, parameters[third:]
 
 
-@kernel
-def forward(parameters: Array, ordered: Array) -> tuple[Array, Array, Array]:
-    """The output logits f_k = Σ_{j ≥ k} e_j·softplus(m_j), the hidden units, and e_j·sigmoid(m_j).
+class Network:
+    """The network on some rows, whose logits are `ordered` from the largest down and have the gaps e.
 
-    `ordered` holds logits in descending order, and e their gaps.
+    It keeps its arrays from one pass to the next, as a fit takes thousands of passes over few rows.
     """
-    n, d = ordered.shape
-    w, b, v, c = _layers(parameters, d)
-    hidden = ordered @ w
-    for i in range(n):
+
+    def __init__(self, ordered: Array, n_parameters: int) -> None:
+        self.ordered = ordered
+        self.parameters, self.gradient = np.empty(n_parameters), np.empty(n_parameters)
+        self.layers = _layers(self.parameters, ordered.shape[1])
+        self.gradients = _layers(self.gradient, ordered.shape[1])
+        self.logits = np.empty(ordered.shape)
+
+    def forward(self, parameters: Array) -> tuple[Array, Array]:
+        """Set `logits` to f_k = Σ_{j ≥ k} e_j·softplus(m_j). Returns the hidden units and e·sigmoid(m)."""
+        self.parameters[:] = parameters
+        w, b, v, c = self.layers
+        hidden = self.ordered.dot(w)
+        _rectify(hidden, b)
+        slopes = hidden.dot(v)
+        _stretch_gaps(self.ordered, slopes, c, self.logits)
+        return hidden, slopes
+
+    def loss_and_gradient(
+        self, parameters: Array, ranks: Array, shares: Array, strength: float
+    ) -> tuple[float, Array]:
+        """Mean log loss + strength·‖parameters‖², where `ranks` is the place of each row's true class."""
+        hidden, slopes = self.forward(parameters)
+        np.multiply(parameters, 2 * strength, self.gradient)
+        by_w, by_b, by_v, by_c = self.gradients
+        penalty = strength * parameters.dot(parameters)
+        loss = _add_log_loss(penalty, self.logits, ranks, shares, slopes, by_c)
+        by_hidden = slopes.dot(self.layers[2].T)
+        _back_through_units(hidden, by_hidden, by_b)
+        by_v += hidden.T.dot(slopes)
+        by_w += self.ordered.T.dot(by_hidden)
+        return loss, self.gradient.copy()
+
+
+@kernel
+def _rectify(hidden: Array, b: Array) -> None:
+    for i in range(len(hidden)):
         for unit in range(len(b)):
             hidden[i, unit] = max(hidden[i, unit] + b[unit], 0.0)
-    slopes, logits = hidden @ v, np.zeros((n, d))
-    for i in range(n):
-        for j in range(d - 2, -1, -1):
-            m, gap = slopes[i, j] + c[j], ordered[i, j] - ordered[i, j + 1]
-            small = np.exp(-abs(m))
-            logits[i, j] = logits[i, j + 1] + gap * (max(m, 0.0) + np.log1p(small))
-            slopes[i, j] = gap * (1.0 if m > 0 else small) / (1 + small)
-    return logits, hidden, slopes
 
 
 @kernel
-def loss_and_gradient(
-    parameters: Array, ordered: Array, ranks: Array, shares: Array, strength: float
-) -> tuple[float, Array]:
-    """Mean log loss + strength·‖parameters‖², where `ranks` is the place of each row's true class."""
-    n, d = ordered.shape
-    logits, hidden, slopes = forward(parameters, ordered)
-    gradient, powers = 2 * strength * parameters, np.empty(d)
-    loss = strength * (parameters @ parameters)
-    grad_w, grad_b, grad_v, grad_c = _layers(gradient, d)
-    for i in range(n):
+def _stretch_gaps(ordered: Array, slopes: Array, c: Array, logits: Array) -> None:
+    """Fill in the logits f, and replace each m − c in `slopes` by e·sigmoid(m). The last logit is 0."""
+    for i in range(len(ordered)):
+        logit = logits[i, len(c)] = 0.0
+        for j in range(len(c) - 1, -1, -1):
+            m, gap = slopes[i, j] + c[j], ordered[i, j] - ordered[i, j + 1]
+            small = np.exp(-abs(m))
+            logit = logits[i, j] = logit + gap * (max(m, 0.0) + np.log1p(small))
+            slopes[i, j] = gap * (1.0 if m > 0 else small) / (1 + small)
+
+
+@kernel
+def _add_log_loss(
+    loss: float, logits: Array, ranks: Array, shares: Array, slopes: Array, by_c: Array
+) -> float:
+    """Also turn `slopes` into the derivatives by m, and add them to `by_c`. The logits are overwritten."""
+    for i in range(len(logits)):
+        top, truth = logits[i, 0], logits[i, ranks[i]]
         total, running = 0.0, 0.0
-        for j in range(d):
-            powers[j] = np.exp(logits[i, j] - logits[i, 0])
-            total += powers[j]
-        loss += shares[i] * (np.log(total) + logits[i, 0] - logits[i, ranks[i]])
-        for j in range(d - 1):
-            running += powers[j] / total - (j == ranks[i])
+        for j in range(logits.shape[1]):
+            logits[i, j] = np.exp(logits[i, j] - top)
+            total += logits[i, j]
+        loss += shares[i] * (np.log(total) + top - truth)
+        for j in range(len(by_c)):
+            running += logits[i, j] / total - (j == ranks[i])
             slopes[i, j] *= shares[i] * running
-            grad_c[j] += slopes[i, j]
-    back = slopes @ _layers(parameters, d)[2].T
-    for i in range(n):
-        for unit in range(len(grad_b)):
-            back[i, unit] *= hidden[i, unit] > 0
-            grad_b[unit] += back[i, unit]
-    grad_v += hidden.T @ slopes
-    grad_w += ordered.T @ back
-    return loss, gradient
+            by_c[j] += slopes[i, j]
+    return loss
+
+
+@kernel
+def _back_through_units(hidden: Array, by_hidden: Array, by_b: Array) -> None:
+    for i in range(len(hidden)):
+        for unit in range(len(by_b)):
+            by_hidden[i, unit] *= hidden[i, unit] > 0
+            by_b[unit] += by_hidden[i, unit]
 
 
 def _sort(logits: Array) -> tuple[Array, Array]:
@@ -85,7 +118,9 @@ def _sort(logits: Array) -> tuple[Array, Array]:
 
 
 def _probabilities(parameters: Array, ordered: Array, places: Array) -> Array:
-    return np.take_along_axis(softmax(forward(parameters, ordered)[0]), places, axis=1)
+    network = Network(ordered, len(parameters))
+    network.forward(parameters)
+    return np.take_along_axis(softmax(network.logits), places, axis=1)
 
 
 @with_shared_text
@@ -152,9 +187,10 @@ class OrderInvariantNetwork(LogitCalibrator):
         start = np.random.default_rng(self.random_state).uniform(-1, 1, len(fan_in)) / np.sqrt(fan_in)
 
         def solve(rows: Array | slice, strength: float) -> Array:
-            data = (ordered[rows], ranks[rows], weights[rows] / weights[rows].sum(), strength)
+            loss = Network(ordered[rows], len(start)).loss_and_gradient
+            data = (ranks[rows], weights[rows] / weights[rows].sum(), strength)
             options = {"maxiter": MAX_ITERATIONS}
-            return minimize(loss_and_gradient, start, data, "L-BFGS-B", jac=True, options=options).x
+            return minimize(loss, start, data, "L-BFGS-B", jac=True, options=options).x
 
         def path(train: Array, test: Array) -> Iterator[Array]:
             for strength in STRENGTHS:

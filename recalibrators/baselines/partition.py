@@ -7,15 +7,17 @@ as long as the fitted values stay ROC-monotone at every threshold used.
 from dataclasses import dataclass
 from itertools import chain, combinations
 from math import comb
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from recalibrators.base import Calibrator
 from recalibrators.checks.errors import UnsuitableError, check_choice, check_number
 from recalibrators.checks.scores import FLOAT32_ERROR, are_votes
-from recalibrators.compute import Array, kernel, map_blocks, row_blocks
+from recalibrators.compute import Array, map_blocks, row_blocks
 from recalibrators.docstrings import with_shared_text
+from recalibrators.kernels import inner_kernel, kernel
 
 SMOOTHING = 0.05
 MAX_GRID = 2_000_000
@@ -30,63 +32,92 @@ def simplex_grid(d: int, resolution: int) -> Array:
     return (np.diff(bars, axis=1, prepend=-1, append=slots) - 1) / resolution
 
 
-@kernel
-def regions(columns: Array, threshold: Array) -> Array:
-    """The first argmax of p − g for points given by columns."""
-    top, best = columns[0] - threshold[0], np.zeros(columns.shape[1], np.int64)
-    for c in range(1, len(threshold)):
-        shift = threshold[c]
-        for i in range(len(best)):
-            lead = columns[c, i] - shift
-            best[i] = c if lead > top[i] else best[i]
-            top[i] = lead if lead > top[i] else top[i]
-    return best
+class Regions(NamedTuple):
+    """Points given by columns, with room for each one's region at a threshold g, and for its p − g there."""
+
+    columns: Array
+    region: Array
+    lead: Array
+
+    @classmethod
+    def of(cls, columns: Array) -> "Regions":
+        """With nothing filled in yet."""
+        n = columns.shape[1]
+        return cls(np.ascontiguousarray(columns), np.empty(n, np.int64), np.zeros(n))
 
 
-@kernel
-def child_values(region: Array, labels: Array, weights: Array, d: int) -> tuple[Array, Array]:
-    """Each region's smoothed class frequencies, and its weight."""
-    values, sizes = np.zeros((d, d)), np.zeros(d)
+class Children(NamedTuple):
+    """A cell's labels and weights, with room for each region's smoothed class frequencies and its weight."""
+
+    labels: Array
+    weights: Array
+    values: Array
+    sizes: Array
+
+
+@inner_kernel
+def _find_regions(points: Regions, thresholds: Array, index: int) -> None:
+    """The first argmax of p − g."""
+    columns, region, top = points
+    for c in range(len(columns)):
+        shift = thresholds[index, c]
+        for i in range(len(region)):
+            lead, so_far = columns[c, i] - shift, top[i]
+            is_ahead = (lead > so_far) | (c == 0)
+            region[i], top[i] = c if is_ahead else region[i], lead if is_ahead else so_far
+
+
+@inner_kernel
+def _find_children(region: Array, children: Children) -> None:
+    labels, weights, values, sizes = children
+    d = len(sizes)
+    for child in range(d):
+        for c in range(d):
+            values[child, c] = 0.0
     for i in range(len(region)):
         values[region[i], labels[i]] += weights[i]
     for child in range(d):
+        size = 0.0
         for c in range(d):
-            sizes[child] += values[child, c]
+            size += values[child, c]
         for c in range(d):
-            values[child, c] = (values[child, c] + SMOOTHING) / (sizes[child] + SMOOTHING * d)
-    return values, sizes
+            values[child, c] = (values[child, c] + SMOOTHING) / (size + SMOOTHING * d)
+        sizes[child] = size
 
 
 @kernel
-def _gains(columns: Array, labels: Array, weights: Array, value: Array, thresholds: Array) -> Array:
-    """Σ N_k·‖m_k − value‖₁ for each threshold; 0 where all rows fall in one region."""
-    gains, d = np.zeros(len(thresholds)), len(value)
+def _find_gains(points: Regions, children: Children, value: Array, thresholds: Array, gains: Array) -> None:
+    """Σ N_k·‖m_k − value‖₁ for each threshold; 0 where all rows fall in one region.
+
+    It leaves the regions and children of the last threshold filled in.
+    """
     for index in range(len(thresholds)):
-        values, sizes = child_values(regions(columns, thresholds[index]), labels, weights, d)
+        _find_regions(points, thresholds, index)
+        _find_children(points.region, children)
         gain, occupied = 0.0, 0
-        for child in range(d):
-            distance = 0.0
-            for c in range(d):
-                distance += abs(values[child, c] - value[c])
-            gain, occupied = gain + sizes[child] * distance, occupied + (sizes[child] > 0)
+        for child in range(len(value)):
+            distance, size = 0.0, children.sizes[child]
+            for c in range(len(value)):
+                distance += abs(children.values[child, c] - value[c])
+            gain, occupied = gain + size * distance, occupied + (size > 0)
         gains[index] = gain if occupied > 1 else 0.0
-    return gains
 
 
-@kernel
-def is_monotone(region: Array, leaf: Array, values: Array) -> bool:
+@inner_kernel
+def _is_monotone(region: Array, leaf: Array, values: Array, least: Array, seen: Array) -> bool:
     """Whether A_kl + A_lk ≥ 0 for all k, l, where A_kl is the least v_k − v_l among the rows of region k.
 
     Row i has the value `values[leaf[i]]`, so each (region, leaf) pair is looked at once.
     """
-    d = values.shape[1]
-    least, seen = np.full((d, d), np.inf), np.zeros((d, len(values)), np.bool_)
+    for own in range(len(least)):
+        for other in range(len(values)):
+            least[own, other], seen[own, other] = np.inf, False
     for i in range(len(region)):
-        own = region[i]
-        if not seen[own, leaf[i]]:
-            seen[own, leaf[i]] = True
-            for other in range(d):
-                least[own, other] = min(least[own, other], values[leaf[i], own] - values[leaf[i], other])
+        own, row = region[i], leaf[i]
+        if not seen[own, row]:
+            seen[own, row] = True
+            for other in range(len(least)):
+                least[own, other] = min(least[own, other], values[row, own] - values[row, other])
                 if least[own, other] + least[other, own] < 0:
                     return False
     return True
@@ -94,47 +125,35 @@ def is_monotone(region: Array, leaf: Array, values: Array) -> bool:
 
 @kernel
 def _first_admissible(
-    columns: Array,
-    labels: Array,
-    weights: Array,
+    everyone: Regions,
+    own: Regions,
+    children: Children,
     rows: Array,
     leaf: Array,
     values: Array,
     accepted: Array,
     thresholds: Array,
+    least: Array,
+    seen: Array,
 ) -> int:
-    """The first threshold whose split of `rows` is monotone at itself and at all accepted ones, or −1."""
-    d, n_leaves = len(columns), len(values)
-    own_columns, own_labels, own_weights = np.ascontiguousarray(columns[:, rows]), labels[rows], weights[rows]
-    leaf, values = leaf.copy(), np.concatenate((values, np.zeros((d, d))))
+    """The first threshold whose split of `rows` is monotone at itself and at all accepted ones, or −1.
+
+    The children's values are the first d rows of `values`.
+    """
     for index in range(len(thresholds)):
-        region = regions(own_columns, thresholds[index])
-        children = child_values(region, own_labels, own_weights, d)[0]
-        for child in range(d):
-            for c in range(d):
-                values[n_leaves + child, c] = children[child, c]
+        _find_regions(own, thresholds, index)
+        _find_children(own.region, children)
         for place in range(len(rows)):
-            leaf[rows[place]] = n_leaves + region[place]
-        passed = 0
-        while passed < len(accepted) and is_monotone(accepted[passed], leaf, values):
-            passed += 1
-        if passed == len(accepted) and is_monotone(regions(columns, thresholds[index]), leaf, values):
-            return index
+            leaf[rows[place]] = own.region[place]
+        for test in range(len(accepted) + 1):
+            is_last = test == len(accepted)
+            if is_last:
+                _find_regions(everyone, thresholds, index)
+            if not _is_monotone(everyone.region if is_last else accepted[test], leaf, values, least, seen):
+                break
+            if is_last:
+                return index
     return -1
-
-
-@kernel
-def _nearest(points: Array, columns: Array) -> Array:
-    """The first nearest grid point to each point, for a grid given by columns."""
-    nearest, distance = np.empty(len(points), np.int64), np.empty(columns.shape[1])
-    for i in range(len(points)):
-        distance[:] = 0
-        for c in range(len(columns)):
-            coordinate = points[i, c]
-            for j in range(len(distance)):
-                distance[j] += (coordinate - columns[c, j]) ** 2
-        nearest[i] = distance.argmin()
-    return nearest
 
 
 @dataclass(eq=False)
@@ -157,36 +176,56 @@ class Partition:
         self.frequencies = np.bincount(labels, weights, points.shape[1]) / weights.sum()
         self.cells = [self._cell(np.arange(len(labels)), np.arange(len(grid)), self.frequencies)]
 
+    def _parts(self, rows: Array, values: Array) -> tuple[Regions, Children]:
+        """What the kernels need to split these rows. The children's values will go to `values`."""
+        children = Children(self.labels[rows], self.weights[rows], values, np.empty(len(values)))
+        return Regions.of(self.columns[:, rows]), children
+
+    def _try(self, rows: Array, value: Array, grid: Array) -> tuple[Array, Array, Children]:
+        """The gain at each of these grid points, and the rows' regions and the children at the last."""
+        points, children = self._parts(rows, np.empty((len(value), len(value))))
+        gains = np.empty(len(grid))
+        _find_gains(points, children, value, self.grid[grid], gains)
+        return gains, points.region, children
+
     def _cell(self, rows: Array, grid: Array, value: Array) -> Cell:
-        data = (np.ascontiguousarray(self.columns[:, rows]), self.labels[rows], self.weights[rows], value)
-        parts = map_blocks(lambda b: _gains(*data, self.grid[grid[b]]), row_blocks(len(grid), 64))
+        parts = map_blocks(lambda block: self._try(rows, value, grid[block])[0], row_blocks(len(grid), 64))
         gains = np.concatenate([[], *parts])
         order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains)]
         return Cell(rows, grid, value, grid[order], gains[order])
 
     def best_split(self, skip_first_point: bool) -> tuple[Cell, int] | None:
         """The admissible split of largest gain. A split elsewhere can change any verdict, so none is kept."""
-        leaf, values = np.empty(len(self.labels), np.int64), np.array([cell.value for cell in self.cells])
+        d = len(self.columns)
+        values = np.vstack([np.empty((d, d)), *(cell.value for cell in self.cells)])
+        leaf = np.empty(len(self.labels), np.int64)
         for index, cell in enumerate(self.cells):
-            leaf[cell.rows] = index
+            leaf[cell.rows] = d + index
+        everyone, scratch = (
+            Regions.of(self.columns),
+            (np.empty((d, len(values))), np.empty((d, len(values)), bool)),
+        )
         best, best_gain = None, 0.0
         for cell in self.cells:
             thresholds = self.grid[cell.candidates[cell.gains > best_gain]]
-            data = (self.columns, self.labels, self.weights, cell.rows, leaf, values, self.accepted)
-            place = _first_admissible(*data, thresholds)
+            if not len(thresholds):
+                continue
+            split = (*self._parts(cell.rows, values[:d]), cell.rows, leaf.copy(), values)
+            place = _first_admissible(everyone, *split, self.accepted, thresholds, *scratch)
             if place >= 0 and not (skip_first_point and cell.candidates[place] == 0):
                 best, best_gain = (cell, int(cell.candidates[place])), cell.gains[place]
         return best
 
     def split(self, cell: Cell, point: int) -> None:
         """Replace a cell by those of its children that hold rows. The others' grid points are dropped."""
-        region = regions(self.columns, self.grid[point])
-        self.accepted = np.vstack([self.accepted, region])
-        own, of_grid = region[cell.rows], regions(self.grid[cell.grid].T.copy(), self.grid[point])
-        values, sizes = child_values(own, self.labels[cell.rows], self.weights[cell.rows], len(cell.value))
+        threshold = self.grid[point]
+        self.accepted = np.vstack([self.accepted, (self.columns.T - threshold).argmax(axis=1)])
+        _, own, children = self._try(cell.rows, cell.value, np.array([point]))
+        of_grid = (self.grid[cell.grid] - threshold).argmax(axis=1)
         self.cells.remove(cell)
-        for child in np.flatnonzero(sizes):
-            self.cells.append(self._cell(cell.rows[own == child], cell.grid[of_grid == child], values[child]))
+        for child in np.flatnonzero(children.sizes):
+            rows, grid = cell.rows[own == child], cell.grid[of_grid == child]
+            self.cells.append(self._cell(rows, grid, children.values[child]))
 
 
 @with_shared_text
@@ -278,4 +317,9 @@ class RecursivePartitioning(Calibrator):
             raise ValueError("leaf_ must index the rows of values_")
 
     def _predict(self, scores: Array) -> Array:
-        return self.values_[self.leaf_[_nearest(self._points(scores), self.grid_.T.copy())]]
+        points = self._points(scores)
+        nearest = [
+            cdist(points[rows], self.grid_, "sqeuclidean").argmin(axis=1)
+            for rows in row_blocks(len(points), len(self.grid_), least_rows=1)
+        ]
+        return self.values_[self.leaf_[np.concatenate(nearest)]]

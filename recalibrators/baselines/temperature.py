@@ -6,10 +6,11 @@ import numpy as np
 
 from recalibrators.base import Calibrator
 from recalibrators.checks.errors import check_number
-from recalibrators.compute import Array, kernel, map_blocks, row_blocks
+from recalibrators.compute import Array, map_blocks, row_blocks
 from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor
+from recalibrators.kernels import kernel
 from recalibrators.metrics import LOG_LOSS_CLIP
 from recalibrators.simplex import SMALLEST_FLOAT, centre_on_max, floored_log, softmax
 
@@ -30,7 +31,7 @@ def fit_temperature(
         return 1.0, float(np.log(logits.shape[1]))
     a, low, high = start or min(1.0, 10 / spread), 0.0, np.inf
 
-    def moments(block: slice) -> Array:
+    def moments(block: slice) -> tuple[float, float, float]:
         return _moments(centred[block], np.exp(a * centred[block]), shares[block])
 
     for _ in range(100):
@@ -48,19 +49,19 @@ def fit_temperature(
 
 
 @kernel
-def _moments(logits: Array, powers: Array, shares: Array) -> Array:
+def _moments(logits: Array, powers: Array, shares: Array) -> tuple[float, float, float]:
     """Weighted sums of ln Σ powers, and of the mean and variance of each row's logits under its softmax."""
-    sums = np.zeros(3)
+    log_total, mean, variance = 0.0, 0.0, 0.0
     for i in range(len(logits)):
         total, first, second = 0.0, 0.0, 0.0
         for j in range(logits.shape[1]):
             total += powers[i, j]
             first += powers[i, j] * logits[i, j]
             second += powers[i, j] * logits[i, j] ** 2
-        sums[0] += shares[i] * np.log(total)
-        sums[1] += shares[i] * first / total
-        sums[2] += shares[i] * (second / total - (first / total) ** 2)
-    return sums
+        log_total += shares[i] * np.log(total)
+        mean += shares[i] * first / total
+        variance += shares[i] * (second / total - (first / total) ** 2)
+    return log_total, mean, variance
 
 
 def choose_floor(probabilities: Array, labels: Array, weights: Array) -> tuple[float, float | None]:

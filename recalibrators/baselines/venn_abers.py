@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import isotonic_regression
 
 from recalibrators.base import Calibrator
-from recalibrators.compute import Array, kernel
+from recalibrators.compute import Array
 from recalibrators.docstrings import with_shared_text
+from recalibrators.kernels import kernel
 from recalibrators.simplex import normalise
 
 

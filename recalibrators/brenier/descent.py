@@ -11,7 +11,8 @@ import numpy as np
 
 from recalibrators.brenier.sample import Sample
 from recalibrators.brenier.transport import Plan, share_among_copies, transport
-from recalibrators.compute import Array, kernel
+from recalibrators.compute import Array
+from recalibrators.kernels import kernel
 from recalibrators.simplex import project
 
 Constraint = Callable[[Array], Array]
@@ -34,17 +35,17 @@ class Fit(NamedTuple):
 def evaluate(sample: Sample, support: Array, offset: Array | None = None) -> Fit:
     """Solve the transport to `support` and compute J."""
     plan = transport(sample.points, sample.weights, support, offset)
-    error = _squared_error(sample.responses, sample.weights, support, *plan[:3])
+    error = _squared_error(sample.responses, sample.weights, support, *plan[:3], np.zeros(support.shape[1]))
     return Fit(support, plan, error + sample.scatter)
 
 
 @kernel
 def _squared_error(
-    responses: Array, weights: Array, support: Array, rows: Array, cells: Array, mass: Array
+    responses: Array, weights: Array, support: Array, rows: Array, cells: Array, mass: Array, fitted: Array
 ) -> float:
-    """The weighted mean of ‖y − nPU‖², for pieces in the points' order."""
+    """The weighted mean of ‖y − nPU‖², for pieces in the points' order. `fitted` is a row of zeros."""
     k, d = support.shape
-    fitted, error, total = np.zeros(d), 0.0, 0.0
+    error, total = 0.0, 0.0
     for piece in range(len(rows)):
         i = rows[piece]
         share = mass[piece] / (weights[i] * k)
@@ -58,30 +59,45 @@ def _squared_error(
     return error / total
 
 
-@kernel
 def _cell_means(
-    points: Array, responses: Array, weights: Array, support: Array, rows: Array, cells: Array, mass: Array
+    sample: Sample, support: Array, rows: Array, cells: Array, mass: Array
 ) -> tuple[Array, Array]:
     """Each cell's mean residual, which is −k/2 times its gradient, and its centroid."""
-    k, d = support.shape
-    residual, centroid, capacity = np.zeros((k, d)), np.zeros((k, d)), mass.sum() / k
-    fitted = np.zeros(responses.shape)
+    fitted, means = np.zeros(sample.responses.shape), np.zeros((2, *support.shape))
+    _add_to_means(sample.points, sample.responses, sample.weights, support, rows, cells, mass, fitted, means)
+    return means[0], means[1]
+
+
+@kernel
+def _add_to_means(
+    points: Array,
+    responses: Array,
+    weights: Array,
+    support: Array,
+    rows: Array,
+    cells: Array,
+    mass: Array,
+    fitted: Array,
+    means: Array,
+) -> None:
+    (k, d), total = support.shape, 0.0
     for piece in range(len(rows)):
-        i, share = rows[piece], mass[piece] / (weights[rows[piece]] * k)
+        i, j = rows[piece], cells[piece]
+        share = mass[piece] / (weights[i] * k)
+        total += mass[piece]
         for c in range(d):
-            fitted[i, c] += share * support[cells[piece], c]
+            fitted[i, c] += share * support[j, c]
     for piece in range(len(rows)):
-        i, j, share = rows[piece], cells[piece], mass[piece] / capacity
+        i, j, share = rows[piece], cells[piece], mass[piece] / (total / k)
         for c in range(d):
-            residual[j, c] += share * (responses[i, c] - fitted[i, c])
-            centroid[j, c] += share * points[i, c]
-    return residual, centroid
+            means[0, j, c] += share * (responses[i, c] - fitted[i, c])
+            means[1, j, c] += share * points[i, c]
 
 
 def steps_from(sample: Sample, fit: Fit, constrain: Constraint) -> Callable[[float], Fit]:
     """The fit that a step of each length along the negative gradient leads to."""
     pieces = share_among_copies(sample.points, fit.support, *fit.plan[:3])
-    residual, centroid = _cell_means(sample.points, sample.responses, sample.weights, fit.support, *pieces)
+    residual, centroid = _cell_means(sample, fit.support, *pieces)
 
     def step(length: float) -> Fit:
         support = constrain(fit.support + length * residual)
@@ -93,13 +109,14 @@ def steps_from(sample: Sample, fit: Fit, constrain: Constraint) -> Callable[[flo
 
 def descend(sample: Sample, fit: Fit, constrain: Constraint, *, max_solves: int, tol: float) -> Fit:
     """Backtracking descent, until a step promises less than `tol` of J or `max_solves` are used."""
-    step, length = steps_from(sample, fit, constrain), 1.0
+    step, length = None, 1.0
     for _ in range(max_solves):
+        step = step or steps_from(sample, fit, constrain)
         trial = step(length)
         promised = np.square(trial.support - fit.support).sum() / (length * len(fit.support))
         if trial.objective < fit.objective:
             fit, length = trial, min(1.0, GROW * length)
-            step = steps_from(sample, fit, constrain)
+            step = None
         else:
             length *= SHRINK
         if promised <= tol * fit.objective:
@@ -119,18 +136,19 @@ def solve(sample: Sample, start: Array, constrain: Constraint, *, max_solves: in
 
 def on_simplex(support: Array) -> Array:
     """Project on the simplex, and round away the noise that would keep equal cells from being equal."""
-    return _snap(project(support))
+    support = project(support)
+    _snap(support)
+    return support
 
 
 @kernel
-def _snap(support: Array) -> Array:
+def _snap(support: Array) -> None:
     """Round in place to multiples of 2⁻⁴⁰ that sum to exactly 1."""
-    for row in support:
-        total, largest = 0.0, 0
-        for c in range(len(row)):
-            row[c] = np.rint(row[c] * 2.0**40) / 2.0**40
-            total += row[c]
-            if row[c] > row[largest]:
-                largest = c
-        row[largest] += 1 - total
-    return support
+    for j in range(len(support)):
+        total, largest, top = 0.0, 0, -1.0
+        for c in range(support.shape[1]):
+            support[j, c] = rounded = np.rint(support[j, c] * 2.0**40) / 2.0**40
+            total += rounded
+            if rounded > top:
+                largest, top = c, rounded
+        support[j, largest] += 1 - total

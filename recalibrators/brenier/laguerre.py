@@ -3,35 +3,23 @@
 import numpy as np
 
 from recalibrators.brenier.sample import Sample
-from recalibrators.compute import Array, kernel
+from recalibrators.compute import Array, row_blocks
 from recalibrators.graphs.tensor import DOUBLE, Tensor
+from recalibrators.simplex import centre_on_max
 
 #: Cells within this of the best, on centred and scaled scores, count as tied.
 TIE = 1e-10
 
 
-@kernel
 def laguerre_map(points: Array, support: Array, offset: Array) -> Array:
     """The u_j with the largest z·u_j + h_j. Tied cells give their mean, which is still a subgradient."""
-    k, d = support.shape
-    columns, worth, values = np.ascontiguousarray(support.T), np.empty(k), np.zeros(points.shape)
-    for i in range(len(points)):
-        for j in range(k):
-            worth[j] = offset[j]
-        for c in range(d):
-            coordinate = points[i, c]
-            for j in range(k):
-                worth[j] += coordinate * columns[c, j]
-        top, tied = worth[0], 0
-        for j in range(k):
-            top = max(top, worth[j])
-        for j in range(k):
-            if worth[j] >= top - TIE:
-                tied += 1
-                for c in range(d):
-                    values[i, c] += support[j, c]
-        for c in range(d):
-            values[i, c] /= tied
+    values = np.empty(points.shape)
+    for rows in row_blocks(len(points), len(support), least_rows=16):
+        worth = points[rows] @ support.T + offset
+        is_tied = centre_on_max(worth) >= -TIE
+        values[rows] = support[worth.argmax(axis=1)]
+        if np.count_nonzero(is_tied) > len(worth):
+            values[rows] = is_tied @ support / is_tied.sum(axis=1, keepdims=True)
     return values
 
 

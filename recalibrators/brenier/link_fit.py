@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 from recalibrators.baselines.temperature import fit_temperature
-from recalibrators.brenier.link_kernel import ENDS, N_SEGMENTS, Curve, likelihood
+from recalibrators.brenier.link_kernel import ENDS, N_SEGMENTS, Curve, Link, likelihood
 from recalibrators.compute import Array, row_blocks, sum_blocks
 from recalibrators.simplex import log_softmax
 
@@ -27,15 +27,6 @@ ENOUGH, MOST_ROUNDS = 0.05, 8
 #: How far extrapolating may move any ln p. The error is about its square.
 LAST_STEP = 1e-3
 START_ENTRIES = 1_000_000
-
-
-class Link(NamedTuple):
-    """The map's numbers, as the kernels take them."""
-
-    scale: float
-    bias: Array
-    steepness: Array
-    curve: Curve
 
 
 class Slope(NamedTuple):
@@ -116,22 +107,12 @@ class Likelihood:
     def slope(self, v: Array) -> Slope:
         """One pass over the rows. Each row's τ is found roughly, and its last step extrapolated."""
         link, taus, d = self.link(v), self._taus, self.logits.shape[1]
-        turn = link.curve.inverse(self.pivot) / link.steepness
         tol = LAST_STEP / (max(link.curve.rates) * link.steepness.max())
 
         def of_block(rows: slice) -> tuple[float, Array, Array, Array]:
             weights = self.weights[rows]
-            value, by_row, by_class = likelihood(
-                self.logits[rows],
-                self.labels[rows],
-                weights,
-                taus[rows],
-                *link,
-                self.pivot,
-                turn,
-                self.least,
-                tol,
-            )
+            data = self.logits[rows], self.labels[rows], weights, taus[rows]
+            value, by_row, by_class = likelihood(*data, link, self.pivot, self.least, tol)
             return value, weights @ by_row, (by_row.T * weights) @ by_row, by_class
 
         value, shared, block, by_class = sum_blocks(of_block, row_blocks(len(taus), d))

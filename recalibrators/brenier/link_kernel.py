@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recalibrators.compute import Array, inner_kernel, kernel, summing_kernel
+from recalibrators.compute import Array
+from recalibrators.kernels import inner_kernel, kernel, summing_kernel
 
 #: The ln p at which each segment ends, from the top down. The last goes on for ever.
 ENDS = np.array([0, -0.25, -0.7, -1.4, -2.3, -3.5, -5, -7, -10, -14])
@@ -43,6 +44,15 @@ class Curve(NamedTuple):
         return float((np.clip(log, BOTTOMS, ENDS) - ENDS) @ np.reciprocal(self.rates))
 
 
+class Link(NamedTuple):
+    """The map's numbers."""
+
+    scale: float
+    bias: Array
+    steepness: Array
+    curve: Curve
+
+
 class Scratch(NamedTuple):
     """Scratch space for one row: z, and each class's ln p, p, d ln p / dz, and pull on the likelihood."""
 
@@ -51,6 +61,11 @@ class Scratch(NamedTuple):
     p: Array
     rate: Array
     pull: Array
+
+    @classmethod
+    def of(cls, n_classes: int) -> "Scratch":
+        """With nothing in it yet."""
+        return cls(*np.empty((5, n_classes)))
 
 
 @fused_kernel
@@ -120,22 +135,23 @@ def _load(row: Scratch, logits: Array, i: int, scale: float, bias: Array) -> Non
         row.z[c] -= top
 
 
-@kernel
-def _new_row(d: int) -> Scratch:
-    return Scratch(np.empty(d), np.empty(d), np.empty(d), np.empty(d), np.empty(d))
-
-
-@kernel
 def link(logits: Array, scale: float, bias: Array, steepness: Array, curve: Curve) -> Array:
     """The probabilities of each row, with z = scale·logits + bias."""
-    p, row = np.empty(logits.shape), _new_row(len(bias))
+    p = np.empty(logits.shape)
+    _link_rows(logits, scale, bias, steepness, curve, Scratch.of(len(bias)), p)
+    return p
+
+
+@kernel
+def _link_rows(
+    logits: Array, scale: float, bias: Array, steepness: Array, curve: Curve, row: Scratch, p: Array
+) -> None:
     for i in range(len(logits)):
         _load(row, logits, i, scale, bias)
         _solve(row, steepness, curve, 0.0, 0.0)
         total = _sums(row)[0]
         for c in range(len(bias)):
             p[i, c] = row.p[c] / total
-    return p
 
 
 @summing_kernel
@@ -165,18 +181,13 @@ def _add_own(row: Scratch, turn: Array, tau: float, per_flow: float, weight: flo
             sums[2, power, c] += weight * (row.pull[c] * lever) ** 2
 
 
-@kernel
 def likelihood(
     logits: Array,
     labels: Array,
     weights: Array,
     taus: Array,
-    scale: float,
-    bias: Array,
-    steepness: Array,
-    curve: Curve,
+    link: Link,
     pivot: float,
-    turn: Array,
     least: float,
     tol: float,
 ) -> tuple[float, Array, Array]:
@@ -188,23 +199,46 @@ def likelihood(
     the derivatives by its bias and its ln steepness, their expected squares, and their observed squares.
     """
     n, d = logits.shape
-    total, by_row, by_class = 0.0, np.empty((n, 1 + N_SEGMENTS)), np.zeros((3, 2, d))
-    row, width = _new_row(d), 1 / steepness
-    for i in range(n):
+    by_row, by_class = np.empty((n, 1 + N_SEGMENTS)), np.zeros((3, 2, d))
+    turn = link.curve.inverse(pivot) / link.steepness
+    width, row = 1 / link.steepness, Scratch.of(d)
+    total = _sum_rows(
+        logits, labels, weights, taus, *link, pivot, turn, width, least, tol, row, by_row, by_class
+    )
+    return total, by_row, by_class
+
+
+@kernel
+def _sum_rows(
+    logits: Array,
+    labels: Array,
+    weights: Array,
+    taus: Array,
+    scale: float,
+    bias: Array,
+    steepness: Array,
+    curve: Curve,
+    pivot: float,
+    turn: Array,
+    width: Array,
+    least: float,
+    tol: float,
+    row: Scratch,
+    by_row: Array,
+    by_class: Array,
+) -> float:
+    total = 0.0
+    for i in range(len(logits)):
         _load(row, logits, i, scale, bias)
         taus[i], step, flow = _solve(row, steepness, curve, taus[i], tol)
         y = labels[i]
         hit = np.exp(row.logs[y] - row.rate[y] * step)
         total += weights[i] * np.log(hit + least)
         lead, per_flow = row.rate[y] * hit / (hit + least), 1 / flow
-        for c in range(d):
+        for c in range(len(bias)):
             row.pull[c] = -lead * per_flow * row.p[c] * row.rate[c]
         row.pull[y] += lead
         _add_own(row, turn, taus[i], per_flow, weights[i], by_class)
         _add_shared(row, logits[i], width, curve, pivot, by_row[i])
         by_row[i, 0] *= scale
-    return total, by_row, by_class
-
-
-#: numba cannot even discard the code that it cached for an earlier release, unless it finds this name.
-Row = Scratch
+    return total

@@ -6,7 +6,8 @@ A pair (i, j) asks that point j lie above the plane of point i: φ_j − φ_i �
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from recalibrators.compute import Array, kernel, row_blocks
+from recalibrators.compute import Array, row_blocks
+from recalibrators.kernels import allocating_kernel
 
 NONE = -1
 #: A pair's margin is at most this times its squared distance, so that a gentle paraboloid meets them all.
@@ -51,7 +52,7 @@ def worst_breaches(points: Array, values: Array, heights: Array, margin: float, 
     return np.column_stack([planes, deepest[planes]])
 
 
-@kernel
+@allocating_kernel
 def _deepest_points(
     columns: Array, values: Array, heights: Array, margin: float, starts: Array, known: Array
 ) -> Array:

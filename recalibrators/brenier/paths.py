@@ -8,13 +8,18 @@ pieces in j, which is its *gap*, plus h_j − h_l. Each edge keeps a short list 
 neither the n × k costs nor a cell's full order is ever stored.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from recalibrators.compute import Array, inner_kernel, kernel
+from recalibrators.compute import Array
+from recalibrators.kernels import inner_kernel, kernel, summing_kernel
 
-NONE = -1
+#: Points, cells and pieces are numbered without a sign, so that numba need not allow for negative indices.
+INDEX = np.uint32
+NONE = int(np.iinfo(INDEX).max)
+#: Inner kernels get every index in one type, so that each is compiled once.
+_widened: Any = np.int64
 LONGEST_LIST, LARGE_CELL = 96, 4000
 
 
@@ -75,34 +80,25 @@ def _products(points: Array, i: int, columns: Array, out: Array) -> None:
 
 
 @kernel
-def best_cells(points: Array, columns: Array, offset: Array, cells: Array) -> Array:
-    """Write each point's best cell to `cells`, and return the k × k gaps of that assignment."""
+def best_cells(
+    points: Array, columns: Array, offset: Array, cells: Array, may_move: bool, gap: Array, products: Array
+) -> None:
+    """Write the k × k gaps of the points in their `cells`. If they `may_move`, each goes to its best."""
     k = len(offset)
-    gap, products = np.full((k, k), np.inf), np.empty(k)
+    for cell in range(k):
+        for j in range(k):
+            gap[cell, j] = np.inf
     for i in range(len(points)):
         _products(points, i, columns, products)
-        best, top = 0, -np.inf
-        for j in range(k):
-            if products[j] + offset[j] > top:
-                best, top = j, products[j] + offset[j]
-        cells[i], own = best, products[best]
-        for j in range(k):
-            gap[best, j] = min(gap[best, j], own - products[j])
-    return gap
-
-
-@kernel
-def plan_gaps(points: Array, columns: Array, rows: Array, cells: Array) -> Array:
-    """The k × k gaps of the given pieces."""
-    k = columns.shape[1]
-    gap, products = np.full((k, k), np.inf), np.empty(k)
-    for piece in range(len(rows)):
-        _products(points, rows[piece], columns, products)
-        cell = cells[piece]
-        own = products[cell]
+        cell = _widened(cells[i])
+        if may_move:
+            cell, top = 0, -np.inf
+            for j in range(k):
+                if products[j] + offset[j] > top:
+                    cell, top = j, products[j] + offset[j]
+        cells[i], own = cell, products[cell]
         for j in range(k):
             gap[cell, j] = min(gap[cell, j], own - products[j])
-    return gap
 
 
 @inner_kernel
@@ -110,21 +106,6 @@ def _link(pieces: Pieces, piece: int, point: int, cell: int, mass: float) -> Non
     pieces.point[piece], pieces.cell[piece], pieces.mass[piece] = point, cell, mass
     pieces.next_in_cell[piece], pieces.first_in_cell[cell] = pieces.first_in_cell[cell], piece
     pieces.next_of_point[piece], pieces.first_of_point[point] = pieces.first_of_point[point], piece
-
-
-@inner_kernel
-def _first_pieces(pieces: Pieces, supply: Array, cells: Array, place: Array) -> None:
-    """One piece a point, stored cell by cell so that walking a cell reads memory in order."""
-    for j in range(len(place)):
-        place[j], pieces.first_in_cell[j] = 0, NONE
-    for cell in cells:
-        place[cell] += 1
-    for j in range(1, len(place)):
-        place[j] += place[j - 1]
-    for i in range(len(supply)):
-        place[cells[i]] -= 1
-        pieces.first_of_point[i] = NONE
-        _link(pieces, place[cells[i]], i, cells[i], supply[i])
 
 
 @inner_kernel
@@ -176,10 +157,18 @@ def _refresh(problem: Network, edges: Edges, pieces: Pieces, source: int, target
                 for c in range(points.shape[1]):
                     key += points[pieces.point[piece], c] * (support[source, c] - support[target, c])
                 if key < edges.rest[source, target]:
-                    _enlist(edges, source, target, key, piece)
+                    _enlist(edges, source, target, key, _widened(piece))
             piece = pieces.next_in_cell[piece]
         count = edges.length[source, target]
     edges.gap[source, target] = edges.keys[source, target, count - 1] if count else np.inf
+
+
+@summing_kernel
+def _lowest(values: Array) -> float:
+    lowest = np.inf
+    for j in range(len(values)):
+        lowest = values[j] if values[j] < lowest else lowest
+    return lowest
 
 
 @inner_kernel
@@ -198,15 +187,15 @@ def _shortest_path(
     while problem.excess[cell] > -least:
         distance[cell], pending[cell], reach = nearest, np.inf, nearest + offset[cell]
         for j in range(k):
-            through = reach + edges.gap[cell, j] - offset[j]
-            better = (through < pending[j]) & (distance[j] == np.inf)
-            pending[j], parent[j] = through if better else pending[j], cell if better else parent[j]
+            through, known, before = reach + edges.gap[cell, j] - offset[j], pending[j], parent[j]
+            better = (through < known) & (distance[j] == np.inf)
+            pending[j], parent[j] = through if better else known, np.uint32(cell) if better else before
         while True:
-            nearest = np.inf
-            for j in range(k):
-                cell, nearest = j if pending[j] < nearest else cell, min(pending[j], nearest)
+            cell, nearest = 0, _lowest(pending)
             if nearest == np.inf:
                 return NONE
+            while pending[cell] > nearest:
+                cell += 1
             before, count = parent[cell], edges.length[parent[cell], cell]
             if count > 0 and pieces.mass[edges.pieces[before, cell, count - 1]] > 0:
                 break
@@ -240,7 +229,7 @@ def _push(
     cell = sink
     while cell != source:
         pieces.mass[moving[cell]] -= mass
-        point = pieces.point[moving[cell]]
+        point = _widened(pieces.point[moving[cell]])
         piece = pieces.first_of_point[point]
         while piece != NONE and not (pieces.cell[piece] == cell and pieces.mass[piece] > 0):
             piece = pieces.next_of_point[piece]
@@ -254,77 +243,83 @@ def _push(
     return used
 
 
-@inner_kernel
-def _even_out(problem: Network, edges: Edges, pieces: Pieces, search: Search, least: float, used: int) -> int:
-    """Push until no cell has `least` to spare or none lacks it. Returns the pieces in use, or NONE."""
-    excess = problem.excess
-    for source in range(len(excess)):
-        while excess[source] >= least:
-            lowest = 0.0
-            for load in excess:
-                lowest = min(lowest, load)
-            if lowest > -least:
-                return used
-            if used + len(excess) > len(pieces.mass):
-                return NONE
-            sink = _shortest_path(problem, edges, pieces, search, source, least)
-            if sink == NONE:  # only scores that are not finite can do this
-                return used
-            used = _push(problem, edges, pieces, search, source, sink, used)
+@kernel
+def _place(pieces: Pieces, supply: Array, cells: Array, ends: Array, excess: Array) -> float:
+    """Make one piece a point, add its mass to its cell's excess, and return the total mass.
+
+    The pieces are stored cell by cell, so that walking a cell reads memory in order.
+    """
+    for j in range(len(ends)):
+        ends[j], pieces.first_in_cell[j] = 0, NONE
+    for i in range(len(cells)):
+        ends[cells[i]] += 1
+    for j in range(1, len(ends)):
+        ends[j] += ends[j - 1]
+    total = 0.0
+    for i in range(len(cells)):
+        cell = _widened(cells[i])
+        ends[cell] -= 1
+        pieces.first_of_point[i] = NONE
+        _link(pieces, _widened(ends[cell]), i, cell, supply[i])
+        excess[cell] += supply[i]
+        total += supply[i]
+    return total
+
+
+@kernel
+def _fill_lists(problem: Network, edges: Edges, products: Array, cells: Array, piece_of: Array) -> None:
+    for i in range(len(cells)):
+        _offer(problem, edges, products, i, _widened(cells[i]), _widened(piece_of[i]))
+
+
+@kernel
+def _push_all(problem: Network, edges: Edges, pieces: Pieces, search: Search, total: float) -> int:
+    """Push until no cell has mass to spare. Returns the number of pieces in use, or 0 if room ran out."""
+    excess, used = problem.excess, len(problem.points)
+    # Whole points go first: a split point would throttle every later path through it.
+    for least in (total / used, 1e-14 * total):
+        for source in range(len(excess)):
+            while excess[source] >= least and _lowest(excess) <= -least:
+                if used + len(excess) > len(pieces.mass):
+                    return 0
+                sink = _shortest_path(problem, edges, pieces, search, source, least)
+                if sink == NONE:  # only scores that are not finite can do this
+                    break
+                used = _push(problem, edges, pieces, search, source, sink, used)
     return used
 
 
 @kernel
+def _collect(first: Array, following: Array, mass: Array, order: Array) -> int:
+    """Write the pieces that have mass to `order`, point by point, and return their number."""
+    kept = 0
+    for i in range(len(first)):
+        piece = first[i]
+        while piece != NONE:
+            order[kept] = piece
+            kept += mass[piece] > 0
+            piece = following[piece]
+    return kept
+
+
 def balance(
-    points: Array,
-    supply: Array,
-    support: Array,
-    columns: Array,
-    demand: Array,
-    offset: Array,
-    cells: Array,
-    gap: Array,
-    room: int,
+    problem: Network, supply: Array, cells: Array, gap: Array, room: int
 ) -> tuple[Array, Array, Array]:
-    """Even out the loads that `best_cells` produced, updating `offset` in place.
+    """Even out the loads that `best_cells` produced, updating the problem's offsets and excesses in place.
 
     Returns each piece's point, cell and mass in the points' order, or no pieces if `room` was too small.
     """
-    n, k = len(points), len(offset)
-    links, by_cell, scratch = np.empty((5, room), np.int32), np.empty((3, k), np.int32), np.empty((4, k))
-    pieces = Pieces(links[0], links[1], np.empty(room), by_cell[0], links[2], links[3], links[4])
+    n, k = len(supply), len(gap)
+    links, by_cell, scratch = np.empty((5, room), INDEX), np.empty((3, k), INDEX), np.empty((3, k))
+    pieces = Pieces(links[0], links[1], np.empty(room), by_cell[0], links[2], links[3, :n], links[4])
     search = Search(scratch[0], scratch[1], by_cell[1], by_cell[2], scratch[2])
-    problem, total = Network(points, support, columns, offset, scratch[3]), 0.0
-    # Walking a large cell misses the processor's cache, so its lists are filled beforehand, in one pass.
-    shape, fill_lists = (k, k, min(2 + n // (24 * k), LONGEST_LIST)), n > LARGE_CELL * k
-    edges = Edges(
-        gap, np.empty((k, k)), np.empty((k, k), np.int32), np.empty(shape), np.empty(shape, np.int32)
-    )
-    _first_pieces(pieces, supply, cells, search.moving)
-    for j in range(k):
-        problem.excess[j] = -demand[j]
-        for other in range(k):
-            edges.rest[j, other], edges.length[j, other] = np.inf if fill_lists else gap[j, other], 0
-    for i in range(n):
-        problem.excess[cells[i]] += supply[i]
-        total += supply[i]
-        if fill_lists:
-            _offer(problem, edges, search.products, i, cells[i], pieces.first_of_point[i])
-    # Whole points go first: a split point would throttle every later path through it.
-    used = _even_out(problem, edges, pieces, search, total / n, n)
-    if used != NONE:
-        used = _even_out(problem, edges, pieces, search, 1e-14 * total, used)
-    size = 0 if used == NONE else used
-    rows, owners, masses, kept = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), 0
-    for i in range(min(n, size)):
-        piece = pieces.first_of_point[i]
-        while piece != NONE:
-            if pieces.mass[piece] > 0:
-                rows[kept], owners[kept], masses[kept] = i, pieces.cell[piece], pieces.mass[piece]
-                kept += 1
-            piece = pieces.next_of_point[piece]
-    return rows[:kept], owners[:kept], masses[:kept]
-
-
-#: numba cannot even discard the code that it cached for an earlier release, unless it finds this name.
-Problem = Network
+    shape = k, k, min(2 + n // (24 * k), LONGEST_LIST)
+    edges = Edges(gap, gap.copy(), np.zeros((k, k), INDEX), np.empty(shape), np.empty(shape, INDEX))
+    total = _place(pieces, supply, cells, search.moving, problem.excess)
+    if n > LARGE_CELL * k:  # walking such a cell misses the processor's cache, so one pass fills all lists
+        edges.rest.fill(np.inf)
+        _fill_lists(problem, edges, search.products, cells, pieces.first_of_point)
+    used = _push_all(problem, edges, pieces, search, total)
+    order = np.empty(used, np.intp)
+    order = order[: _collect(pieces.first_of_point[:used], pieces.next_of_point, pieces.mass, order)]
+    return pieces.point[order], pieces.cell[order], pieces.mass[order]

@@ -89,9 +89,11 @@ def _one_number(scores: Array) -> Array:
 
 def _edges(values: Array) -> Array:
     """Halfway between two distinct values, so that rounding sends no tied row across."""
-    distinct, counts = np.unique(values.astype(np.float32), return_counts=True)
-    quantiles = np.arange(1, N_BINS) / N_BINS * len(values)
-    if len(distinct) == 1:
+    ordered = np.sort(values.astype(np.float32)).astype(float)
+    ends = (ordered[:-1] < ordered[1:]).nonzero()[0]  # of each run of equal values but the last
+    if not len(ends):
         return np.empty(0)
-    below = np.unique(np.searchsorted(np.cumsum(counts), quantiles).clip(max=len(distinct) - 2))
-    return (distinct[below].astype(float) + distinct[below + 1]) / 2
+    quantiles = np.arange(1, N_BINS) / N_BINS * len(values)
+    runs = np.minimum((ends + 1).searchsorted(quantiles), len(ends) - 1)
+    below = ends[sorted(set(runs.tolist()))]
+    return (ordered[below] + ordered[below + 1]) / 2

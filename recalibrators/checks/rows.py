@@ -68,8 +68,8 @@ class Rows:
         rows = cls(table, input_kind, labels, names, weights, check_groups(groups, len(table)))
         if _nested.get():
             return rows
-        called = [class_name(name) for name in names.tolist()]
-        by_name = columns_named(chosen_headers(headers), called)
+        called = [class_name(name) for name in names.tolist()] if headers else []
+        by_name = called and columns_named(chosen_headers(headers), called)
         for doubt in doubts(Reading(table, input_kind, labels), called if by_name else ()):
             if doubt.columns is not None and table.shape[1] == 1:
                 other, scored = doubt.reordered(names.tolist())

@@ -10,7 +10,8 @@ Everything is analytic, so an input u + iεc gives the derivatives along c in th
 
 import numpy as np
 
-from recalibrators.compute import Array, kernel
+from recalibrators.compute import Array
+from recalibrators.kernels import allocating_kernel, inner_kernel
 
 BIAS, MIXED_BIAS, SHIFT, LOG_SCALE = -4, -3, -2, -1
 OUTPUT = 4
@@ -37,7 +38,7 @@ def standardise(theta: Array, inputs: Array) -> None:
             theta[layer, units, SHIFT] = -sums.mean(axis=0)
 
 
-@kernel
+@inner_kernel
 def _activate(x: complex) -> tuple[complex, complex]:
     """softplus and its derivative, the sigmoid, for an infinitesimal imaginary part."""
     small = np.exp(-abs(x.real))
@@ -46,7 +47,7 @@ def _activate(x: complex) -> tuple[complex, complex]:
     return softplus, complex(sigmoid, x.imag * sigmoid * (1 - sigmoid))
 
 
-@kernel
+@allocating_kernel
 def gradients(theta: Array, inputs: Array) -> tuple[Array, Array, Array]:
     """∇_u Φ for each row, ∇_θ of the sum of Φ over rows, and each mixed unit's sum before its shift."""
     (n, size), width = inputs.shape, theta.shape[1]

@@ -2,7 +2,6 @@ import pickle
 import subprocess
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -113,13 +112,6 @@ def test_the_library_stands_alone():
     )
 
 
-def test_kernels_run_where_no_folder_is_writable(monkeypatch):
-    monkeypatch.setattr(
-        "numba.core.caching._CacheLocator.ensure_cache_path", lambda self: Path("no/such/file").touch()
-    )
-    assert_allclose(rc.compute.kernel(project.py_func)(np.array([[3.0, 3.0]])), 0.5)
-
-
 def test_a_data_frame_is_matched_by_its_column_names():
     frame, labels = (
         pd.DataFrame([[0.7, 0.2, 0.1], [0.1, 0.8, 0.1]], columns=["dog", "cat", "bird"]),
@@ -198,12 +190,6 @@ def test_only_logits_get_the_advice_to_read_them_as_logits():
         with pytest.raises(rc.DataError, match=words) as caught:
             rc.metrics.brier(np.arange(100) % 2, scores)
         assert ("input_kind" in str(pickle.loads(pickle.dumps(caught.value)))) == (words == "input_kind")
-
-
-def test_numbas_private_switch_is_used_only_if_it_is_there(monkeypatch):
-    assert rc.compute._without_counting() == {"_nrt": False}, "numba has dropped it: kernels will be slower"
-    monkeypatch.setattr("numba.core.cpu.CPUTargetOptions", object)
-    assert rc.compute._without_counting() == {}
 
 
 def test_a_fit_warns_of_a_class_with_a_handful_of_rows():

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
 import recalibrators as rc
-from recalibrators.baselines.order_invariant import loss_and_gradient
+from recalibrators.baselines.order_invariant import Network
 from tests.support import central_differences, overconfident
 
 
@@ -37,7 +37,8 @@ def test_a_strong_penalty_gives_the_softmax_of_logits_times_ln_2():
 
 
 def test_the_gradient_agrees_with_central_differences(network):
-    data = (-np.sort(-LOGITS), np.arange(200) % 4, np.full(200, 1 / 200), 0.01)
+    loss_and_gradient = Network(-np.sort(-LOGITS), len(network.parameters_)).loss_and_gradient
+    data = (np.arange(200) % 4, np.full(200, 1 / 200), 0.01)
     expected = central_differences(lambda point: loss_and_gradient(point, *data)[0], network.parameters_)
     assert_allclose(loss_and_gradient(network.parameters_, *data)[1], expected, atol=1e-7)
 

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from recalibrators.checks.errors import UnsuitableError
@@ -81,6 +80,8 @@ def _margins(model: Any, X: Any) -> Array:
 
 def _last_step(model: Any) -> Any:
     """The estimator whose scores a pipeline, a search or another wrapper hands on."""
+    from sklearn.pipeline import Pipeline  # loading a calibrator must not wait for it
+
     if isinstance(model, Pipeline):
         return _last_step(model[-1])
     if isinstance(model, FrozenEstimator):

@@ -19,7 +19,7 @@ from typing import Any, BinaryIO, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-COMMON_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+COMMON_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 #: How long a process waits for another that compiles the same kernel, in seconds, and how often it looks.
 PATIENCE, PAUSE = 30, 0.02
 
@@ -44,7 +44,9 @@ class Kernel:
         """numba's function."""
         import numba
 
-        options = COMMON_OPTIONS | self.options | ({} if self.allocates else _without_counting())
+        options: dict[str, Any] = (
+            COMMON_OPTIONS | self.options | ({} if self.allocates else _without_counting())
+        )
         compiled = numba.njit(**options)(self.function)
         if "no_cpython_wrapper" in options:  # an inner kernel is compiled and kept as a part of its callers
             return compiled

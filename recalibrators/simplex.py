@@ -8,10 +8,14 @@ from recalibrators.kernels import kernel
 SMALLEST_FLOAT = float(np.finfo(np.float64).tiny)
 #: At most one entry of a row has a logarithm above this.
 LARGE = float(np.log(0.6))
+#: So few rows need no kernel, which spares loading a model, or one prediction, the start of numba.
+FEW_ROWS = 8
 
 
 def centre_on_max(logits: Array) -> Array:
     """Shift each row so that its largest entry is 0."""
+    if len(logits) <= FEW_ROWS:
+        return logits - logits.max(axis=1, keepdims=True)
     centred = np.empty(logits.shape)
     _centre(np.ascontiguousarray(logits), centred)
     return centred

@@ -1,7 +1,6 @@
 """The Brenier single-index model: the paper's Algorithm 1, as printed or with a gradient for its W-step."""
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
 
 from recalibrators.brenier import descent
 from recalibrators.brenier.estimators import LaguerreMixin, bin_count, check_bins
@@ -135,6 +134,8 @@ class BrenierSingleIndex(LaguerreMixin, SingleIndexModel):
     def _first_coef(self, centred: Array, labels: Array, n_classes: int, rng: np.random.Generator) -> Array:
         if self.init == "random":
             return rng.standard_normal((centred.shape[1], n_classes))
+        from sklearn.linear_model import LogisticRegression  # loading a calibrator must not wait for it
+
         coef = LogisticRegression(max_iter=1000).fit(centred, labels).coef_
         return (np.vstack([-coef, coef]) if n_classes == 2 else coef).T
 

@@ -1,7 +1,5 @@
 """Multinomial logistic regression: the single-index model whose link is the softmax."""
 
-from sklearn.linear_model import LogisticRegression
-
 from recalibrators.checks.errors import check_choice, check_number
 from recalibrators.compute import Array
 from recalibrators.docstrings import with_shared_text
@@ -42,6 +40,8 @@ class MultinomialLogistic(SingleIndexModel):
         check_choice("fit_intercept", self.fit_intercept, (True, False))
 
     def _fit(self, features: Array, labels: Array, n_classes: int) -> None:
+        from sklearn.linear_model import LogisticRegression  # loading a calibrator must not wait for it
+
         model = LogisticRegression(fit_intercept=self.fit_intercept, max_iter=1000)
         # scikit-learn 1.10 replaces C by its inverse.
         penalty = {"alpha": 1 / self.C} if "alpha" in model.get_params() else {"C": self.C}

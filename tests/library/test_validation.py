@@ -2,6 +2,7 @@ import pickle
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -105,11 +106,23 @@ def test_the_projection_agrees_with_a_root_search(row):
     assert_array_equal(project(np.array([[0.25, 0, 0.75]])), [[0.25, 0, 0.75]])
 
 
-def test_the_library_stands_alone():
-    code = "import sys, recalibrators; print(*sys.modules)"
-    assert not {"bir_bench", "click", "matplotlib", "requests"} & set(
-        subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    )
+def modules_after(code):
+    code = f"import sys, recalibrators as rc; {code}; print(*sys.modules)"
+    return set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+
+
+def test_the_library_stands_alone_and_gives_every_name_and_module_after_one_import():
+    code = "rc.baselines.scaling.VectorScaling; from recalibrators import *; metrics.brier, __version__"
+    assert not {"bir_bench", "click", "matplotlib", "requests", "numba"} & modules_after(code)
+    assert {"load", "make", "metrics"} <= set(dir(rc))
+    assert not hasattr(rc, "mkae") and not hasattr(rc, "no.such")
+
+
+def test_the_import_waits_for_nothing_and_loading_only_for_what_it_needs():
+    assert not {"numpy", "sklearn"} & modules_after("rc.__version__")
+    sample = Path(__file__).parents[1] / "samples" / "calibrators-v1" / "ts.json"
+    unneeded = {"numba", "sklearn.linear_model", "sklearn.model_selection", "recalibrators.assessment"}
+    assert not unneeded & modules_after(f"rc.load({str(sample)!r})")
 
 
 def test_a_data_frame_is_matched_by_its_column_names():

@@ -69,16 +69,16 @@ def proper_scores(split: Split, probabilities: np.ndarray) -> list[float]:
 @contextmanager
 def remembering_fits() -> Iterator[None]:
     """Blends with one seed fit the same members on the same folds, so each fit need be made only once."""
-    fit, states = rc.Calibrator.fit, {}
+    fit, states = rc.Calibrator._fit_checked, {}
 
-    def fit_once(self: rc.Calibrator, *rows: np.ndarray, **options: Any) -> rc.Calibrator:
-        key = joblib.hash((type(self), self.get_params(), rows, options))
+    def fit_once(self: rc.Calibrator, *rows: np.ndarray | None) -> None:
+        key = joblib.hash((type(self), self.get_params(), rows))
         if key not in states:
-            states[key] = vars(fit(self, *rows, **options)).copy()
+            fit(self, *rows)
+            states[key] = vars(self).copy()
         vars(self).update(states[key])
-        return self
 
-    with patch.object(rc.Calibrator, "fit", fit_once):
+    with patch.object(rc.Calibrator, "_fit_checked", fit_once):
         yield
 
 

@@ -115,12 +115,7 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         n_inputs, headers, rows = rows.table.shape[1], headers_of(X), rows.cleaned()
         rows.warn_of_few_cases()
         self.__dict__.pop("classes_", None)  # a fit that fails must not leave half of the previous one usable
-        self._groups = rows.groups
-        try:
-            with already_checked():
-                self._fit(rows.table, rows.labels, rows.weights)
-        finally:
-            del self._groups
+        self._fit_checked(rows.table, rows.labels, rows.weights, rows.groups)
         self.classes_, self.n_features_in_ = rows.classes, n_inputs
         self._rows_seen = fingerprint(rows.table, rows.labels)
         self._histogram = ScoreHistogram.of(rows)
@@ -128,6 +123,15 @@ class Calibrator(ClassifierMixin, BaseEstimator, ABC):
         self._class_shares = self._shares_of(rows).tolist()
         self._headers = [str(header) for header in headers] if headers else None
         return self
+
+    def _fit_checked(self, scores: Array, labels: Array, weights: Array, groups: Array | None) -> None:
+        """All that `_predict` needs. A fit on a fold stops here, as nothing reads what `fit` adds."""
+        self._groups = groups
+        try:
+            with already_checked():
+                self._fit(scores, labels, weights)
+        finally:
+            del self._groups
 
     def _shares_of(self, rows: Rows) -> Array:
         """The class shares that the fit stands for. With many rows, its mean output is the labels' shares."""

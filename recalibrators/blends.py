@@ -7,7 +7,7 @@ posterior probabilities, in which the held-out likelihood stands for the margina
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -24,7 +24,7 @@ from recalibrators.brenier.curve import ALREADY_RIGHT, IncreasingCurve
 from recalibrators.brenier.link import BrenierLinkCalibrator
 from recalibrators.brenier.smooth import SoftCells, SoftmaxMixture
 from recalibrators.checks.errors import UnsuitableError, check_choice
-from recalibrators.compute import Array
+from recalibrators.compute import Array, row_blocks
 from recalibrators.docstrings import with_shared_text
 from recalibrators.fitting import with_options
 from recalibrators.graphs import maps
@@ -49,6 +49,8 @@ MOST_POWER = 1000
 FADING = 30.0
 #: A member with less weight than this is not worth fitting, storing and running.
 NEGLIGIBLE = 0.005
+#: Nor is it worth more folds, if it cannot be hoped to lower the log loss by this share.
+LEAST_HOPE = 0.002
 SHARED_OPTIONS = ("floor", "input_kind", "random_state")
 
 
@@ -157,6 +159,50 @@ def _mixed_with(blend: Array, place: int, share: float) -> Array:
     return (1 - share) * blend + share * np.eye(len(blend))[place]
 
 
+def may_matter(member: Member, likelihoods: Array, of_first: Array, row_weights: Array) -> bool:
+    """Whether the held-out rows so far leave hope that a member will improve on the first.
+
+    If the best mix of the two gains g in log likelihood, its share of the member lies √(2g) standard errors
+    above 0. The hope is the gain at one standard error more.
+    """
+    log_ratios = np.log(likelihoods + 1e-300) - np.log(of_first + 1e-300)
+    if member.is_null_hypothesis:  # it needs no gain to get weight
+        weight = weight_of_null_hypothesis(-row_weights @ log_ratios, 1, row_weights.sum())
+        if weight >= member.least_weight:
+            return True
+    shares = np.geomspace(0.01, 1, 15)[:, None]
+    gain = max((np.log(1 - shares + shares * np.exp(log_ratios)) @ row_weights).max(), 0)
+    hope = (np.sqrt(2 * gain) + 1) ** 2 / 2
+    return bool(hope > LEAST_HOPE * -row_weights @ np.log(of_first + 1e-300))
+
+
+def _race(
+    members: Sequence[Member],
+    splits: list[tuple[Array, Array]],
+    likelihoods_on: Callable[[Member, Array, Array], Array],
+    row_weights: Array,
+) -> Array:
+    """The members' weights by cross-validation, in which a hopeless member skips the other folds (racing)."""
+    likelihoods, blend = np.empty((len(members), len(row_weights))), np.zeros(len(members))
+    rivals, seen = list(range(1, len(members))), 0
+    for training, held_out in splits:
+        if seen:
+            so_far = likelihoods[0, :seen], row_weights[:seen]
+            rivals = [
+                place for place in rivals if may_matter(members[place], likelihoods[place, :seen], *so_far)
+            ]
+        if not rivals:
+            return np.eye(len(members))[0]
+        for place in [0, *rivals]:
+            likelihoods[place, seen : seen + len(held_out)] = likelihoods_on(
+                members[place], training, held_out
+            )
+        seen += len(held_out)
+    left = [0, *rivals]
+    blend[left] = member_weights([members[place] for place in left], likelihoods[left], row_weights)
+    return blend
+
+
 def _splits(shuffled: Array, groups: Array | None, rng: np.random.Generator) -> list[tuple[Array, Array]]:
     """Pairs of training and held-out rows: one for each fold, or one if rows are plenty, or none if few."""
     are_plenty = len(shuffled) >= 2 * SELECTION_ROWS
@@ -217,33 +263,30 @@ class Blend(LogitCalibrator):
             self._fit_floor(scores[sample], labels[sample], weights[sample])
         shared = dict(zip(SHARED_OPTIONS, (self.floor_, self.input_kind, seed), strict=True))
 
-        def fitted(member: Member, rows: Array | slice) -> Calibrator:
-            calibrator = with_options(clone(member.calibrator), **shared)
-            groups = None if self._groups is None else self._groups[rows]
-            return calibrator.fit(
-                scores[rows], labels[rows], weights[rows], classes=np.arange(n_classes), groups=groups
-            )
+        def new(member: Member) -> Calibrator:
+            return with_options(clone(member.calibrator), **shared)
 
-        def held_out_likelihoods(member: Member, splits: list[tuple[Array, Array]]) -> Array:
-            parts = []
-            for training, held_out in splits:
-                probabilities = fitted(member, training).predict_proba(scores[held_out])
-                parts.append(probabilities[np.arange(len(held_out)), labels[held_out]])
-            return np.concatenate(parts)
+        def likelihoods_on(member: Member, training: Array, held_out: Array) -> Array:
+            calibrator, groups = new(member), None if self._groups is None else self._groups[training]
+            calibrator._fit_checked(scores[training], labels[training], weights[training], groups)
+            parts = (held_out[block] for block in row_blocks(len(held_out), n_classes))
+            return np.concatenate(
+                [calibrator._predict(scores[p])[np.arange(len(p)), labels[p]] for p in parts]
+            )
 
         blend = np.eye(len(members))[0]
         if len(members) > 1 and (splits := _splits(shuffled, self._groups, rng)):
             held_out = np.concatenate([rows for _, rows in splits])
-            likelihoods = np.array([held_out_likelihoods(member, splits) for member in members])
             # The rows of a group together count as one.
             n_units = len(held_out if self._groups is None else np.unique(self._groups[held_out]))
-            blend = member_weights(members, likelihoods, n_units / len(held_out) * weights[held_out])
+            blend = _race(members, splits, likelihoods_on, n_units / len(held_out) * weights[held_out])
         # The first member stays in any case. If it is the Brenier link, that keeps every output above 0.
         kept = [
             place for place, each in enumerate(members) if place == 0 or blend[place] >= each.least_weight
         ]
         self.weights_ = blend[kept] / blend[kept].sum()
-        self.members_ = [fitted(members[place], slice(None)) for place in kept]
+        options = {"classes": np.arange(n_classes), "groups": self._groups}
+        self.members_ = [new(members[place]).fit(scores, labels, weights, **options) for place in kept]
 
     def _predict(self, scores: Array) -> Array:
         return np.tensordot(self.weights_, [member._predict(scores) for member in self.members_], 1)

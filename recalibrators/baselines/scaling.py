@@ -4,16 +4,15 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
-from scipy.optimize import minimize
 
 from recalibrators.baselines.multinomial import Multinomial, fit_multinomial
 from recalibrators.baselines.temperature import LogitCalibrator, TemperatureScaling, fit_temperature
+from recalibrators.baselines.vector import VectorProblem, fit_vector
 from recalibrators.checks.errors import UnsuitableError, check_number
-from recalibrators.compute import Array, row_blocks
+from recalibrators.compute import Array
 from recalibrators.docstrings import with_shared_text
 from recalibrators.graphs import maps
 from recalibrators.graphs.tensor import Tensor, op
-from recalibrators.metrics import residuals
 from recalibrators.selection import STRENGTHS, choose_strength
 from recalibrators.simplex import log_softmax, softmax
 
@@ -242,28 +241,6 @@ class StructuredMatrixScaling(StructuredScaling):
         return maps.softmax(self._features_graph(scores) @ self.coef_.T + self.intercept_)
 
 
-def _fit_vector(x: Array, labels: Array, weights: Array, penalty: float) -> Array:
-    """The rows w and b that minimise the summed log loss of softmax(w·x + b), plus penalty·‖(w − 1, b)‖²."""
-    d, start = x.shape[1], softmax(x)
-    # Steps are measured by the curvature at the start.
-    variance = start * (1 - start)
-    steps = (np.array([weights @ (variance * x**2), weights @ variance]) + 2 * penalty + 1e-6) ** -0.5
-
-    def objective(point: Array) -> tuple[float, Array]:
-        v, b = change = steps * point.reshape(2, d)
-        loss, gradient = penalty * np.vdot(change, change), 2 * penalty * change
-        for rows in row_blocks(*x.shape):
-            logs = log_softmax((1 + v) * x[rows] + b)
-            errors = residuals(labels[rows], np.exp(logs), weights[rows])
-            loss -= weights[rows] @ logs[np.arange(len(logs)), labels[rows]]
-            gradient += [np.einsum("ij,ij->j", errors, x[rows]), errors.sum(axis=0)]
-        return loss, (steps * gradient).ravel()
-
-    options = {"maxiter": 500, "ftol": 1e-13, "gtol": 1e-6}
-    best = minimize(objective, np.zeros(2 * d), jac=True, method="L-BFGS-B", options=options).x
-    return steps * best.reshape(2, d) + [[1], [0]]
-
-
 @with_shared_text
 class VectorScaling(LogitCalibrator):
     """Vector scaling (``vs``): a factor and a bias for each class's logit (Guo et al., 2017).
@@ -300,7 +277,7 @@ class VectorScaling(LogitCalibrator):
         # Centred and tempered logits span the same maps, and the fit starts near its end.
         means = np.average(logits, axis=0, weights=weights)
         scale = max(fit_temperature(logits - means, labels, weights)[0], 1 / (1 + np.ptp(logits)))
-        factors, biases = _fit_vector(scale * (logits - means), labels, weights, self.TRACE)
+        factors, biases = fit_vector(VectorProblem(scale * (logits - means), labels, weights, self.TRACE))
         self.coef_ = scale * factors
         self.intercept_ = biases - self.coef_ * means
 
@@ -345,7 +322,9 @@ class StructuredVectorScaling(StructuredScaling):
     def _fit(self, scores: Array, labels: Array, weights: Array) -> None:
         super()._fit(scores, labels, weights)
         penalty = self.reg_scale * scores.shape[1]
-        self.coef_, self.intercept_ = _fit_vector(self._features(scores), labels, weights, penalty)
+        self.coef_, self.intercept_ = fit_vector(
+            VectorProblem(self._features(scores), labels, weights, penalty)
+        )
 
     def _predict(self, scores: Array) -> Array:
         return softmax(self.coef_ * self._features(scores) + self.intercept_)

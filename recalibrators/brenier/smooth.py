@@ -185,22 +185,28 @@ class SoftCells(SmoothMap):
 
     def _loss(self, origin: tuple[Array, Array], x: Array, labels: Array, weights: Array) -> Loss:
         d = x.shape[1]
-        targets = one_hot(labels, d)
+        features = np.column_stack([x, np.ones(len(x))])
+        with_targets = np.hstack([features, one_hot(labels, d)])
 
-        def sums(rows: slice) -> tuple[float, Array, Array, Array]:
-            memberships, w = self._memberships(x[rows]), weights[rows]
-            blame = memberships * self.support_.T[labels[rows]]
-            likelihood = np.einsum("ij->i", blame)
+        def sums(rows: slice) -> tuple[float, Array, Array]:
+            """`powers` are the memberships and `blame` their parts in the likelihood, before scaling."""
+            slopes = np.vstack([self.sharpness_ * self.support_.T, self.offset_])
+            powers = centre_on_max(features[rows] @ slopes)
+            np.exp(powers, out=powers)
+            blame = self.support_.T.take(labels[rows], axis=0)
+            blame *= powers
+            scale = 1 / np.einsum("ij->i", powers)
+            likelihood = scale * np.einsum("ij->i", blame)
             total = likelihood + self.mixing_ / d
-            blame *= (w / total)[:, None]
-            memberships *= (w * likelihood / total)[:, None]
-            by_worth = np.subtract(memberships, blame, out=memberships)
-            by_offset = np.einsum("ij->j", by_worth)
-            return -w @ np.log(total), by_offset, by_worth.T @ x[rows], blame.T @ targets[rows]
+            factors = (weights[rows] * scale / total)[:, None]
+            by_powers = powers.T @ (factors * likelihood[:, None] * features[rows])
+            by_blame = blame.T @ (factors * with_targets[rows])
+            return -weights[rows] @ np.log(total), by_powers - by_blame[:, : d + 1], by_blame[:, d + 1 :]
 
         def loss(v: Array) -> tuple[float, Array]:
             self._place(origin, v)
-            value, by_offset, by_slopes, blame = sum_blocks(sums, row_blocks(len(x), len(self.support_)))
+            value, by_features, blame = sum_blocks(sums, row_blocks(len(x), len(self.support_)))
+            by_slopes, by_offset = by_features[:, :d], by_features[:, d]
             support, by_support = self.support_, self.sharpness_ * by_slopes
             by_sharpness = np.vdot(by_support, support) + self.sharpness_ * by_offset @ origin[1]
             by_logarithm = support * by_support - blame

@@ -6,7 +6,7 @@ from scipy.optimize import isotonic_regression
 from recalibrators.brenier.descent import SHRINK, SUBSAMPLE_PER_CELL
 from recalibrators.brenier.sample import Sample
 from recalibrators.compute import Array
-from recalibrators.simplex import normalise, project, softmax
+from recalibrators.simplex import project, softmax
 
 PULL, JITTER = 0.05, 0.01
 #: Of the rough fit: one over the entropy's weight, its steps of descent, and Sinkhorn's steps for each.
@@ -53,7 +53,8 @@ def entropic_start(sample: Sample, k: int, rng: np.random.Generator) -> tuple[Ar
 
     length = 1.0
     for _ in range(ROUGH_STEPS):
-        cell_means = normalise(memberships.T * weights)
+        cell_means = memberships.T * weights
+        cell_means /= cell_means.sum(axis=1, keepdims=True)
         moved = project(support + length * cell_means @ (responses - memberships @ support))
         # Keeping each cell's worth at its own centroid moves the boundaries least.
         guess = offset - ((moved - support) * (cell_means @ points)).sum(axis=1)
@@ -67,12 +68,15 @@ def entropic_start(sample: Sample, k: int, rng: np.random.Generator) -> tuple[Ar
 
 def _sinkhorn(points: Array, weights: Array, support: Array, offset: Array) -> tuple[Array, Array]:
     """Offsets that give the cells about equal mass, and each point's share in each cell."""
-    affinities = softmax(SHARPNESS * (points @ support.T + offset)) + 1e-30
+    affinities = softmax(points @ (SHARPNESS * support.T) + SHARPNESS * offset)
+    affinities += 1e-30
     factors = np.ones(len(support))
     for _ in range(SINKHORN_STEPS):
         factors = 1 / (weights / (affinities @ factors) @ affinities)
         factors /= factors.max()
-    return offset + np.log(factors) / SHARPNESS, normalise(affinities * factors)
+    affinities *= factors
+    affinities /= np.einsum("ij->i", affinities)[:, None]
+    return offset + np.log(factors) / SHARPNESS, affinities
 
 
 def _quantile_means(values: Array, weights: Array, k: int) -> Array:

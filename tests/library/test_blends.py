@@ -100,7 +100,7 @@ def test_auto_follows_steps_that_a_matrix_cannot_and_keeps_to_the_link_on_few_ro
     )
     assert auto.choice_["sms-light"] < 0.2
     assert sum(auto.choice_.values()) == pytest.approx(1)
-    assert f"{auto.choice_['soft-cells']:.0%} soft-cells" in auto.describe()
+    assert f"{auto.choice_['bir-link']:.0%} bir-link" in auto.describe()
     few = rc.make("auto").fit(*stepped(20, 0)).choice_
     assert few["bir-link"] + few["none"] > 0.7
 
@@ -192,6 +192,28 @@ def test_a_single_split_finds_what_the_link_cannot(monkeypatch):
     assert rc.make("auto").fit(scores, labels).choice_["bir-link"] > 0.7
     with pytest.warns(match="another order"):
         assert rc.make("auto").fit(scores[:, [1, 0, 2, 3, 4, 5]], labels).choice_["bir-link"] < 0.1
+
+
+def fits_of_soft_cells(monkeypatch, scores, labels):
+    sizes, fit = [], smooth.SoftCells._fit
+    monkeypatch.setattr(smooth.SoftCells, "_fit", lambda self, *rows: sizes.append(1) or fit(self, *rows))
+    choice = rc.make("auto").fit(scores, labels).choice_
+    return len(sizes), choice
+
+
+def test_a_hopeless_member_skips_the_other_folds_only_if_the_rows_can_tell(monkeypatch):
+    n_fits, choice = fits_of_soft_cells(monkeypatch, *overconfident(8000, 5))
+    assert n_fits == 1 and choice["bir-link"] == 1
+    assert fits_of_soft_cells(monkeypatch, *overconfident(200, 5))[0] >= blends.N_FOLDS
+
+
+def test_racing_keeps_a_member_that_gains_and_scores_that_are_right():
+    weights, first = np.ones(4000), np.full(4000, 0.4)
+    better_on_half = np.tile([0.3, 0.55], 2000)
+    assert blends.may_matter(blends.MEMBERS["ir"], better_on_half, first, weights)
+    assert not blends.may_matter(blends.MEMBERS["ir"], first, first, weights)
+    assert blends.may_matter(blends.MEMBERS["none"], first, first, weights)
+    assert not blends.may_matter(blends.MEMBERS["none"], 0.9 * first, first, weights)
 
 
 def test_threads_change_neither_the_fit_nor_the_limit_of_blas(monkeypatch):

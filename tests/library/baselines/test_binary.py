@@ -12,6 +12,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 
 import recalibrators as rc
+from recalibrators.baselines import vector
 from recalibrators.simplex import normalise
 from tests.support import overconfident
 
@@ -108,6 +109,20 @@ def test_vector_scaling_minimises_log_loss():
     best = minimize(loss, np.zeros(8), tol=1e-9).x
     ours = rc.make("vs", input_kind="logits").fit(logits, labels, WEIGHTS)
     assert_allclose(ours.predict_proba(logits), softmax(logits * best[:4] + best[4:], axis=1), atol=1e-4)
+
+
+@pytest.mark.parametrize("d", [30, 400])
+def test_vector_scaling_of_rare_and_absent_classes_reaches_the_minimum_in_few_passes(d, monkeypatch):
+    scores, labels = overconfident(1000, d)
+    labels[labels == 1] = 0
+    x, passes, evaluate = np.log(scores) / 2, [], vector.VectorProblem.loss_and_gradient
+    monkeypatch.setattr(
+        vector.VectorProblem, "loss_and_gradient", lambda *a: passes.append(1) or evaluate(*a)
+    )
+    w, b = vector.fit_vector(vector.VectorProblem(x, labels, np.ones(1000), 1e-4))
+    errors = softmax(w * x + b, axis=1) - np.eye(d)[labels]
+    assert_allclose([(errors * x).sum(axis=0), errors.sum(axis=0)], -2e-4 * np.array([w - 1, b]), atol=1e-3)
+    assert len(passes) < 60
 
 
 @pytest.mark.parametrize("method", ["platt", "beta", "spline", "vs"])

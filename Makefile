@@ -83,6 +83,7 @@ report: $(VENV)/.base
 
 bench: $(VENV)/.installed $(PEERS)/.installed .venv-dirichletcal/.installed
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/first_run.py
 	$(BIN)/python benchmarks/per_row.py
 	$(BIN)/python benchmarks/files.py
 	$(BIN)/python benchmarks/tables.py

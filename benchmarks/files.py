@@ -1,6 +1,6 @@
 """`evaluate`, `fit` and `apply` against pyarrow's read and copy, the first `fit`, and the limits on input.
 
-Rewrites two tables of docs/measurements.md. Linux only.
+Rewrites two tables of the docs. Linux only.
 """
 
 import gzip
@@ -14,13 +14,12 @@ import time
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
-from measure import markdown, publish, without_targets
+from measure import publish, without_targets
 from tasks import overconfident
 
 MEMORY_CAP = 2 << 30
@@ -87,18 +86,6 @@ def speeds() -> Iterator[list[str]]:
             yield [f"pyarrow's {name}", *costs, "", ""]
 
 
-def first_fits() -> Iterator[list[str]]:
-    """`fit` on 1,000 rows with no kernel compiled, and then again. The median of some such pairs."""
-    for d in (2, 10):
-        write_predictions("small.csv", 1000, d)
-        pairs = []
-        for _ in range(REPEATS):
-            with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
-                pairs.append([run("fit small.csv --label y --output m.json")[0] for _ in range(2)])
-        first, later = np.median(pairs, axis=0)
-        yield [str(d), f"{first:.1f} s", f"{later:.1f} s", f"**{first / later:.1f}×**"]
-
-
 def refusals() -> Iterator[tuple[float, float]]:
     """One input beyond each limit."""
     Path("line.csv").write_text("x" * 50_000_000)
@@ -149,13 +136,10 @@ if __name__ == "__main__":
         lines = list(speeds())
         print(*map(" | ".join, lines), sep="\n", flush=True)
         text = without_targets(["Process", "100,000 rows", "1,000,000 rows", "Against pyarrow"], lines)
-        first = markdown(["Classes", "First `fit`", "Later", "Ratio"], first_fits())
-        print(first, flush=True)
         refused = np.array(list(refusals()))
     note = (
         f"Under a 2 GiB memory cap, {len(refused)} inputs beyond the limits are each refused within "
         f"{refused[:, 0].max():.1f} s and {refused[:, 1].max():.0f} MiB."
     )
     print(note)
-    publish("first fit", first)
     publish("files", f"{text}\n\n{note}")

@@ -2,7 +2,7 @@
 
     python benchmarks/first_run.py
 
-Each figure is CPU time, and the least of some runs in which the two releases take turns.
+Each figure but the last is CPU time, and each is the least of some runs in which the two releases take turns.
 """
 
 import os
@@ -13,12 +13,11 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from measure import DOCS, publish, source_of, without_targets
+from measure import DOCS, EARLIER, publish, source_of, timed, without_targets
 
-EARLIER = "7b856e4"
 SAMPLES = DOCS.parent / "tests" / "samples" / "calibrators-v1"
 
-#: Each process of a command, workers too, runs this first. It notes the CPU time of all that numba compiles.
+#: Each process of a command, workers too, runs this first. It notes the CPU time of numba's compiler.
 STOPWATCH = """
 import os, time
 from numba.core import event
@@ -47,6 +46,7 @@ def _python(source: str, folder: str, *arguments: str, **variables: str) -> str:
         "BIR_BENCH_CACHE": folder,
     }
     environment = os.environ | places | {"BIR_BENCH_SOURCE": "bundled"} | variables
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     call = [sys.executable, *arguments]
     return subprocess.run(
         call, env=environment, cwd=folder, check=True, capture_output=True, text=True
@@ -61,6 +61,14 @@ def compiling(source: str, jobs: int) -> float:
         command = f"-m bir_bench calibrate --dataset glass --trials 1 --jobs {jobs}"
         _python(source, folder, *command.split(), STOPWATCH=str(log))
         return sum(map(float, log.read_text().split()))
+
+
+def main_job(source: str) -> float:
+    """Seconds on the clock, on every core."""
+    with tempfile.TemporaryDirectory() as folder:
+        return timed(partial(_python, source, folder, "-m", "bir_bench", "calibrate", "--dataset", "glass"))[
+            0
+        ]
 
 
 def program(source: str, code: str, is_first_run: bool = False) -> float:
@@ -89,7 +97,8 @@ def rows(earlier: str) -> Iterator[tuple[str, ...]]:
         ),
         "The same, later": (partial(program, code=loading("auto-with-link")), "0.5"),
         "Loading a saved `ts`": (partial(program, code=loading("ts")), "0.5"),
-        "Of a load, `import sklearn.base` alone": (partial(program, code="import sklearn.base"), ""),
+        "Importing scikit-learn, which every load does": (partial(program, code="import sklearn.base"), ""),
+        "The whole first `calibrate --dataset glass`, on the clock": (main_job, ""),
     }
     for name, (work, target) in works.items():
         runs = [(work(earlier), work(str(DOCS.parent))) for _ in range(3)]
@@ -101,4 +110,4 @@ def rows(earlier: str) -> Iterator[tuple[str, ...]]:
 
 if __name__ == "__main__":
     with source_of(EARLIER) as folder:
-        publish("first-run", without_targets(["Work", f"Release {EARLIER}", "Now", "Ratio"], rows(folder)))
+        publish("first run", without_targets(["Work", f"Release {EARLIER}", "Now", "Ratio"], rows(folder)))

@@ -1,6 +1,6 @@
 """`shift` and `estimate_shares` on published predictions, resampled to new class shares.
 
-Rewrites the tables of docs/measurements.md.
+Rewrites the tables of the docs.
 """
 
 import warnings
@@ -52,7 +52,7 @@ def trial(split: Split, method: str, seed: int) -> list[list[float]]:
 
 
 def lines(splits: list[Split]) -> Iterator[list[str]]:
-    """Means over each set's splits, and then the median and the worst of the sets."""
+    """Means over each set's splits, and then the median and the worst of the sets. Some are only printed."""
     means = {}
     for method in METHODS:
         jobs = (joblib.delayed(trial)(split, method, seed) for seed, split in enumerate(splits))
@@ -61,7 +61,10 @@ def lines(splits: list[Split]) -> Iterator[list[str]]:
         unshifted, known, estimated, error = means[method][:, index].T
         changes = (losses / unshifted - 1 for losses in (known, estimated))
         cells = [f"{np.median(own):+.1%} ({own.max():+.1%})" for own in changes]
-        yield [change, f"`{method}`", *cells, f"{np.median(error):.3f} ({error.max():.3f})"]
+        line = [change, f"`{method}`", *cells, f"{np.median(error):.3f} ({error.max():.3f})"]
+        print(*line, sep=" | ")
+        if method == "auto" or change == "Random factors":
+            yield line
 
 
 def estimate(seed: int, apart: float, fit_share: float, fit_rows: int, share: float) -> tuple[float, bool]:

@@ -1,6 +1,6 @@
 """How often a table gets the warning of a leak: real tables as they are, and with a leak put in.
 
-Rewrites a table of docs/measurements.md. Ten tables are from ../shared/data, and are left out without it.
+Rewrites a table of the docs. Ten tables are from ../shared/data, and are left out without it.
 """
 
 import logging

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 DOCS = Path(__file__).parents[1] / "docs"
+#: The release that speed is held against.
+EARLIER = "7b856e4"
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

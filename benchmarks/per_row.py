@@ -1,4 +1,4 @@
-"""One cell a row (`n_bins=None`), on one thread, after compilation. Rewrites a table of docs/measurements.md.
+"""One cell a row (`n_bins=None`), on one thread, after compilation. Rewrites a table of the docs.
 
 python benchmarks/per_row.py
 """

@@ -2,12 +2,13 @@
 
     python benchmarks/quality.py [FIRST_SEED [SPLITS]]
 
-The methods were designed on split seeds below 3000, and not on the default seeds.
+It also prints each task's result. The methods were designed on split seeds below 3000, and not on the
+default seeds.
 """
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -24,7 +25,7 @@ from recalibrators.simplex import softmax
 FIRST_SEED, SPLITS = 3000, 5
 PEERS = ("ts-mix", "ets", "svs", "sms")
 TWO_CLASS_PEERS = ("affine", "quadratic", "beta", "spline", "ts-mix")
-SIZES = {"300 rows": 300, "Half the rows": None}
+SIZES = {"300 rows": 300, "half the rows": None}
 MEMBERS = rc.make("auto").members
 METHODS = {
     **{f"`{name}`": rc.make(name) for name in ("auto", "bir-smooth", "bir-link", "bir-order")},
@@ -32,7 +33,7 @@ METHODS = {
         f"`auto` without `{name}`": rc.make("auto", members=[other for other in MEMBERS if other != name])
         for name in MEMBERS[1:]
     },
-    "No Brenier member: `sms`, `sms-light`, `ir`": rc.make("auto", members=("sms", "sms-light", "ir")),
+    "A blend of `sms`, `sms-light` and `ir`": rc.make("auto", members=("sms", "sms-light", "ir")),
 }
 TWO_CLASS_METHODS = {f"`{name}`": rc.make(name) for name in ("auto", "bir-link", "platt", "beta", "spline")}
 
@@ -131,36 +132,28 @@ def worst(changes: np.ndarray) -> str:
     return pair(changes.max(axis=(0, 1)))
 
 
-def by_method(losses: Losses, columns: dict[str, Callable[[np.ndarray], str]]) -> str:
-    """Each column sums up a method's tasks × peers × 2 changes."""
-    found = zip(losses.methods, losses.changes, strict=True)
-    return markdown(["Method", *columns], [[name, *(f(c) for f in columns.values())] for name, c in found])
-
-
-def by_task(columns: dict[str, Losses]) -> str:
-    """`auto` against the best peer of each task, chosen in hindsight."""
-    tasks, changes = next(iter(columns.values())).tasks, [c.changes[0].max(axis=1) for c in columns.values()]
-    return markdown(["Task", *columns], [[t, *map(pair, c)] for t, *c in zip(tasks, *changes, strict=True)])
-
-
-def two_classes(sizes: dict[str, Losses]) -> str:
-    """Each method's win rate, and its worst harm on any task."""
-    rows = [
-        [size, name, wins(changes), worst(changes), pair(harms.max(axis=0))]
-        for size, losses in sizes.items()
-        for name, changes, harms in zip(losses.methods, losses.changes, losses.harms, strict=True)
-    ]
-    return markdown(["Calibration", "Method", "Win rate", "Worst", "Worst against no calibration"], rows)
-
-
-def harm(collections: dict[str, Losses]) -> str:
-    """`auto` against the scores as they are."""
+def of_auto(collections: dict[str, Losses]) -> str:
+    """Against the peers, and against the scores as they are."""
     rows = []
     for name, losses in collections.items():
-        harms = losses.harms[0]
-        worst_task = losses.tasks[harms.max(axis=1).argmax()]
-        rows.append([name, pair(np.median(harms, axis=0)), pair(harms.max(axis=0)), worst_task])
-    return markdown(["Tasks", "Median change", "Worst change", "Worst task"], rows)
+        changes = losses.changes[0]
+        median, harm = np.median(changes, axis=(0, 1)), losses.harms[0].max(axis=0)
+        rows.append([name, wins(changes), pair(median), worst(changes), pair(harm)])
+    return markdown(["Tasks", "Win rate", "Median change", "Worst", "Worst against no calibration"], rows)
+
+
+def win_rates(collections: dict[str, Losses]) -> str:
+    """Of each method on each collection."""
+    methods = next(iter(collections.values())).methods
+    columns = [[*map(wins, losses.changes)] for losses in collections.values()]
+    return markdown(["Win rate of", *collections], zip(methods, *columns, strict=True))
+
+
+def print_tasks(collections: dict[str, Losses]) -> None:
+    """`auto` against the best peer of each task, chosen in hindsight."""
+    for name, losses in collections.items():
+        rows = zip(losses.tasks, map(pair, losses.changes[0].max(axis=1)), strict=True)
+        print(markdown(["Task", name], rows), end="\n\n")
 
 
 def field(seeds: range, rows: int | None) -> tuple[Losses, Losses]:
@@ -172,35 +165,21 @@ def field(seeds: range, rows: int | None) -> tuple[Losses, Losses]:
 
 def tables(seeds: range) -> Iterator[tuple[str, str]]:
     """Each table, with the name of its place in the docs."""
-    few, many = (measure(published_splits(seeds, rows), PEERS) for rows in (300, None))
-    columns = {
-        "Win rate": wins,
-        "Against `ts-mix` and ETS": lambda changes: wins(changes[:, :2]),
-        "Median change": lambda changes: pair(np.median(changes, axis=(0, 1))),
-        "Worst": worst,
+    blends = {
+        f"Published, {size}": measure(published_splits(seeds, rows), PEERS) for size, rows in SIZES.items()
     }
-    yield "few", by_method(few, columns)
-    yield "many", by_method(many, columns)
-    yield "published", by_task({"300 rows": few, "Half the rows": many})
-    trained = measure(trained_splits(seeds), ("sms",))
-    columns = {
-        "Win rate": wins,
-        "Mean change": lambda changes: pair(changes.mean(axis=(0, 1))),
-        "Worst": worst,
-    }
-    yield "trained", by_method(trained, columns)
-    yield "trained tasks", by_task({"`auto` against `sms`": trained})
+    blends["Small models"] = measure(trained_splits(seeds), ("sms",))
+    print_tasks(blends)
+    yield "members", win_rates(blends)
     if not field_splits(seeds[:1], 300):
-        print("The data folder has no field/ sets, so their tables stay as they are.")
+        print("The data folder has no field/ sets, so the other tables stay as they are.")
         return
     two, nursery = {}, {}
     for size, rows in SIZES.items():
-        two[size], nursery[size] = field(seeds, rows)
-    yield "two classes", two_classes(two)
-    yield "nursery", by_task(nursery)
-    sized = {"Two classes": two, "Nursery": nursery, "Published": dict(zip(SIZES, (few, many), strict=True))}
-    collections = {f"{name}, {size.lower()}": own[size] for name, own in sized.items() for size in SIZES}
-    yield "harm", harm(collections | {"Small models": trained})
+        two[f"Two classes, {size}"], nursery[f"Nursery, {size}"] = field(seeds, rows)
+    print_tasks(two | nursery)
+    yield "two classes", win_rates(two)
+    yield "quality", of_auto(two | blends | nursery)
 
 
 def main(first_seed: int = FIRST_SEED, n_splits: int = SPLITS) -> None:

@@ -1,6 +1,6 @@
 """How often `rc.evaluate` finds a fault in one range of scores or errs, and whether its advice helps.
 
-Rewrites four tables of docs/measurements.md. Real scores are read from the folder in BIR_BENCH_DATA. Their
+Rewrites four tables of the docs. Real scores are read from the folder in BIR_BENCH_DATA. Their
 labels are drawn anew, so that the truth is known.
 """
 
@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import simulations as sim
 from joblib import Parallel, delayed
-from measure import DOCS, markdown, publish, source_of
+from measure import DOCS, EARLIER, markdown, publish, source_of
 from scipy.special import expit, logit
 
 import recalibrators as rc
@@ -24,8 +24,8 @@ import recalibrators as rc
 RUNS = 200
 #: A fault in real scores counts if it changes so many labels on average. No fault moves odds of 0.
 LEAST_CHANGED = 25
-#: The last release without the test of ranges.
-BEFORE = "7b856e4"
+#: The runs for each kind of calibrated predictions, by their number of rows.
+ALARM_RUNS = {200: 400, 5000: 400, 100_000: 60, 1_000_000: 20}
 METHODS = ["auto", "ts", "platt", "beta", "spline", "ir", "bir-link"]
 Simulation = Callable[[np.random.Generator], sim.Arguments]
 
@@ -133,13 +133,25 @@ def false_alarms() -> Iterator[list[str]]:
     }
     if real_files():
         cases["Real scores"] = relabelled
-    runs = {200: 400, 5000: 400, 100_000: 60, 1_000_000: 20}
     for name, simulation in cases.items():
         alarms = ("miscalibrated", "slightly off")
         most_rows = 5000 if name == "100 classes" else np.inf  # more would take hours
-        cells = (share(partial(simulation, n=n), runs[n], alarms) if n <= most_rows else "–" for n in runs)
+        cells = (
+            share(partial(simulation, n=n), runs, alarms) if n <= most_rows else "–"
+            for n, runs in ALARM_RUNS.items()
+        )
         print(line := [name, *cells], flush=True)
         yield line
+
+
+def pooled(lines: list[list[str]]) -> Iterator[list[str]]:
+    """For each size, the false alarms of all kinds of predictions, and of the kind that has most."""
+    names, *columns = zip(*lines, strict=True)
+    for size, cells in zip(ALARM_RUNS, columns, strict=True):
+        counts = {name: int(cell.split()[0]) for name, cell in zip(names, cells, strict=True) if cell != "–"}
+        n_runs = len(counts) * ALARM_RUNS[size]
+        worst = f"{max(counts.values())} of {ALARM_RUNS[size]}"
+        yield [f"{size:,}", f"{sum(counts.values()) / n_runs:.1%} of {n_runs:,}", worst]
 
 
 def advice_followed(fault: Fault, rng: np.random.Generator) -> tuple[bool, bool]:
@@ -168,7 +180,7 @@ def slowdown() -> Iterator[list[str]]:
             )
         )
 
-    with source_of(BEFORE) as old:
+    with source_of(EARLIER) as old:
         for d in (2, 10):
             before, now = np.min(
                 [[seconds(source, d) for source in (old, DOCS.parent)] for _ in range(4)], axis=0
@@ -199,8 +211,8 @@ if __name__ == "__main__":
     note = f'Odds that are 3% off on a million rows are called "miscalibrated" in {condemned} runs.'
     show(
         "all false alarms",
-        ["Calibrated predictions", "200 rows", "5,000", "100,000", "1,000,000"],
-        false_alarms(),
+        ["Rows", "False alarms", "In the worst kind"],
+        pooled([*false_alarms()]),
         note,
     )
-    show("ranges speed", ["Classes", "`rc.evaluate`", f"Against {BEFORE}"], slowdown())
+    print(markdown(["Classes", "`rc.evaluate`", f"Against {EARLIER}"], slowdown()))

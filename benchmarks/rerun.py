@@ -88,8 +88,7 @@ def main() -> None:
             "The command, with its start and its tables": np.median(
                 [*map(command_after_an_edit, (0.2, 0.3, 0.4))]
             ),
-            "For comparison: `import recalibrators`": (library := import_seconds("recalibrators")),
-            "`import bir_bench`": import_seconds("bir_bench"),
+            "Importing the whole library": (library := import_seconds("recalibrators.public")),
         }
     lines = [[work, f"{value:.2f} s", f"{value / library:.2f}×"] for work, value in seconds.items()]
     print(table := markdown(["Work", "Time", "Against the library's import"], lines))

@@ -1,6 +1,6 @@
 """Exported models in onnxruntime against `predict_proba`: agreement on the published sets, and speed.
 
-Writes its tables into docs/measurements.md, and fails if a target is missed.
+Writes its tables into the docs, and fails if a target is missed.
 """
 
 import subprocess
@@ -93,31 +93,27 @@ def agreement(splits: list[Split]) -> bool:
     errors = np.array(
         [[disagreement(fitted(m, s), own) for s, own in zip(splits, rows, strict=True)] for m in METHODS]
     )
-    table = markdown(
-        ["Method", f"Largest difference in {sum(map(len, rows)):,} rows of {len(splits)} sets"],
-        [[f"`{method}`", f"{own.max():.1e}"] for method, own in zip(METHODS, errors, strict=True)],
-    )
-    print(table, flush=True)
-    publish("agreement", table)
+    print(*(f"{method} {own.max():.1e}" for method, own in zip(METHODS, errors, strict=True)), sep="\n")
+    extent = f"{len(METHODS)} methods and {sum(map(len, rows)):,} rows of {len(splits)} sets"
+    publish("agreement", f"Over {extent}, the largest difference in a probability is {errors.max():.1e}.")
     return bool(errors.max() <= MOST_ERROR)
 
 
 def speed(splits: list[Split]) -> bool:
-    """Publish the times of `auto` on each set of 10 classes, and say whether one row is quick enough."""
-    lines, ratios = [], []
+    """Publish the times of `auto` on the sets of 10 classes, and say whether one row is quick on each."""
+    one_row, batch = [], []
     for split in splits:
         auto, rows = fitted("auto", split), split.test_scores.astype(np.float32)
-        ours, served = seconds(auto, [row[None] for row in rows[:TIMED_ROWS]])
-        ours_all, served_all = seconds(auto, [rows] * 5)
-        ratios.append(served / ours)
-        times = [f"{1e6 * ours:.0f} µs", f"{1e6 * served:.0f} µs", f"{served / ours:.2f}"]
-        lines.append([split.task, str(len(auto.members_)), *times, f"{served_all / ours_all:.1f}"])
-    heads = ["Set", "Members", "One row, Python", "onnxruntime", "Ratio", f"Ratio for {len(rows):,} rows"]
-    starts = " and ".join(f"{value:.2f} s with {name}" for name, value in start_seconds(auto).items())
-    text = f"{markdown(heads, lines)}\n\nA whole process that answers one row takes {starts}."
-    print(text)
-    publish("serving speed", text)
-    return max(ratios) <= MOST_RATIO
+        one_row.append(seconds(auto, [row[None] for row in rows[:TIMED_ROWS]]))
+        batch.append(seconds(auto, [rows] * 5))
+    lines = [
+        ["One row", *(f"{1e6 * value:.0f} µs" for value in np.median(one_row, axis=0))],
+        [f"{len(rows):,} rows", *(f"{1e3 * value:.0f} ms" for value in np.median(batch, axis=0))],
+        ["A whole process for one row", *(f"{value:.2f} s" for value in start_seconds(auto).values())],
+    ]
+    print(table := markdown(["Work", *STARTS], lines))
+    publish("serving speed", table)
+    return max(served / ours for ours, served in one_row) <= MOST_RATIO
 
 
 if __name__ == "__main__":

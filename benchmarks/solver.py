@@ -3,12 +3,15 @@
 python benchmarks/solver.py [K ...]
 """
 
+import os
+import pickle
+import subprocess
 import sys
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from measure import geometric_mean, timed
+from measure import DOCS, EARLIER, geometric_mean, source_of, timed
 from tasks import pipeline_scores
 from threadpoolctl import threadpool_limits
 
@@ -18,6 +21,15 @@ from recalibrators.brenier.slsqp import pot_objective
 from recalibrators.simplex import one_hot
 
 SEEDS = range(5)
+#: A process that answers each pickled task with the least seconds of some fits.
+TIMER = """
+import pickle, sys, timeit, warnings, recalibrators as rc
+warnings.simplefilter("ignore")
+while sys.stdin.buffer.peek():
+    k, kind, rows = pickle.load(sys.stdin.buffer)
+    calibrator = rc.BrenierCalibrator(k, input_kind=kind)
+    print(min(timeit.repeat(lambda: calibrator.fit(*rows), number=1)), flush=True)
+"""
 
 
 class Outcome(NamedTuple):
@@ -54,6 +66,30 @@ def against_slsqp(k: int) -> list[Outcome]:
             f"k={k} {task:<18} {slow:6.2f} s / {1e3 * fast:5.1f} ms, J × {ours / theirs:.3f}", file=sys.stderr
         )
     return found
+
+
+def against_release(cell_counts: tuple[int, ...]) -> float:
+    """Our time over the earlier release's. The two take turns at each task, and the least time counts."""
+    tasks = [
+        (k, s.kind, (s.calibration, s.labels))
+        for (s,) in pipeline_scores("paper").values()
+        for k in cell_counts
+    ]
+
+    def timer(source: object) -> subprocess.Popen[bytes]:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        return subprocess.Popen([sys.executable, "-c", TIMER], cwd=str(source), env=environment, **pipes)
+
+    def seconds(process: subprocess.Popen[bytes], task: object) -> float:
+        pickle.dump(task, process.stdin)
+        process.stdin.flush()
+        return float(process.stdout.readline())
+
+    with source_of(EARLIER) as folder, timer(folder) as earlier, timer(DOCS.parent) as ours:
+        turns = [[[seconds(each, task) for each in (earlier, ours)] for task in tasks] for _ in range(10)]
+    before, now = np.min(turns, axis=0).T
+    return geometric_mean(now / before)
 
 
 def summary(outcomes: list[Outcome]) -> list[float]:

@@ -2,13 +2,10 @@
 
     python benchmarks/speed.py [SECTION ...]
 
-A full run rewrites the table and the plot of docs/measurements.md.
+Each section rewrites its table in docs/speed.md.
 """
 
-import os
-import subprocess
 import sys
-import tempfile
 import tracemalloc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -19,12 +16,12 @@ from unittest.mock import patch
 import numpy as np
 import ot
 from matplotlib.figure import Figure
-from measure import DOCS, peak_memory, publish, timed, without_targets
+from measure import DOCS, EARLIER, peak_memory, publish, timed, without_targets
 from peers import run_peer
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.frozen import FrozenEstimator
-from solver import against_slsqp, summary
+from solver import against_release, against_slsqp, summary
 from tasks import overconfident, pipeline_scores
 from threadpoolctl import threadpool_limits
 
@@ -55,33 +52,28 @@ def solver() -> Rows:
         slow, fast, ratio = summary(found)
         result = f"**{slow / fast:.0f}× faster** ({1e3 * fast:.1f} ms), J × {ratio:.3f}"
         target = {15: "150×, J × 1.005", 30: ""}.get(k, "550×, J no higher")
-        yield f"Fit at k = {k}, the paper's 12 tasks", f'`solver="slsqp"`, {slow:.2f} s', result, target
+        yield f"k = {k}", f'`solver="slsqp"`, {slow:.2f} s', result, target
     worst = max(both, key=lambda outcome: outcome.objective_ratio)
     result = f"J × {worst.objective_ratio:.3f} ({worst.task})"
-    yield "The worst of those tasks", "SLSQP's mean J over five seeds", result, "J × 1.03"
+    yield "The worst task", "SLSQP's J", result, "J × 1.03"
     gap = max(outcome.pot_gap for outcome in both)
-    yield "`objective_` of those fits", "J from POT", f"within {gap:.0e}", "equal"
+    yield "`objective_`", "J from POT", f"within {gap:.0e}", "equal"
+    yield "k = 15 and 30", f"release {EARLIER}", f"{against_release((15, 30)):.2f} of its time", "at most 1"
 
 
-def large() -> Rows:
+def fifty_thousand() -> Rows:
     """50,000 rows against one solve by POT, and against a descent on all rows."""
     (scores, labels), (test, test_labels) = overconfident(50_000), overconfident(200_000, seed=1)
     seconds, fitted = fit_time("bir50", 50_000)
     masses, costs = (np.full(50_000, 1 / 50_000), np.full(50, 1 / 50)), ot.dist(scores, fitted.support_)
     emd = timed(partial(ot.emd, *masses, costs, numItermax=10**9))[0]
     gap = abs(pot_objective(scores, one_hot(labels, 10), fitted.support_) - fitted.objective_)
-    result = f"**{seconds / emd:.3f}** of its time ({seconds:.2f} s); J within {gap:.0e}"
-    yield "Whole fit, 50,000 rows, k = 50", f"one `ot.emd`, {emd:.1f} s", result, "0.25"
+    result = f"**{seconds / emd:.3f}** of its time; J within {gap:.0e}"
+    yield "Fit, 50,000 rows", f"one `ot.emd`, {emd:.1f} s", result, "0.25"
     with patch.object(descent, "SUBSAMPLE_PER_CELL", 10**9):
         full = rc.make("bir50", tol=1e-5, max_iter=200).fit(scores, labels)
-    briers = [rc.metrics.brier(test_labels, fit.predict_proba(test)) for fit in (fitted, full)]
-    result = f"J {fitted.objective_:.4f}, test Brier {briers[0]:.4f}"
-    yield (
-        "Its quality",
-        f"a long descent on all rows: J {full.objective_:.4f}, test Brier {briers[1]:.4f}",
-        result,
-        "no loss",
-    )
+    ours, longer = (rc.metrics.brier(test_labels, fit.predict_proba(test)) for fit in (fitted, full))
+    yield "Its test Brier score", f"a long descent on all rows, {longer:.4f}", f"{ours:.4f}", "no loss"
 
 
 def _fit_alone(n: int) -> tuple[float, float]:
@@ -95,33 +87,36 @@ def million() -> Rows:
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
         (small, _), (big, peak) = pool.map(_fit_alone, (100_000, 1_000_000))
     result = f"**{big / small:.1f}×** the time ({big:.1f} s), process peak {peak:.0f} MiB"
-    yield "Fit, 1,000,000 rows, k = 50", f"100,000 rows, {small:.2f} s", result, "13×, 1 GiB"
+    yield "Fit, 1,000,000 rows", f"100,000 rows, {small:.2f} s", result, "13×, 1 GiB"
     (scores, labels), fitted = overconfident(1_000_000), fit_time("bir50", 10_000)[1]
-    works = {"predict_proba": lambda n: fitted.predict_proba(scores[:n])}
-    works |= {
-        name: lambda n, metric=metric: metric(labels[:n], scores[:n])
-        for name, metric in rc.metrics.METRICS.items()
-    }
-    for name, work in works.items():
-        small, big = (timed(partial(work, n), 5)[0] for n in (100_000, 1_000_000))
-        tracemalloc.start()
-        output = np.asarray(work(1_000_000))
-        working = (tracemalloc.get_traced_memory()[1] - output.nbytes) / 2**20
-        tracemalloc.stop()
-        result = f"{big / small:.1f}× the time ({big:.2f} s), {working:.0f} MiB working memory"
-        yield f"`{name}`, 1,000,000 rows (76 MiB)", "100,000 rows", result, "linear, in blocks"
+    predicting = _growth(lambda n: fitted.predict_proba(scores[:n]))
+    metrics = (_growth(lambda n, f=f: f(labels[:n], scores[:n])) for f in rc.metrics.METRICS.values())
+    for name, (ratio, seconds, working) in {
+        "Predicting them": predicting,
+        "Any metric, at most": np.max([*metrics], axis=0),
+    }.items():
+        result = f"{ratio:.1f}× the time ({seconds:.2f} s), {working:.0f} MiB working memory"
+        yield name, "100,000 rows", result, "linear, in blocks"
 
 
-def wide() -> Rows:
-    """Many classes, and IRP's large grid."""
-    for method in ("bir200", "ts", "sms"):
-        yield f"`{method}`, 100 classes, 5,000 rows", "", f"{fit_time(method, 5000, 100)[0]:.2f} s", "seconds"
+def _growth(work: Callable[[int], object]) -> tuple[float, float, float]:
+    """The time of a million rows against a tenth of them, their seconds, and their working MiB."""
+    small, big = (timed(partial(work, n), 5)[0] for n in (100_000, 1_000_000))
+    tracemalloc.start()
+    output = np.asarray(work(1_000_000))
+    working = (tracemalloc.get_traced_memory()[1] - output.nbytes) / 2**20
+    tracemalloc.stop()
+    return big / small, big, working
+
+
+def partitioning() -> Rows:
+    """On its largest grid."""
     (yeast,) = pipeline_scores("paper", datasets=("yeast",), models=("mlp",))["yeast/mlp"]
     seconds = timed(
         lambda: rc.make("irp").fit(yeast.calibration, yeast.labels).predict_proba(yeast.test[0]), 3
     )[0]
     theirs = paper_values("timing")["yeast", "", "irp", "seconds"]
-    yield "`irp` on yeast", f"the paper's {theirs:.0f} s", f"{seconds:.1f} s", "seconds"
+    yield "`irp`, yeast", f"the paper's {theirs:.0f} s", f"{seconds:.1f} s", "seconds"
 
 
 def dirichlet() -> Rows:
@@ -150,10 +145,10 @@ def dirichlet() -> Rows:
                 [*theirs, peer["seconds"]],
                 [*excess, losses[0] - losses[1]],
             )
-        result = f"**{sum(theirs) / sum(ours):.0f}× faster**, loss at most {max(excess):+.0e}"
+        result = f"**{sum(theirs) / sum(ours):.0f}× as fast**, loss {max(excess):+.0e}"
         yield (
-            f"`dir`, {name}, three strengths",
-            f"`dirichletcal`, {sum(theirs):.1f} s",
+            f"`dir`, {name}",
+            "dirichletcal",
             result,
             "10×, loss no higher",
         )
@@ -182,44 +177,20 @@ def baselines() -> Rows:
     ) -> tuple[str, ...]:
         ours, fitted = fit_time(method, n, repeats=7)
         losses = [rc.metrics.log_loss(test_labels, p) for p in (fitted.predict_proba(test), output)]
-        result = f"**{seconds / ours:.1f}× as fast**, test log loss {losses[0]:.4f}"
-        return f"`{method}`, {n:,} rows", f"{peer}, {1e3 * seconds:.0f} ms, {losses[1]:.4f}", result, target
+        result = f"**{seconds / ours:.1f}× as fast**, loss {losses[0] - losses[1]:+.4f}"
+        return f"`{method}`, {n:,} rows", peer, result, target
 
     for n in (5000, 50_000):
         scores, labels = overconfident(n)
         for method, name in {"sms": "sms", "ts": "ts-mix"}.items():
             (peer,) = run_peer(name, [(scores, labels, test)], 5)
-            yield row(method, n, f"probmetrics `{name}`", peer["seconds"], peer["output"], "1×, same loss")
+            yield row(method, n, "probmetrics", peer["seconds"], peer["output"], "1×, same loss")
     for method, name in {"ir": "isotonic", "ts": "temperature"}.items():
         # One split, or scikit-learn would spend its time cutting folds that a frozen model does not need.
         every = [(np.arange(n), np.arange(n))]
         theirs = CalibratedClassifierCV(FrozenEstimator(Given().fit(scores, labels)), method=name, cv=every)
         seconds = timed(partial(theirs.fit, scores, labels), 5)[0]
-        yield row(method, n, f"scikit-learn `{name}`", seconds, theirs.predict_proba(test), "")
-
-
-def command() -> Rows:
-    """The main job on every core, with no compiled code and no results cached."""
-    with tempfile.TemporaryDirectory() as folder:
-        fresh = os.environ | {
-            "BIR_BENCH_CACHE": folder,
-            "NUMBA_CACHE_DIR": folder,
-            "BIR_BENCH_SOURCE": "bundled",
-        }
-
-        def run(*words: str) -> float:
-            call = [sys.executable, "-m", "bir_bench", *words]
-            return timed(partial(subprocess.run, call, env=fresh, check=True, capture_output=True))[0]
-
-        first, again = (run("calibrate", "--dataset", "glass") for _ in range(2))
-        yield (
-            "`calibrate --dataset glass`, compiling included",
-            "",
-            f"{first:.0f} s on {os.cpu_count()} cores",
-            "a minute",
-        )
-        yield "The same again", "the first run", f"{again / first:.2f} of its time ({again:.1f} s)", "0.2"
-        yield "`--help`", "", f"{run('--help'):.2f} s", "instant"
+        yield row(method, n, "scikit-learn", seconds, theirs.predict_proba(test), "")
 
 
 @styled
@@ -244,17 +215,17 @@ def scaling_figure() -> Figure:
     return figure
 
 
-SECTIONS: dict[str, Callable[[], Rows]] = {
-    section.__name__: section for section in (solver, large, million, wide, dirichlet, baselines, command)
+SECTIONS: dict[str, list[Callable[[], Rows]]] = {
+    "solver": [solver],
+    "large": [fifty_thousand, million],
+    "baselines": [dirichlet, baselines, partitioning],
 }
 
 if __name__ == "__main__":
-    table = []
     with threadpool_limits(1):
         for name in sys.argv[1:] or SECTIONS:
-            for found in SECTIONS[name]():
-                table.append(found)
-                print(" | ".join(found), flush=True)
-        if not sys.argv[1:]:
-            publish("speed", without_targets(["Work", "Against", "Result"], table))
-            save_figure(scaling_figure(), DOCS / "images" / "scaling.png")
+            table = [row for part in SECTIONS[name] for row in part()]
+            print(*map(" | ".join, table), sep="\n", flush=True)
+            publish(name, without_targets(["Work", "Against", "Result"], table))
+            if name == "large":
+                save_figure(scaling_figure(), DOCS / "images" / "scaling.png")

@@ -1,6 +1,6 @@
 """A user's table of 30 mixed columns, from the file to the first fit, against pyarrow's own read.
 
-Rewrites a table of docs/measurements.md. Linux only.
+Rewrites a table of the docs. Linux only.
 """
 
 import json

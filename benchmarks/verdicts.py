@@ -1,4 +1,4 @@
-"""How often `rc.evaluate` finds a fault, and how long it takes. Rewrites a table of docs/measurements.md.
+"""How often `rc.evaluate` finds a fault, and how long it takes. Rewrites a table of the docs.
 
 Real predictions are read from the folder in BIR_BENCH_DATA, if there is one.
 """
@@ -33,9 +33,9 @@ def true_alarms() -> Iterator[Line]:
     """On miscalibrated predictions, with the other verdicts that were given."""
     sharp, odds = partial(sim.stretched, n=2000, d=10, by=1.5), partial(sim.wrong_odds, n=5000)
     cases: dict[str, dict[str, Simulation]] = {
-        "at least 95%": {"Logits stretched by 1.5, 10 classes, 2,000 rows": sharp},
+        "at least 95%": {"Logits times 1.5, 2,000 rows": sharp},
         "at least 85%": {
-            "Logits stretched by 1.5, 10 classes, 200 rows": partial(sharp, n=200),
+            "Logits times 1.5, 200 rows": partial(sharp, n=200),
             "2% positives, odds 1.5 times too low, 5,000 rows": partial(odds, times=1 / 1.5),
             "2% positives, odds 1.5 times too high, 5,000 rows": partial(odds, times=1.5),
             "2% positives, odds 2 times too low, 2,000 rows": partial(odds, n=2000, times=1 / 2),
@@ -53,18 +53,21 @@ def true_alarms() -> Iterator[Line]:
             "1% positives, odds 2 times too low, 500 rows": partial(
                 sim.rare_positives, n=500, shift=-np.log(2)
             ),
-            "Logits stretched by 1.5, 10 classes, 2,000 rows, of which 3 give the true class 0": lambda rng: (
-                sim.with_catastrophes(sharp(rng), 3)
+            "Logits times 1.5, 2,000 rows, 3 with the truth at 0": lambda rng: sim.with_catastrophes(
+                sharp(rng), 3
             ),
-            "Logits stretched by 1.05, 10 classes, 20,000 rows": partial(sharp, n=20_000, by=1.05),
+            "Logits times 1.05, 20,000 rows": partial(sharp, n=20_000, by=1.05),
             "A curve that winds up to 0.1 from the diagonal, 3,000 rows": partial(sim.bent, n=3000),
         },
     }
     for target, simulations in cases.items():
         for name, simulation in simulations.items():
             said = Counter(found.verdict for found in evaluations(simulation))
-            words = ", ".join(f"{count} {verdict}" for verdict, count in said.most_common())
-            yield [name, f"{said['miscalibrated'] + said['slightly off']} of {RUNS} ({words})", target]
+            yield [
+                name,
+                *(str(said[verdict]) for verdict in ("miscalibrated", "slightly off", "too few rows")),
+                target,
+            ]
 
 
 def real_predictions() -> Iterator[tuple[str, sim.Arguments]]:
@@ -97,7 +100,7 @@ def coverage() -> Iterator[Line]:
             f"`{name}` {np.mean([run[name].low <= truth[name] <= run[name].high for run in runs]):.1%}"
             for name in ("brier", "log_loss", "accuracy")
         )
-        yield [f"Intervals that cover the truth: {d} classes, 1,000 rows", ", ".join(shares), "92% to 98%"]
+        yield [f"{d} classes, 1,000 rows", ", ".join(shares), "92% to 98%"]
 
 
 def rare_coverage() -> Iterator[Line]:
@@ -109,7 +112,7 @@ def rare_coverage() -> Iterator[Line]:
         f"`{name}` {np.mean([run[name].low <= truth[name].value <= run[name].high for run in runs]):.1%}"
         for name in ("slope", "intercept", "auc", "average_precision")
     )
-    yield ["Intervals that cover the truth: 2% positives, 5,000 rows", ", ".join(shares), ""]
+    yield ["2% positives, 5,000 rows", ", ".join(shares), ""]
 
 
 def speed() -> Iterator[Line]:
@@ -120,15 +123,19 @@ def speed() -> Iterator[Line]:
             min(timeit.repeat(partial(function, **arguments), timer=time.process_time, repeat=3, number=1))
             for function in (rc.evaluate, rc.metrics.evaluate)
         )
-        name = f"Time against `rc.metrics.evaluate`: {d:,} classes, {n:,} rows"
+        name = f"{d:,} classes, {n:,} rows"
         yield [name, f"{ours / bare:.1f}× ({ours:.1f} s)", target]
 
 
 if __name__ == "__main__":
-    lines = []
+    tables = {
+        "verdicts": ([f"Of {RUNS} runs", "miscalibrated", "slightly off", "too few rows"], [true_alarms]),
+        "coverage": (["Predictions", "Intervals that cover the truth"], [coverage, rare_coverage]),
+        "verdict speed": (["`rc.evaluate` on", "Against the six metrics alone"], [speed]),
+    }
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        for part in (true_alarms, real_alarms, coverage, rare_coverage, speed):
-            for line in part():
-                print(*line, sep=" | ", flush=True)
-                lines.append(line)
-    publish("verdicts", without_targets(["Predictions", "Result"], lines))
+        print(*map(" | ".join, real_alarms()), sep="\n")
+        for name, (heads, parts) in tables.items():
+            lines = [line for part in parts for line in part()]
+            print(*map(" | ".join, lines), sep="\n", flush=True)
+            publish(name, without_targets(heads, lines))

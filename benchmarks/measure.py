@@ -41,7 +41,8 @@ def geometric_mean(values: Iterable[float]) -> float:
 
 def markdown(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """A table."""
-    return "\n".join(f"| {' | '.join(row)} |" for row in [heads, ["---"] * len(heads), *rows])
+    head, *lines = (f"| {' | '.join(row)} |" for row in [heads, *rows])
+    return "\n".join([head, "|" + "---|" * len(heads), *lines])
 
 
 def publish(name: str, text: str) -> None:

@@ -9,6 +9,11 @@ from sphinx.application import Sphinx
 import recalibrators
 
 #: The sidebar. It stands here, so that the pages stay plain Markdown.
+
+def _pages(*names: str) -> list[str]:
+    return [f"docs/{name}" for name in names]
+
+
 CONTENTS = {
     "Guide": [
         f"docs/guide/{page}"
@@ -18,13 +23,11 @@ CONTENTS = {
         )
     ],
     "Examples": ["docs/gallery/index"],
-    "Look-up": [
-        f"docs/{page}"
-        for page in (
-            *("files", "tables", "methods", "auto", "regression", "verdict", "studies", "reproduction"),
-            *("formats", "limits", "measurements", "arena", "architecture", "contributing"),
-        )
-    ],
+    "Input and output": _pages("files", "arrays", "apply", "formats"),
+    "Methods": _pages("methods", "auto", "solver", "regression", "label-shift", "metrics", "verdict"),
+    "Studies": _pages("studies", "data-sets", "tables", "predictions", "plug-ins", "statistics", "reports"),
+    "How well it works": _pages("quality", "arena", "error-rates", "speed", "limits", "reproduction"),
+    "The code": _pages("architecture", "contributing"),
     "Reference": ["docs/reference/library", "docs/reference/studies", "docs/reference/commands"],
     "The paper's results": ["results/README", "results/side-by-side"],
 }

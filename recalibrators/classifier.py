@@ -70,6 +70,20 @@ class CalibratedClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         The kind of scores that the calibrators get.
     $classes_
 
+    Notes
+    -----
+    It works as scikit-learn's `CalibratedClassifierCV` does, also with `sample_weight`, fit parameters and
+    metadata routing. But `cv` is 3, `predict_proba` is preferred to `decision_function`, and margins of pairs
+    (``decision_function_shape="ovo"``) raise an error.
+
+    A frozen model gets one calibrator on all rows, whose columns follow the model's `classes_`.
+
+    The model sees your own labels, so `class_weight` means what it says. One that refuses them, as XGBoost
+    does, gets 0 to d − 1, also in `eval_set`, unless it has a `class_weight` by label.
+
+    `groups` go to a splitter and to the calibrator. Under routing, an outer search passes them on if the
+    splitter or `set_fit_request` asks for them.
+
     Examples
     --------
     $iris

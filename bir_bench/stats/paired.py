@@ -1,4 +1,4 @@
-"""Paired estimates and tests on pieces of evidence. `docs/studies.md` gives the reasons for each."""
+"""Paired estimates and tests on pieces of evidence. `docs/statistics.md` gives the reasons for each."""
 
 from collections.abc import Mapping
 from functools import cache

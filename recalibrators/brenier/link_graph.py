@@ -1,4 +1,8 @@
-"""The link of `link_kernel` as a graph: a loop that finds the τ of all rows at once."""
+"""The link of `link_kernel` as a graph: a loop that finds the τ of all rows at once.
+
+It takes Newton steps inside a bracket, and then bisects. The limit of trips is worked out from the fitted
+curve, so that bisection alone would get there.
+"""
 
 import numpy as np
 

@@ -1,5 +1,6 @@
 """What the link, the blends and vector scaling cost on one thread, for the docs."""
 
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -80,6 +81,7 @@ def growth_rows() -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     compared = ("sms", "bir-link", "bir-smooth", "auto")
     for name, table in {
         "wide": markdown(["Biases", "Method", "Fit", "Peak memory", "Log loss"], wide_rows()),

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 import numpy as np
-from measure import markdown, publish
+from measure import markdown
 
 from bir_bench.cli import options
 from bir_bench.data.catalogue import CALIBRATION_SETS
@@ -84,7 +84,7 @@ def main(sources: Sources) -> None:
     glass = cells_with(SMALL_CELLS)
     runs = [rerun(sources, glass, 10, {"solver": solver}, {}) for solver in ("descent", "slsqp")]
     table += lines(glass, "Our solver, and the paper's", runs)
-    publish("unmatched", markdown(["Cell", "Varied", "The paper", "Ours"], table))
+    print(markdown(["Cell", "Varied", "The paper", "Ours"], table))
 
 
 if __name__ == "__main__":

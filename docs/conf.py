@@ -10,6 +10,7 @@ import recalibrators
 
 #: The sidebar. It stands here, so that the pages stay plain Markdown.
 
+
 def _pages(*names: str) -> list[str]:
     return [f"docs/{name}" for name in names]
 

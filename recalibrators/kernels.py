@@ -44,6 +44,8 @@ class Kernel:
         """numba's function."""
         import numba
 
+        if numba.config.DISABLE_JIT:  # for a debugger
+            return self.function
         options: dict[str, Any] = (
             COMMON_OPTIONS | self.options | ({} if self.allocates else _without_counting())
         )
@@ -86,7 +88,7 @@ def are_kept_on_disk() -> bool:
 def _keep_on_disk(compiled: Any) -> bool:
     try:
         compiled.enable_caching()
-    except RuntimeError:
+    except (RuntimeError, AttributeError):  # the second if compiling is turned off
         return False
     return True
 

@@ -107,7 +107,8 @@ def _find_gains(points: Regions, children: Children, value: Array, thresholds: A
 def _is_monotone(region: Array, leaf: Array, values: Array, least: Array, seen: Array) -> bool:
     """Whether A_kl + A_lk ≥ 0 for all k, l, where A_kl is the least v_k − v_l among the rows of region k.
 
-    Row i has the value `values[leaf[i]]`, so each (region, leaf) pair is looked at once.
+    Row i has the value `values[leaf[i]]`, so each (region, leaf) pair is looked at once. `least` and `seen`
+    are room for A and for those pairs, each with a column for every row of `values`.
     """
     for own in range(len(least)):
         for other in range(len(values)):
@@ -201,17 +202,15 @@ class Partition:
         leaf = np.empty(len(self.labels), np.int64)
         for index, cell in enumerate(self.cells):
             leaf[cell.rows] = d + index
-        everyone, scratch = (
-            Regions.of(self.columns),
-            (np.empty((d, len(values))), np.empty((d, len(values)), bool)),
-        )
+        everyone = Regions.of(self.columns)
+        least, seen = np.empty((d, len(values))), np.empty((d, len(values)), bool)
         best, best_gain = None, 0.0
         for cell in self.cells:
             thresholds = self.grid[cell.candidates[cell.gains > best_gain]]
             if not len(thresholds):
                 continue
             split = (*self._parts(cell.rows, values[:d]), cell.rows, leaf.copy(), values)
-            place = _first_admissible(everyone, *split, self.accepted, thresholds, *scratch)
+            place = _first_admissible(everyone, *split, self.accepted, thresholds, least, seen)
             if place >= 0 and not (skip_first_point and cell.candidates[place] == 0):
                 best, best_gain = (cell, int(cell.candidates[place])), cell.gains[place]
         return best

@@ -44,7 +44,7 @@ def make_sample(scores: Array, responses_of: Callable[[Array], Array], weights: 
     first = order[starts[shuffle]]
     if len(starts) == len(scores):
         masses, means, scatter = weights[first], responses_of(first), 0.0
-        repeats = np.broadcast_to(1, len(first))
+        repeats = np.ones(len(first), np.int8)
     else:
         responses, weights = responses_of(order), weights[order]
         masses = np.add.reduceat(weights, starts)

@@ -20,8 +20,11 @@ def spread_start(sample: Sample, k: int, rng: np.random.Generator) -> Array:
     """
     points, weights, responses = sample.head(SUBSAMPLE_PER_CELL * k)[:3]
     scores = points + sample.centre / sample.scale
-    order = np.lexsort((-scores.max(axis=1), scores.argmax(axis=1)))
-    means = _quantile_means(np.hstack([responses, points])[order], weights[order], k)
+    predicted = scores.argmax(axis=1)
+    order = np.lexsort((-scores[np.arange(len(scores)), predicted], predicted))
+    means = _quantile_means(
+        np.concatenate([responses, points], axis=1).take(order, axis=0), weights[order], k
+    )
     levels, places = means[:, : points.shape[1]], means[:, points.shape[1] :]
     spread = np.sqrt(np.square(levels - levels.mean(axis=0)).sum() / k)
     return levels + spread * (PULL * places + JITTER * rng.standard_normal(levels.shape))
@@ -81,8 +84,8 @@ def _sinkhorn(points: Array, weights: Array, support: Array, offset: Array) -> t
 
 def _quantile_means(values: Array, weights: Array, k: int) -> Array:
     """Cut the rows, in order, into k groups of equal weight, splitting rows at the cuts, and average each."""
-    mass, sums = np.cumsum(weights), np.cumsum(values * weights[:, None], axis=0)
+    mass, sums = weights.cumsum(), (values * weights[:, None]).cumsum(axis=0)
     cuts = np.arange(k + 1) * (mass[-1] / k)
-    row = np.minimum(np.searchsorted(mass, cuts), len(mass) - 1)
+    row = np.minimum(mass.searchsorted(cuts), len(mass) - 1)
     at_cuts = sums[row] - (mass[row] - cuts)[:, None] * values[row]
     return (at_cuts[1:] - at_cuts[:-1]) * (k / mass[-1])

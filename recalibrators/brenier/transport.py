@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recalibrators.brenier.paths import INDEX, Network, balance, best_cells
-from recalibrators.compute import Array, map_blocks, row_blocks
+from recalibrators.compute import BLOCK_ENTRIES, Array, map_blocks, row_blocks
 from recalibrators.kernels import allocating_kernel, kernel
 
 #: With more points a cell than this, the offsets are first solved on a quarter of the points.
@@ -74,7 +74,9 @@ def _gaps(
         best_cells(points_of(block), columns, offset, cells[block], may_move, gap, np.empty(k))
         return gap
 
-    return reduce(np.minimum, map_blocks(of_block, row_blocks(len(cells), 8) if k <= 256 else [slice(None)]))
+    if k > 256 or len(cells) <= BLOCK_ENTRIES // 8:
+        return of_block(slice(None))
+    return reduce(np.minimum, map_blocks(of_block, row_blocks(len(cells), 8)))
 
 
 def _distinct(support: Array) -> tuple[Array, Array, Array]:
@@ -91,7 +93,7 @@ def _find_groups(support: Array, leaders: Array, group: Array, copies: Array) ->
     for j in range(len(support)):
         leaders[n_groups] = j
         candidate, c = 0, 0
-        while c < support.shape[1]:
+        while candidate < n_groups and c < support.shape[1]:
             is_equal = support[j, c] == support[leaders[candidate], c]
             candidate, c = (candidate, c + 1) if is_equal else (candidate + 1, 0)
         group[j] = candidate

@@ -57,5 +57,7 @@ def _is_unrounded(table: Array) -> Array:
 
 
 def _unrepeated(hashes: Array) -> Array:
-    values, counts = np.unique(hashes, return_counts=True)
-    return values[counts == 1]
+    ordered = np.sort(hashes)
+    is_border = np.ones(len(ordered) + 1, dtype=bool)
+    is_border[1:-1] = ordered[1:] != ordered[:-1]
+    return ordered[is_border[:-1] & is_border[1:]]

@@ -31,7 +31,7 @@ class ScoreHistogram(NamedTuple):
         values, d = _one_number(rows.table), len(rows.classes)
         edges = _edges(values[:: 1 + len(values) // EDGE_ROWS])
         weights = rows.weights / rows.weights.max()
-        cells = np.searchsorted(edges, values) * d + rows.labels
+        cells = edges.searchsorted(values) * d + rows.labels
         totals = np.bincount(cells, weights, (len(edges) + 1) * d).reshape(-1, d)
         squares = np.bincount(rows.labels, weights**2, d)
         return cls(edges, totals * totals.sum(axis=0) / np.maximum(squares, 1e-300))
@@ -84,7 +84,8 @@ def _one_number(scores: Array) -> Array:
     """The second score of two, or else the lead of the top score over the row's mean."""
     if scores.shape[1] == 2:
         return scores[:, 1]
-    return scores.max(axis=1) - np.einsum("ij->i", scores) / scores.shape[1]
+    top = scores[np.arange(len(scores)), scores.argmax(axis=1)]  # NumPy's `max` is slow on short rows
+    return top - np.einsum("ij->i", scores) / scores.shape[1]
 
 
 def _edges(values: Array) -> Array:

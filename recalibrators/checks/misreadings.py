@@ -142,7 +142,7 @@ def _sorted_in_each_row(reading: Reading) -> Doubt | None:
     """
     probabilities, labels = reading.sample
     n, d = probabilities.shape
-    is_lone, steps = reading.table.shape[1] == 1, np.diff(probabilities, axis=1)
+    is_lone, steps = reading.table.shape[1] == 1, probabilities[:, 1:] - probabilities[:, :-1]
     falls = not is_lone and (steps <= 0).all()
     if n < MIN_ROWS or not (falls or (steps >= 0).all()):
         return None

@@ -96,3 +96,9 @@ def test_threads_without_a_visible_blas_as_with_apples_accelerate(
     monkeypatch.setattr(os, "cpu_count", lambda: 8)
     monkeypatch.setenv("VECLIB_MAXIMUM_THREADS", variable)
     assert compute._thread_count() == threads
+
+
+def test_kernels_run_as_python_if_numba_is_turned_off(monkeypatch):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+    assert kernels.kernel(double)("ab") == "abab"
+    assert not kernels.are_kept_on_disk()

@@ -106,3 +106,15 @@ def test_the_central_dual_leaves_no_whole_point_on_a_boundary():
 
     assert on_boundary(plan.offset) > 10
     assert on_boundary(central_offset(points, support, plan)) == 0
+
+
+def test_pieces_of_equal_depth_are_dealt_to_copies_as_in_earlier_releases():
+    points = np.column_stack([np.arange(20) % 2, np.arange(20)]).astype(float)
+    support = np.array([[1.0, 0]] * 4)
+    cells = share_among_copies(points, support, *transport(points, np.ones(20), support)[:3])[1]
+    assert cells.tolist() == [0, 3, 0, 3, 0, 3, 1, 3, 1, 2, 1, 3, 1, 2, 1, 2, 0, 2, 0, 2, 0, 1, 2]
+
+
+def test_a_support_point_that_is_not_a_number_equals_no_other():
+    leaders, group, _ = module._distinct(np.array([[np.nan], [1], [np.nan], [1]]))
+    assert (leaders.tolist(), group.tolist()) == ([0, 1, 2], [0, 1, 2, 1])

@@ -44,7 +44,7 @@ class Kernel:
         """numba's function."""
         import numba
 
-        if numba.config.DISABLE_JIT:  # for a debugger
+        if getattr(numba.config, "DISABLE_JIT", False):  # for a debugger
             return self.function
         options: dict[str, Any] = (
             COMMON_OPTIONS | self.options | ({} if self.allocates else _without_counting())

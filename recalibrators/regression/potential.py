@@ -1,6 +1,7 @@
 """A smooth convex function, as a sum of terms c·N(Ax + b)^p / p, and its derivatives.
 
-N is convex and positive, so a term is convex everywhere as long as c ≥ 0 and p ≥ 1. Here a point is a column:
+N is convex and positive, so a term is convex everywhere as long as c ≥ 0 and p ≥ 1. Its gradient saturates
+at p = 1, has a kink or is linear at p = 2, and grows like a cube at p = 4. Here a point is a column:
 `points` has the shape (d + 1, n), and its last row is all ones, so that Ax + b is one product.
 """
 

@@ -15,6 +15,7 @@ from measure import markdown, publish, timed
 from onnxruntime import InferenceSession, SessionOptions
 from prediction_tasks import Split, published_splits
 from scipy.special import softmax
+from threadpoolctl import threadpool_limits
 
 import recalibrators as rc
 from recalibrators.base import has_graph
@@ -117,7 +118,8 @@ def speed(splits: list[Split]) -> bool:
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "n_bins gives")
+    warnings.simplefilter("ignore", rc.DataWarning)
+    threadpool_limits(1)
     published = published_splits(range(1), CALIBRATION_ROWS)
     met = [agreement(published), speed([split for split in published if split.scores.shape[1] == 10])]
     sys.exit(0 if all(met) else "A target is missed.")

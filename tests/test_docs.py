@@ -57,3 +57,7 @@ def test_links_lead_somewhere(page):
 def test_the_readme_leads_to_every_page():
     linked = {ROOT / target for target, _ in LINK.findall(PAGES[0].read_text(encoding="utf-8"))}
     assert set(PAGES[1:]) <= linked
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) <= 28_000

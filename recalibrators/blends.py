@@ -163,8 +163,10 @@ def may_matter(member: Member, likelihoods: Array, of_first: Array, row_weights:
     """Whether the held-out rows so far leave hope that a member will improve on the first.
 
     If the best mix of the two gains g in log likelihood, its share of the member lies √(2g) standard errors
-    above 0. The hope is the gain at one standard error more.
+    above 0. The hope is the gain at one standard error more. Heavy rows are no more evidence for that
+    than Kish's effective number of rows.
     """
+    row_weights = row_weights / max(row_weights @ row_weights / row_weights.sum(), 1)
     log_ratios = np.log(likelihoods + 1e-300) - np.log(of_first + 1e-300)
     if member.is_null_hypothesis:  # it needs no gain to get weight
         weight = weight_of_null_hypothesis(-row_weights @ log_ratios, 1, row_weights.sum())

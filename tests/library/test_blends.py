@@ -212,6 +212,7 @@ def test_racing_keeps_a_member_that_gains_and_scores_that_are_right():
     better_on_half = np.tile([0.3, 0.55], 2000)
     assert blends.may_matter(blends.MEMBERS["ir"], better_on_half, first, weights)
     assert not blends.may_matter(blends.MEMBERS["ir"], first, first, weights)
+    assert blends.may_matter(blends.MEMBERS["ir"], first[:50], first[:50], 1e15 * weights[:50])
     assert blends.may_matter(blends.MEMBERS["none"], first, first, weights)
     assert not blends.may_matter(blends.MEMBERS["none"], 0.9 * first, first, weights)
 

@@ -41,13 +41,10 @@ class Multinomial:
         """The objective and its gradient."""
 
         def of_block(rows: slice) -> tuple[float, Array]:
-            logits, shares = centre_on_max(self.logits(matrix, rows)), self.shares[rows]
-            truth = np.arange(len(logits)), self.labels[rows]
-            powers = np.exp(logits)
-            totals = np.einsum("ij->i", powers)
-            powers *= (shares / totals)[:, None]
-            powers[truth] -= shares
-            return shares @ (np.log(totals) - logits[truth]), powers.T @ self.features[rows]
+            loss, errors = log_loss_and_errors(
+                self.logits(matrix, rows), self.labels[rows], self.shares[rows]
+            )
+            return loss, errors.T @ self.features[rows]
 
         losses, gradients = zip(*map(of_block, row_blocks(*self.features.shape)), strict=True)
         pull = self.penalty * (matrix - self.centre)
@@ -79,6 +76,17 @@ class Multinomial:
         rows = slice(None, None, max(1, len(self.labels) // n_rows))
         shares = self.shares[rows] / self.shares[rows].sum()
         return replace(self, features=self.features[rows], labels=self.labels[rows], shares=shares)
+
+
+def log_loss_and_errors(logits: Array, labels: Array, weights: Array) -> tuple[float, Array]:
+    """The weighted sum of log losses, and its gradient by the logits: weight·(softmax − one-hot label)."""
+    logits = centre_on_max(logits)
+    truth = np.arange(len(logits)), labels
+    errors = np.exp(logits)
+    totals = np.einsum("ij->i", errors)
+    errors *= (weights / totals)[:, None]
+    errors[truth] -= weights
+    return weights @ (np.log(totals) - logits[truth]), errors
 
 
 def _gram(rows: Array) -> Array:

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
+from recalibrators.baselines.multinomial import log_loss_and_errors
 from recalibrators.compute import Array, row_blocks
-from recalibrators.simplex import centre_on_max, softmax
+from recalibrators.simplex import softmax
 
 #: With so few rows and so weak a penalty, a class may be all but separable, and end far from the start.
 FEW_ROWS, WEAK_PENALTY = 50, 1.0
@@ -41,13 +42,10 @@ class VectorProblem:
         """The objective and its gradient."""
         loss, gradient = self.penalty * np.vdot(change, change), 2 * self.penalty * change
         for rows in row_blocks(*self.x.shape):
-            logits, weights = centre_on_max(self.logits(change, rows)), self.weights[rows]
-            truth = np.arange(len(logits)), self.labels[rows]
-            errors = np.exp(logits)
-            totals = np.einsum("ij->i", errors)
-            errors *= (weights / totals)[:, None]
-            errors[truth] -= weights
-            loss += weights @ (np.log(totals) - logits[truth])
+            own, errors = log_loss_and_errors(
+                self.logits(change, rows), self.labels[rows], self.weights[rows]
+            )
+            loss += own
             gradient += [np.einsum("ij,ij->j", errors, self.x[rows]), np.einsum("ij->j", errors)]
         return loss, gradient
 

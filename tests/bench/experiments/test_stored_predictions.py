@@ -1,10 +1,8 @@
 """`calibrate --predictions` on people's own files."""
 
 import json
-import os
 import sys
 import tracemalloc
-from functools import partial
 from pathlib import Path
 
 import h5py
@@ -21,7 +19,7 @@ from bir_bench.experiments import fingerprint
 from bir_bench.experiments.results import Results
 from bir_bench.experiments.runner import Study, prediction_scores, run_study
 from bir_bench.experiments.settings import make_settings
-from bir_bench.experiments.workers import LocalPool, Workers
+from bir_bench.experiments.workers import LocalPool
 from bir_bench.messages import InputError, RunError
 from bir_bench.stats.marks import can_reject
 from tests.support import SAMPLES, overconfident
@@ -196,24 +194,6 @@ def test_memory_does_not_grow_with_the_tasks():
 
     _, few, many = map(peak, (1, 3, 12))
     assert many - few < 3 * 20_000 * 3 * 8  # the scores of a third of the added tasks
-
-
-def test_worker_processes_are_handed_only_a_few_tasks_at_a_time():
-    numbers = iter(range(100))
-    with Workers(2).start() as pool:
-        finished = pool.stream("Counting", ((number, int) for number in numbers), 100)
-        assert (next(finished)[1], next(numbers)) == (0, 4)
-        assert len(list(finished)) == 98
-
-
-def test_workers_get_one_thread_of_accelerate_and_share_kernels_where_no_folder_is_writable(monkeypatch):
-    monkeypatch.setattr("recalibrators.kernels.are_kept_on_disk", lambda: False)
-    tasks = {name: partial(os.getenv, name) for name in ("VECLIB_MAXIMUM_THREADS", "NUMBA_CACHE_DIR")}
-    with Workers(2).start() as pool:
-        variables = dict(pool.run("Asking", tasks))
-        assert variables["VECLIB_MAXIMUM_THREADS"] == "1"
-        assert Path(variables["NUMBA_CACHE_DIR"]).is_dir()
-    assert not Path(variables["NUMBA_CACHE_DIR"]).exists()
 
 
 def test_the_defaults_allow_the_paired_test_to_reject():

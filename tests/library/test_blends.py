@@ -7,7 +7,7 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import recalibrators as rc
-from recalibrators import blends, compute
+from recalibrators import blends, compute, stacking
 from recalibrators.brenier import smooth
 from tests.support import calibrated, central_differences, improvement_by_reassignment, overconfident
 
@@ -58,12 +58,12 @@ def test_with_many_rows_the_weights_are_those_of_the_mixture_that_made_the_label
     rng = np.random.default_rng(0)
     members = rng.dirichlet([0.3] * 4, (3, 20_000))
     labels = rng.multinomial(1, np.tensordot([0.2, 0.5, 0.3], members, 1)).argmax(axis=1)
-    weights = blends.stacking_weights(members[:, np.arange(20_000), labels], np.ones(20_000))
+    weights = stacking.stacking_weights(members[:, np.arange(20_000), labels], np.ones(20_000))
     assert weights == pytest.approx([0.2, 0.5, 0.3], abs=0.02)
 
 
 def test_the_more_rows_favour_a_member_the_more_it_gets():
-    seconds = [blends.stacking_weights(np.tile([[0.4], [0.5]], n), np.ones(n))[1] for n in (5, 50, 500)]
+    seconds = [stacking.stacking_weights(np.tile([[0.4], [0.5]], n), np.ones(n))[1] for n in (5, 50, 500)]
     assert seconds[0] < 0.01 < seconds[1] < 0.9 < seconds[2]
 
 
@@ -89,7 +89,7 @@ def stepped(n, seed, d=3):
 
 
 def test_rows_that_favour_no_member_leave_the_weights_at_their_prior():
-    assert blends.stacking_weights(np.full((3, 10), 0.4), np.ones(10)) == pytest.approx([1, 0, 0])
+    assert stacking.stacking_weights(np.full((3, 10), 0.4), np.ones(10)) == pytest.approx([1, 0, 0])
 
 
 def test_auto_follows_steps_that_a_matrix_cannot_and_keeps_to_the_link_on_few_rows():
@@ -134,7 +134,7 @@ def test_rows_without_an_error_do_not_make_the_first_error_ruinous():
     scores = np.eye(3)[labels] * 0.997 + 0.001
     output = rc.make("auto").fit(scores, labels).predict_proba(scores[:1])[0]
     alone = rc.make("auto", members=["ir"]).fit(scores, labels).predict_proba(scores[:1])[0]
-    assert 0.001 * blends.PRIOR_ROWS / 310 < output[1] < 0.0002
+    assert 0.001 * stacking.PRIOR_ROWS / 310 < output[1] < 0.0002
     assert alone[1] == 0
 
 
@@ -168,7 +168,7 @@ def test_any_width(method, n, d):
 
 
 def test_many_rows_are_sampled(monkeypatch):
-    monkeypatch.setattr(blends, "SELECTION_ROWS", 500)
+    monkeypatch.setattr(stacking, "SELECTION_ROWS", 500)
     monkeypatch.setattr(smooth, "MAX_ENTRIES", 10)
     test = overconfident(500, seed=1)[0]
     output = rc.make("auto").fit(*overconfident(8000)).predict_proba(test)
@@ -177,17 +177,17 @@ def test_many_rows_are_sampled(monkeypatch):
 
 @pytest.mark.parametrize(("n", "n_splits", "n_train"), [(400, 4, 300), (996, 4, 375), (5000, 1, 500)])
 def test_weights_are_judged_on_rows_and_groups_that_the_members_never_saw(n, n_splits, n_train, monkeypatch):
-    monkeypatch.setattr(blends, "SELECTION_ROWS", 500)
+    monkeypatch.setattr(stacking, "SELECTION_ROWS", 500)
     rng, groups = np.random.default_rng(0), np.arange(n) // 4
-    splits = blends._splits(rng.permutation(n), None, rng)
+    splits = stacking.held_out_splits(rng.permutation(n), None, rng)
     assert [len(train) for train, _ in splits] == [n_train] * n_splits
     assert len({row for _, test in splits for row in test}) == min(n, 500)
-    for train, test in blends._splits(rng.permutation(n), groups, rng):
+    for train, test in stacking.held_out_splits(rng.permutation(n), groups, rng):
         assert set(groups[train]).isdisjoint(groups[test])
 
 
 def test_a_single_split_finds_what_the_link_cannot(monkeypatch):
-    monkeypatch.setattr(blends, "SELECTION_ROWS", 500)
+    monkeypatch.setattr(stacking, "SELECTION_ROWS", 500)
     scores, labels = overconfident(2000, 6)
     assert rc.make("auto").fit(scores, labels).choice_["bir-link"] > 0.7
     with pytest.warns(match="another order"):
@@ -204,17 +204,17 @@ def fits_of_soft_cells(monkeypatch, scores, labels):
 def test_a_hopeless_member_skips_the_other_folds_only_if_the_rows_can_tell(monkeypatch):
     n_fits, choice = fits_of_soft_cells(monkeypatch, *overconfident(8000, 5))
     assert n_fits == 1 and choice["bir-link"] == 1
-    assert fits_of_soft_cells(monkeypatch, *overconfident(200, 5))[0] >= blends.N_FOLDS
+    assert fits_of_soft_cells(monkeypatch, *overconfident(200, 5))[0] >= stacking.N_FOLDS
 
 
 def test_racing_keeps_a_member_that_gains_and_scores_that_are_right():
     weights, first = np.ones(4000), np.full(4000, 0.4)
     better_on_half = np.tile([0.3, 0.55], 2000)
-    assert blends.may_matter(blends.MEMBERS["ir"], better_on_half, first, weights)
-    assert not blends.may_matter(blends.MEMBERS["ir"], first, first, weights)
-    assert blends.may_matter(blends.MEMBERS["ir"], first[:50], first[:50], 1e15 * weights[:50])
-    assert blends.may_matter(blends.MEMBERS["none"], first, first, weights)
-    assert not blends.may_matter(blends.MEMBERS["none"], 0.9 * first, first, weights)
+    assert stacking.may_matter(blends.MEMBERS["ir"], better_on_half, first, weights)
+    assert not stacking.may_matter(blends.MEMBERS["ir"], first, first, weights)
+    assert stacking.may_matter(blends.MEMBERS["ir"], first[:50], first[:50], 1e15 * weights[:50])
+    assert stacking.may_matter(blends.MEMBERS["none"], first, first, weights)
+    assert not stacking.may_matter(blends.MEMBERS["none"], 0.9 * first, first, weights)
 
 
 def test_threads_change_neither_the_fit_nor_the_limit_of_blas(monkeypatch):

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import recalibrators as rc
-from recalibrators import blends, selection
+from recalibrators import selection, stacking
 from recalibrators.selection import stratified_folds
 from tests.support import overconfident
 
@@ -58,7 +58,7 @@ def test_groups_reach_the_folds_inside_a_calibrator(method, monkeypatch):
         cut.append(stratified_folds(*arguments, **options))
         return cut[-1]
 
-    for module in (selection, blends):
+    for module in (selection, stacking):
         monkeypatch.setattr(module, "stratified_folds", watched)
     output(method, SCORES, LABELS, groups=groups)
     assert sum(len(set(groups[fold])) for fold in cut[-1]) == 24
